@@ -1,0 +1,80 @@
+"""Calibrate a model's predictions toward a known distribution.
+
+Names load on first use, so ``import dicali`` costs nothing, and Lightning, xarray and the rest
+are imported only by the names that need them.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Calibration": "core.calibration",
+    "CalibrationMap": "core.map",
+    "CalibrationWarning": "core.fitting",
+    "FieldCalibrator": "fields",
+    "HybridLossModule": "training.modules",
+    "KSDCalibrationCallback": "training.callback",
+    "KSDLayer": "layer",
+    "KSDLoss": "losses",
+    "KernelSteinDiscrepancy": "metrics",
+    "Knowledge": "core.knowledge",
+    "LDSDataModule": "testbeds.lds.data",
+    "MMDLoss": "losses",
+    "Options": "core.options",
+    "PCO2DataModule": "testbeds.pco2.data",
+    "QGDataModule": "testbeds.qg.data",
+    "RegressionModule": "training.modules",
+    "SquaredWasserstein": "metrics",
+    "WassersteinLoss": "losses",
+    "XarrayMap": "files.xarray_map",
+    "calibrate": "core.calibration",
+    "calibrate_xarray": "files.labelled",
+    "compare": "comparison.models",
+    "estimate_skill": "core.scores",
+    "frontier": "report.tradeoff",
+    "ksd": "core.stein",
+    "ksd_test": "core.goodness",
+    "squared_wasserstein": "core.wasserstein",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from dicali.comparison.models import compare as compare
+    from dicali.core.calibration import Calibration as Calibration
+    from dicali.core.calibration import calibrate as calibrate
+    from dicali.core.fitting import CalibrationWarning as CalibrationWarning
+    from dicali.core.goodness import ksd_test as ksd_test
+    from dicali.core.knowledge import Knowledge as Knowledge
+    from dicali.core.map import CalibrationMap as CalibrationMap
+    from dicali.core.options import Options as Options
+    from dicali.core.scores import estimate_skill as estimate_skill
+    from dicali.core.stein import ksd as ksd
+    from dicali.core.wasserstein import squared_wasserstein as squared_wasserstein
+    from dicali.fields import FieldCalibrator as FieldCalibrator
+    from dicali.files.labelled import calibrate_xarray as calibrate_xarray
+    from dicali.files.xarray_map import XarrayMap as XarrayMap
+    from dicali.layer import KSDLayer as KSDLayer
+    from dicali.losses import KSDLoss as KSDLoss
+    from dicali.losses import MMDLoss as MMDLoss
+    from dicali.losses import WassersteinLoss as WassersteinLoss
+    from dicali.metrics import KernelSteinDiscrepancy as KernelSteinDiscrepancy
+    from dicali.metrics import SquaredWasserstein as SquaredWasserstein
+    from dicali.report.tradeoff import frontier as frontier
+    from dicali.testbeds.lds.data import LDSDataModule as LDSDataModule
+    from dicali.testbeds.pco2.data import PCO2DataModule as PCO2DataModule
+    from dicali.testbeds.qg.data import QGDataModule as QGDataModule
+    from dicali.training.callback import KSDCalibrationCallback as KSDCalibrationCallback
+    from dicali.training.modules import HybridLossModule as HybridLossModule
+    from dicali.training.modules import RegressionModule as RegressionModule
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'dicali' has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f"dicali.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

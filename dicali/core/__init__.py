@@ -1,0 +1,1 @@
+"""The algorithm itself: arrays in, arrays out."""

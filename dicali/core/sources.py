@@ -1,0 +1,118 @@
+"""Turn whatever a user gives as knowledge into ``Knowledge``."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import distributions
+
+from dicali.core.bounds import parse_bounds
+from dicali.core.groups import Label, as_label
+from dicali.core.knowledge import TABLE_LEVELS, Knowledge
+
+#: Knowledge by group. A single knowledge for all values stands under the key None.
+KnowledgeTable = dict[Label, Knowledge]
+
+_MIDPOINTS = (np.arange(20_000) + 0.5) / 20_000
+
+
+def as_knowledge(source: Any) -> Knowledge:
+    """From samples, a path, or a torch, SciPy or scikit-learn distribution."""
+    if isinstance(source, Knowledge):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return Knowledge.load(source)
+    if isinstance(source, Mapping):
+        raise TypeError("This takes one knowledge, not a mapping. Pass knowledge[group].")
+    if isinstance(source, distributions.Distribution):
+        return _from_torch(source)
+    if hasattr(source, "ppf") or hasattr(source, "icdf"):
+        return _from_scipy(source)
+    if hasattr(source, "covariance_type"):
+        return _from_sklearn(source)
+    if not (isinstance(source, list | tuple | range) or hasattr(source, "__array__")):
+        raise TypeError(
+            f"knowledge is a {type(source).__name__}. Pass a Knowledge, samples, a torch or SciPy "
+            "distribution, a fitted GaussianMixture, a saved file's path, or a mapping from "
+            "group to one of these."
+        )
+    return Knowledge.fit(source)
+
+
+def as_knowledge_table(source: Any) -> KnowledgeTable:
+    """As ``as_knowledge``, but also from a mapping of groups."""
+    if not isinstance(source, Mapping):
+        return {None: as_knowledge(source)}
+    if not source:
+        raise ValueError("knowledge is an empty mapping. Give a knowledge for each group.")
+    if list(source) == [None]:
+        return {None: as_knowledge(source[None])}
+    table = {}
+    for label, entry in source.items():
+        try:
+            table[as_label(label)] = as_knowledge(entry)
+        except ValueError as error:
+            raise ValueError(f"Group {label!r}: {error}") from error
+    return table
+
+
+def _from_quantiles(quantile: Any, mean: Any, std: Any, support: Any) -> Knowledge:
+    """The distribution's own moments and quantiles, with a mixture fitted for the score."""
+    fitted = Knowledge.fit(quantile(_MIDPOINTS), bounds=(None, None))
+    table: NDArray = quantile(TABLE_LEVELS)
+    # Some inverse CDFs overflow in the far tails.
+    table = np.maximum.accumulate(np.where(np.isfinite(table), table, fitted._table))
+    return Knowledge(float(mean), float(std), parse_bounds(support), fitted._mixture, table)
+
+
+def _from_scipy(source: Any) -> Knowledge:
+    frozen = hasattr(source, "ppf")  # SciPy's newer random variables use other names
+    mean, std = source.mean(), source.std() if frozen else source.standard_deviation()
+    _require_scalar(np.size(mean))
+    family = getattr(source, "dist", source)
+    if getattr(family, "name", type(source).__name__) in ("norm", "Normal", "StandardNormal"):
+        return Knowledge.normal(mean, std)
+    return _from_quantiles(source.ppf if frozen else source.icdf, mean, std, source.support())
+
+
+def _from_torch(source: distributions.Distribution) -> Knowledge:
+    _require_scalar(source.batch_shape.numel() * source.event_shape.numel())
+    if type(source) is distributions.Normal:
+        return Knowledge.normal(source.loc.item(), source.scale.item())
+    if isinstance(source, distributions.MixtureSameFamily):
+        normal = source.component_distribution
+        if type(normal) is distributions.Normal:
+            return Knowledge.mixture(source.mixture_distribution.probs, normal.loc, normal.scale)
+
+    def quantile(levels: NDArray) -> NDArray:
+        values = source.icdf(torch.tensor(levels, device=source.mean.device))
+        return values.detach().cpu().double().numpy().ravel()
+
+    support = [getattr(source.support, side, None) for side in ("lower_bound", "upper_bound")]
+    try:
+        return _from_quantiles(quantile, source.mean.item(), source.stddev.item(), support)
+    except NotImplementedError:
+        # Gamma, Beta and others have no inverse CDF, and sample from the global generator only.
+        with torch.random.fork_rng():
+            torch.manual_seed(0)
+            samples = source.sample(torch.Size([500_000]))
+        return Knowledge.fit(samples, bounds=parse_bounds(support))
+
+
+def _from_sklearn(source: Any) -> Knowledge:
+    if not hasattr(source, "means_"):
+        raise ValueError("The GaussianMixture is not fitted. Call its fit method first.")
+    _require_scalar(source.means_.shape[1])
+    variances = np.broadcast_to(np.ravel(source.covariances_), source.weights_.shape)
+    return Knowledge.mixture(source.weights_, source.means_, np.sqrt(variances))
+
+
+def _require_scalar(dimensions: int) -> None:
+    if dimensions != 1:
+        raise ValueError(
+            f"The distribution describes {dimensions} variables, but a knowledge describes one. "
+            "Give a mapping from group to one distribution each."
+        )

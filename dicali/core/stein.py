@@ -1,0 +1,96 @@
+"""The kernelized Stein discrepancy and its gradient, exactly and in linear time."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch.autograd.function import once_differentiable
+
+from dicali.core.arrays import to_numpy, to_tensor, valid_values
+from dicali.core.boxes import BoxSums
+from dicali.core.knowledge import Knowledge
+from dicali.core.mixture import Mixture
+from dicali.core.options import positive
+from dicali.core.series import series_sum
+from dicali.core.sources import as_knowledge
+
+#: One series serves values within this many bandwidths of a centre, and rows up to this long.
+MAX_RADIUS = 4.0
+MAX_LENGTH = 65_536
+
+
+def stein_rows(
+    x: NDArray, mass: NDArray, mixture: Mixture, bandwidth: NDArray
+) -> tuple[NDArray, NDArray]:
+    """U and ∂U/∂x for each row of ``x``, (rows, n), in which each value counts ``mass`` times."""
+    low, high = x.min(axis=1), x.max(axis=1)
+    radius = (high - low) / (2 * bandwidth)
+    near = (radius <= MAX_RADIUS) & (x.shape[1] <= MAX_LENGTH)
+
+    def by_series(rows: Any) -> tuple[NDArray, NDArray]:
+        h, centre = bandwidth[rows, None], (low + high)[rows, None] / 2
+        score, slope = mixture.rows(rows).score(x[rows])
+        z = (x[rows] - centre) / h
+        return series_sum(z, score * h, slope * h**2, mass[rows], radius[rows].max())
+
+    if near.all():
+        total, gradient = by_series(slice(None))
+    else:
+        total, gradient = np.empty(len(x)), np.empty_like(x)
+        if near.any():
+            total[near], gradient[near] = by_series(near)
+        for row in np.flatnonzero(~near):
+            arguments = x[row], mixture.rows(row), bandwidth[row]
+            sums = BoxSums.of(*arguments, mass[row])
+            total[row], gradient[row] = sums.pair_sum(), sums.gradient(*arguments)
+    count = mass.sum(axis=1)
+    scale = 1 / (count * (count - 1) * bandwidth**2)
+    gradient *= (scale / bandwidth)[:, None]
+    return total * scale, gradient
+
+
+def box_sums(values: NDArray, knowledge: Knowledge, bandwidth: float) -> BoxSums:
+    """The additive summary from which ``ksd`` of finite ``values`` follows."""
+    return BoxSums.of(knowledge._standardise(values), knowledge._mixture, bandwidth)
+
+
+class _Stein(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, preds: torch.Tensor, knowledge: Knowledge, h: float) -> torch.Tensor:
+        values = to_numpy(preds, "preds")
+        valid = valid_values(values, "preds", at_least=2)
+        if valid.size > MAX_LENGTH and not ctx.needs_input_grad[0]:
+            return preds.new_tensor(box_sums(valid, knowledge, h).statistic(h))
+        x = knowledge._standardise(valid)[None]
+        mixture = knowledge._mixture.rows(None)
+        statistic, gradient = stein_rows(x, np.ones_like(x), mixture, np.array([h]))
+        ctx.gradient = np.zeros_like(values)
+        ctx.gradient[~np.isnan(values)] = gradient[0] / knowledge.std
+        return preds.new_tensor(statistic[0])
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None, None]:
+        return upstream * torch.from_numpy(ctx.gradient).to(upstream), None, None
+
+
+def ksd(preds: Any, knowledge: Any, *, bandwidth: float = 3.0) -> torch.Tensor:
+    """The kernelized Stein discrepancy, U = Σ_{i≠j} u(x_i, x_j) / (n (n − 1)).
+
+    Here u(x, x′) = k [s s′ + (s − s′) r/h² + 1/h² − r²/h⁴], with r = x − x′, k = exp(−r²/2h²) and
+    s the knowledge's score. Values are standardised by the knowledge, so U has no units. It is
+    unbiased, and so can be negative. Time and memory are linear in n, and first derivatives flow
+    to ``preds``.
+
+    Args:
+        preds: The values x, of any shape. NaN is ignored.
+        knowledge: The distribution whose score is s.
+        bandwidth: h, in standard deviations of the knowledge.
+
+    >>> knowledge = Knowledge.mixture([0.5, 0.5], [-0.8, 0.8], [0.6, 0.6])
+    >>> round(ksd([-1.5, -0.25, 0.5, 2.0], knowledge).item(), 10)
+    -1.0036743529
+    """
+    bandwidth = positive("bandwidth", bandwidth)
+    return _Stein.apply(to_tensor(preds, "preds"), as_knowledge(knowledge), bandwidth)

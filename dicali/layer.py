@@ -1,0 +1,171 @@
+"""Calibration as the last layer of a model."""
+
+import json
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from dicali.core.bounds import limits
+from dicali.core.calibration import calibrate_members
+from dicali.core.arrays import to_numpy, to_tensor
+from dicali.core.fitting import MIN_VALUES
+from dicali.core.groups import Label, look_up, split
+from dicali.core.map import CalibrationMap
+from dicali.core.options import parse_options
+from dicali.core.sources import as_knowledge_table
+from dicali.core.storage import FORMAT_VERSIONS, check_version
+
+
+class _Tables(NamedTuple):
+    """A map as tensors, one row a group. A short row is padded so that it is never chosen."""
+
+    #: (groups, 3, segments): where each segment starts, its value there, and its slope.
+    segments: torch.Tensor
+    #: (groups, 4): the bounds as float64 holds them, then as float32 does.
+    limits: torch.Tensor
+    #: The labels as JSON bytes, and as numbers for traced code (NaN for a string).
+    labels: torch.Tensor
+    numbers: torch.Tensor
+
+    @classmethod
+    def of(cls, fitted: CalibrationMap) -> "_Tables":
+        curves = fitted._curves
+        longest = max((curve.x.size - 1 for curve in curves.values()), default=1)
+        segments = np.full((len(curves), 3, 1 << (longest - 1).bit_length()), np.inf)
+        for row, curve in zip(segments, curves.values(), strict=True):
+            row[:, : curve.x.size - 1] = curve.x[:-1], curve.y[:-1], curve.slopes
+        ends = [(*limits(c.bounds), *limits(c.bounds, np.float32)) for c in curves.values()]
+        numbers = [label if isinstance(label, int | float) else np.nan for label in curves]
+        labels = np.frombuffer(json.dumps(list(curves)).encode(), dtype=np.uint8)
+        arrays = segments, np.reshape(ends, (-1, 4)), labels, np.array(numbers, dtype=np.float64)
+        return cls(*(torch.tensor(array) for array in arrays))
+
+    def names(self) -> list[Label]:
+        return json.loads(bytes(self.labels.tolist()))
+
+    def apply(self, preds: torch.Tensor, row: torch.Tensor) -> torch.Tensor:
+        """Map each value by its row, with operations that torch.export and ONNX both have."""
+        x, width = preds.to(self.segments.dtype), self.segments.shape[-1]
+        starts, values, slopes = (self.segments[:, field].reshape(-1) for field in range(3))
+        index = row * width + torch.zeros_like(x, dtype=torch.long)
+        stride = width // 2
+        while stride:  # a binary search, unrolled: ONNX has no searchsorted
+            index = torch.where(starts[index + stride] <= x, index + stride, index)
+            stride //= 2
+        y = values[index] + slopes[index] * (x - starts[index])
+        column = 0 if preds.dtype == torch.float64 else 2
+        low, high = self.limits[:, column][row], self.limits[:, column + 1][row]
+        return torch.where(y < low, low, torch.where(y > high, high, y)).to(preds.dtype)
+
+
+class KSDLayer(nn.Module):
+    """Calibrates a model's output in evaluation mode, and passes it through in training mode.
+
+    After ``fit`` the layer applies a fixed map, which is in its ``state_dict`` and exports with
+    the model. Unfitted, it calibrates each batch as a whole. Gradients flow through the map,
+    which is held fixed. The output is at least float32.
+
+    Args:
+        knowledge: As for ``calibrate``.
+        **options: See ``Options``.
+
+    >>> from dicali import Knowledge
+    >>> layer = KSDLayer(Knowledge.normal(10, 2), max_steps=0).fit(torch.linspace(-1, 1, 9))
+    >>> layer.eval()(torch.tensor([0.0]))
+    tensor([10.])
+    """
+
+    def __init__(self, knowledge: Any, **options: Any) -> None:
+        super().__init__()
+        self.knowledge = as_knowledge_table(knowledge)
+        self.options = parse_options(**options)
+        self.register_buffer("version", torch.tensor(FORMAT_VERSIONS["layer"]))
+        for name, table in _Tables.of(CalibrationMap({}))._asdict().items():
+            self.register_buffer(name, table)
+        self._names: list[Label] = []
+
+    @property
+    def fitted(self) -> bool:
+        """Whether the layer holds a map."""
+        return bool(self._names)
+
+    def fit(self, preds: Any, groups: Any = None) -> "KSDLayer":
+        """Fit the map to uncalibrated predictions, and return the layer."""
+        self._store(self._calibrate(preds, groups))
+        return self
+
+    def forward(self, preds: torch.Tensor, groups: Any = None) -> torch.Tensor:
+        if self.training:
+            return preds
+        preds = to_tensor(preds, "preds")
+        if self.fitted:
+            tables, names = _Tables(*map(self.get_buffer, _Tables._fields)), self._names
+        else:
+            tables = _Tables(*(_moved(t, preds.device) for t in self._calibrate(preds, groups)))
+            names = tables.names()
+        if names == [None]:
+            return tables.apply(preds, torch.zeros_like(preds, dtype=torch.long))
+        if groups is None:
+            look_up(dict.fromkeys(names), [None], "map")
+        if not torch.compiler.is_compiling():
+            return tables.apply(preds, _rows(preds, groups, names))
+        # Traced code cannot raise on a value, so there an unknown group gives NaN.
+        labels = groups.reshape(preds.shape) if groups.dim() == 1 == preds[0].numel() else groups
+        matches = labels[..., None].to(tables.numbers.dtype) == tables.numbers
+        mapped = tables.apply(preds, matches.to(torch.int32).argmax(-1))
+        return torch.where(matches.any(-1), mapped, torch.nan)
+
+    def extra_repr(self) -> str:
+        return f"fitted to {len(self._names)} group(s)" if self.fitted else "not fitted"
+
+    @torch.compiler.disable
+    def _calibrate(self, preds: Any, groups: Any) -> _Tables:
+        values = to_numpy(preds, "preds")
+        if values.size < MIN_VALUES:
+            raise ValueError(
+                f"KSDLayer got {values.size} value(s), too few to have a distribution. Call "
+                f"layer.fit(preds) on at least {MIN_VALUES}; it then takes batches of any size."
+            )
+        result = calibrate_members(values, split(values, groups), self.knowledge, self.options)
+        return _Tables.of(result.map)
+
+    def _store(self, tables: _Tables) -> None:
+        device = self.get_buffer("version").device
+        with torch.inference_mode(False):  # a map fitted during validation must allow autograd
+            for name, table in tables._asdict().items():
+                setattr(self, name, _moved(table, device).clone())
+        self._names = tables.names()
+
+    def _apply(self, fn: Callable[..., torch.Tensor], recurse: bool = True) -> "KSDLayer":
+        """Follow the model to another device, but not to a lower precision."""
+
+        def keep_precision(table: torch.Tensor) -> torch.Tensor:
+            moved = fn(table.float() if table.is_floating_point() else table)
+            return _moved(table, moved.device)
+
+        return super()._apply(keep_precision, recurse)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if prefix + "version" in state_dict:
+            check_version("layer", int(state_dict[prefix + "version"]), "The state_dict")
+        if all(prefix + name in state_dict for name in _Tables._fields):
+            self._store(_Tables(*(state_dict[prefix + name] for name in _Tables._fields)))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _moved(table: torch.Tensor, device: torch.device) -> torch.Tensor:
+    if table.is_floating_point():
+        return table.to(device, torch.float32 if device.type == "mps" else torch.float64)
+    return table.to(device)
+
+
+def _rows(preds: torch.Tensor, groups: Any, names: list[Label]) -> torch.Tensor:
+    members = split(to_numpy(preds, "preds"), groups)
+    found = look_up({name: row for row, name in enumerate(names)}, members, "map")
+    rows = np.zeros(preds.numel(), dtype=np.int64)
+    for index, row in zip(members.values(), found, strict=True):
+        rows[index] = row
+    return torch.from_numpy(rows).to(preds.device).reshape(preds.shape)

@@ -1,0 +1,1 @@
+"""The three studies, each with its data, model and experiment."""

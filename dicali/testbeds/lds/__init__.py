@@ -1,0 +1,1 @@
+"""The paper's toy study: a simulated linear dynamical system whose noise shifts."""

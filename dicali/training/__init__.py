@@ -1,0 +1,1 @@
+"""Lightning: the callback, and the regression and hybrid-loss modules."""

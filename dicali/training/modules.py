@@ -1,0 +1,168 @@
+"""LightningModules that train any regression model, with or without a distribution term."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import nn
+
+from dicali.core.options import number, positive
+from dicali.core.scores import check_target_shape
+from dicali.losses import DISCREPANCIES, DistributionLoss
+from dicali.training.source import given_knowledge, offered_knowledge
+
+
+class Batch(NamedTuple):
+    inputs: Any
+    target: Any = None
+    groups: Any = None
+
+    @classmethod
+    def of(cls, batch: Any) -> "Batch":
+        if isinstance(batch, Mapping) and "inputs" in batch:
+            return cls(*(batch.get(name) for name in cls._fields))
+        if isinstance(batch, torch.Tensor):
+            return cls(batch)
+        if isinstance(batch, list | tuple) and 1 <= len(batch) <= 3:
+            return cls(*batch)
+        raise ValueError(
+            f"A batch is a {type(batch).__name__} that cannot be read. Yield (inputs, target) or "
+            "(inputs, target, groups), or a dict with those keys."
+        )
+
+
+class RegressionModule(LightningModule):
+    """Trains ``model`` on MSE with Adam, and returns what ``KSDCalibrationCallback`` needs.
+
+    A batch is ``(inputs, target)`` or ``(inputs, target, groups)``, or a dict with those keys;
+    in predict it can be the inputs alone. NaN targets are left out of the loss. It logs
+    ``train/loss``, ``val/loss`` and ``test/loss``. Predict returns tensors, or dicts of ``preds``
+    and ``groups`` where there are groups.
+
+    Args:
+        model: Maps a batch of inputs to predictions in the target's shape.
+        lr: Adam's learning rate.
+
+    >>> RegressionModule(nn.Linear(6, 1))(torch.zeros(4, 6)).shape
+    torch.Size([4, 1])
+    """
+
+    def __init__(self, model: nn.Module, *, lr: float = 1e-3) -> None:
+        super().__init__()
+        self.model, self.lr = model, positive("lr", lr)
+        self._remember(lr=self.lr)
+
+    def forward(self, inputs: Any) -> torch.Tensor:
+        return self.model(inputs)
+
+    def loss(self, preds: torch.Tensor, batch: Batch) -> torch.Tensor:
+        if batch.target is None:
+            raise ValueError("A training batch has no target. Yield (inputs, target).")
+        check_target_shape(batch.target.shape, preds.shape)
+        target = batch.target.reshape(preds.shape)
+        known = ~target.isnan()
+        preds = preds.to(torch.promote_types(preds.dtype, torch.float32))
+        return torch.where(known, preds - target, 0).square().sum() / known.sum().clamp(min=1)
+
+    def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+        batch = Batch.of(batch)
+        loss = self.loss(self(batch.inputs), batch)
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.target))
+        return loss
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        return self._evaluate(Batch.of(batch), "val")
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        return self._evaluate(Batch.of(batch), "test")
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        inputs, _, groups = Batch.of(batch)
+        return self(inputs) if groups is None else {"preds": self(inputs), "groups": groups}
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=self.lr)
+
+    def _evaluate(self, batch: Batch, stage: str) -> dict[str, Any]:
+        preds = self(batch.inputs)
+        if batch.target is not None and len(preds):
+            loss = self.loss(preds, batch)
+            self.log(f"{stage}/loss", loss, batch_size=len(preds), sync_dist=True)
+        return {"preds": preds, "target": batch.target, "groups": batch.groups}
+
+    def _remember(self, **plain: Any) -> None:
+        """Record plain values only, so that checkpoints load with ``weights_only=True``."""
+        self._set_hparams(plain)
+        self._hparams_name, self._hparams_initial = "kwargs", dict(self.hparams)
+        self._log_hyperparams = True
+
+
+class HybridLossModule(RegressionModule):
+    """Trains on MSE + weight × σ² × D, where D compares each batch with the knowledge.
+
+    D has no units and σ² is the knowledge's variance, so ``weight`` means the same in any units.
+    The term is left out of ``val/loss`` and ``test/loss`` when it is taken on unlabelled inputs.
+
+    Args:
+        model: As for ``RegressionModule``.
+        knowledge: As for ``calibrate``, or "datamodule" for the DataModule's ``knowledge``.
+        weight: The distribution term's weight.
+        discrepancy: D: "ksd", "wasserstein" or "mmd".
+        lr: Adam's learning rate.
+        unlabelled: Evaluation inputs, or ``(inputs, groups)``. If given, D is taken on the
+            predictions for a random batch of these, which is where the knowledge holds.
+
+    >>> from dicali import Knowledge
+    >>> HybridLossModule(nn.Linear(6, 1), Knowledge.normal(0, 1), discrepancy="mmd").term
+    MMDLoss()
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        knowledge: Any,
+        *,
+        weight: float = 1.0,
+        discrepancy: str = "ksd",
+        lr: float = 1e-3,
+        unlabelled: Any = None,
+    ) -> None:
+        super().__init__(model, lr=lr)
+        if discrepancy not in DISCREPANCIES:
+            raise ValueError(f"discrepancy is {discrepancy!r}. Use one of {list(DISCREPANCIES)}.")
+        self.weight, self.discrepancy = number("weight", weight, 0), discrepancy
+        self._remember(weight=self.weight, discrepancy=discrepancy)
+        table = given_knowledge(knowledge)
+        self.term: DistributionLoss | None = table and DISCREPANCIES[discrepancy](table)  # type: ignore[assignment]
+        self._unlabelled = None if unlabelled is None else _as_unlabelled(unlabelled)
+
+    def loss(self, preds: torch.Tensor, batch: Batch) -> torch.Tensor:
+        mse, groups = super().loss(preds, batch), batch.groups
+        if not self.weight or (self._unlabelled is not None and not self.training):
+            return mse
+        if self._unlabelled is not None:
+            # Seeded by the step, so that a resumed run repeats and no global state is touched.
+            generator = torch.Generator().manual_seed(self.global_step * 4096 + self.global_rank)
+            rows = torch.randint(len(self._unlabelled[0]), (len(preds),), generator=generator)
+            inputs, groups = (None if t is None else t[rows].to(self.device) for t in self._unlabelled)
+            preds = self(inputs)
+        if self.term is None:
+            self.term = DISCREPANCIES[self.discrepancy](offered_knowledge(self.trainer.datamodule))
+        return mse + self.weight * self.term.variance * self.term(preds, by_sample(groups, preds))
+
+
+def by_sample(groups: Any, preds: torch.Tensor) -> Any:
+    """A batch's labels, with one for each sample made to broadcast against the predictions."""
+    if isinstance(groups, torch.Tensor) and groups.shape == preds.shape[:1]:
+        return groups.reshape(-1, *[1] * (preds.dim() - 1))
+    return groups
+
+
+def _as_unlabelled(given: Any) -> tuple[torch.Tensor, torch.Tensor | None]:
+    inputs, groups = given if isinstance(given, tuple | list) else (given, None)
+    if len(inputs) < 2 or (groups is not None and len(groups) != len(inputs)):
+        raise ValueError(
+            f"unlabelled has {len(inputs)} inputs. Give at least 2, and as many groups if any."
+        )
+    return torch.as_tensor(inputs), None if groups is None else torch.as_tensor(groups)
