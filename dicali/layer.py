@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import nn
 
+from dicali.core.arrays import to_numpy, to_tensor
 from dicali.core.bounds import limits
 from dicali.core.calibration import calibrate_members
-from dicali.core.arrays import to_numpy, to_tensor
 from dicali.core.fitting import MIN_VALUES
 from dicali.core.groups import Label, look_up, split
 from dicali.core.map import CalibrationMap

@@ -25,7 +25,7 @@ GRID = 2.0**-26
 
 
 class Problem(NamedTuple):
-    """One group's sorted starting values, standardised by its knowledge."""
+    """One group's sorted starting values, in their own units."""
 
     start: NDArray
     knots: Knots
@@ -42,6 +42,9 @@ class Descent(NamedTuple):
     w2sq: NDArray
     best_step: int
     stop_reason: str
+
+
+NO_DESCENT = Descent(np.zeros(1), np.empty(0), np.empty(0), 0, "max_steps")
 
 
 @dataclass
@@ -69,11 +72,11 @@ class Batch:
         for start, knots, tie_centres, knowledge in problems:
             column = np.arange(width).clip(max=start.size - 1)
             mass = np.append(knots.mass, np.zeros(width - start.size))
-            low, high = knowledge._standardise(np.array(limits(knowledge.bounds)))
+            low, high = _snap(knowledge._standardise(np.array(limits(knowledge.bounds))))
             target = knowledge._standardise(knowledge._quantiles)
             between = neighbours(knots.level_positions, start.size)
-            x, low, high = _snap(start[column]), _snap(low[None]), _snap(high[None])
-            rows.append((x, mass, tie_centres[column], low, high, target, *between))
+            x = _snap(knowledge._standardise(start[column]))
+            rows.append((x, mass, tie_centres[column], [low], [high], target, *between))
         x, mass, source, low, high, *quantiles = (np.array(f) for f in zip(*rows, strict=True))
         mixture = Mixture.stack([problem.knowledge._mixture for problem in problems])
         mixture = Mixture(*(field.astype(np.float32).astype(np.float64) for field in mixture))

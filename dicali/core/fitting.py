@@ -3,18 +3,19 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core import strength as evidence
 from dicali.core.bounds import Bounds, limits
-from dicali.core.descent import Descent, Problem, descend
+from dicali.core.descent import NO_DESCENT, Descent, Problem, descend
 from dicali.core.knowledge import Knowledge
 from dicali.core.map import Curve, transform
 from dicali.core.options import Options
 from dicali.core.pool import Pool
-from dicali.core.quantiles import KNOTS, knots_for, own_probits
+from dicali.core.quantiles import Knots, knot_count, knots_for, own_probits
 
 #: A group with fewer values has no distribution to speak of, and is left as it is.
 MIN_VALUES = 8
@@ -73,44 +74,98 @@ class Fit:
         return self.trace.stop_reason in ("constant", "too few values")
 
 
-def fit_pool(
+@dataclass
+class Draft:
+    """One group after the costly steps. Transport, skill and strength are still open."""
+
+    knowledge: Knowledge
+    knots: Knots
+    #: The raw values at the knots, and their standard deviation and effective size.
+    x: NDArray
+    std: float
+    effective_size: float
+    normaliser: Normaliser
+    descent: Descent = field(default_factory=lambda: NO_DESCENT)
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the group cannot be calibrated, if it cannot."""
+        if self.x.size < MIN_VALUES:
+            return "too few values"
+        return "constant" if self.x[0] == self.x[-1] or self.std == 0 else None
+
+    @cached_property
+    def start(self) -> NDArray:
+        return self.normaliser(self.x)
+
+    @cached_property
+    def tie_centres(self) -> NDArray:
+        return self.knots.tie_centres(self.x)
+
+    def finish(self, options: Options) -> Fit:
+        known, x, descent = self.knowledge, self.x, self.descent
+        if self.obstacle:
+            trace = Trace(descent.ksd, descent.w2sq, 0, self.obstacle, 0.0, "left as it was")
+            return Fit(Curve.identity(known.bounds), Normaliser(known.bounds), trace)
+
+        low, high = limits(known.bounds)
+        y = np.clip(self.start + known.std * descent.move, low, high)
+        if options.transport:
+            exact = known._at_probits(own_probits(self.knots.size, x.size)[self.tie_centres])
+            y = (1 - options.transport) * y + options.transport * exact
+        if options.skill != 1:
+            y = known.mean + options.skill * (y - known.mean)
+        if options.strength == "auto":
+            quantiles = self.knots.quantiles(x)
+            strength, why = evidence.auto_strength(quantiles, self.std, known, self.effective_size)
+        else:
+            strength, why = options.strength, "as given"
+        y = np.clip(strength * y + (1 - strength) * x, low, high)
+
+        curve = Curve.identity(known.bounds)
+        if strength:
+            curve = Curve.through(x, y, _overall_slope(x, y, self.knots.mass), known.bounds)
+        with np.errstate(over="ignore", invalid="ignore"):
+            w2sq = descent.w2sq * np.square(known.std)
+        trace = Trace(descent.ksd, w2sq, descent.best_step, descent.stop_reason, strength, why)
+        return Fit(curve, self.normaliser, trace)
+
+
+def draft_pool(
     pool: Pool,
     knowledge: Sequence[Knowledge],
     options: Options,
     *,
     record: bool = True,
-    max_knots: int = KNOTS,
-) -> list[Fit]:
-    """Fit a calibration to each group, none of which is empty.
+    exact: bool = False,
+) -> list[Draft]:
+    """Normalise and descend each group, none of which is empty.
 
-    ``record=False`` saves measuring the starting point when there are no steps to take.
+    ``record=False`` saves measuring the starting point when there are no steps to take, and
+    ``exact=True`` descends on every value however many there are.
     """
-    knots = [knots_for(count, max_knots) for count in pool.counts]
-    raw = pool.select([layout.ranks for layout in knots])
-    fits: dict[int, Fit] = {}
-    problems, normalisers, starts = {}, {}, {}
-    for group, (x, known, *source) in enumerate(zip(raw, knowledge, *pool.moments, strict=True)):
-        if x.size < MIN_VALUES or x[0] == x[-1] or source[1] == 0:
-            reason = "too few values" if x.size < MIN_VALUES else "constant"
-            trace = Trace(np.empty(0), np.empty(0), 0, reason, 0.0, "left as it was")
-            fits[group] = Fit(Curve.identity(known.bounds), Normaliser(known.bounds), trace)
-            continue
-        moments = (tuple(source), (known.mean, known.std)) if options.normalize else ()
-        normalisers[group] = Normaliser(known.bounds, *moments)  # type: ignore[arg-type]
-        starts[group] = normalisers[group](x)
-        start = known._standardise(starts[group])
-        problems[group] = Problem(start, knots[group], knots[group].tie_centres(x), known)
-
+    layouts = [knots_for(count, count if exact else knot_count(count)) for count in pool.counts]
+    raw = pool.select([knots.ranks for knots in layouts])
+    columns = knowledge, layouts, raw, *pool.moments, _effective_sizes(pool, options)
+    drafts = []
+    for known, knots, x, mean, std, size in zip(*columns, strict=True):
+        normaliser = Normaliser(known.bounds)
+        if options.normalize:
+            normaliser = Normaliser(known.bounds, (mean, std), (known.mean, known.std))
+        drafts.append(Draft(known, knots, x, std, size, normaliser))
     if options.max_steps or record:
-        descents = descend(list(problems.values()), options)
-    else:
-        empty = np.empty(0)
-        descents = [Descent(np.zeros(1), empty, empty, 0, "max_steps")] * len(problems)
-    sizes = _effective_sizes(pool, options)
-    for (group, problem), descent in zip(problems.items(), descents, strict=True):
-        curve, trace = _finish(raw[group], starts[group], problem, descent, options, sizes[group])
-        fits[group] = Fit(curve, normalisers[group], trace)
-    return [fits[group] for group in range(len(raw))]
+        able = [draft for draft in drafts if not draft.obstacle]
+        problems = [Problem(d.start, d.knots, d.tie_centres, d.knowledge) for d in able]
+        for draft, descent in zip(able, descend(problems, options), strict=True):
+            draft.descent = descent
+    return drafts
+
+
+def fit_pool(
+    pool: Pool, knowledge: Sequence[Knowledge], options: Options, *, record: bool = True
+) -> list[Fit]:
+    """Fit a calibration to each group."""
+    return [draft.finish(options) for draft in draft_pool(pool, knowledge, options, record=record)]
 
 
 def warn_skipped(skipped: int, total: int, what: str = "group(s)") -> None:
@@ -128,32 +183,6 @@ def _effective_sizes(pool: Pool, options: Options) -> list[float]:
         return [options.effective_size or count for count in pool.counts]
     sums = pool.block_sums(evidence.BLOCKS)
     return [evidence.effective_size(*pair) for pair in zip(sums, pool.counts, strict=True)]
-
-
-def _finish(
-    x: NDArray, start: NDArray, problem: Problem, descent: Descent, options: Options, size: float
-) -> tuple[Curve, Trace]:
-    """Apply transport, skill and strength to the descended knots, and join them into a curve."""
-    known, knots = problem.knowledge, problem.knots
-    low, high = limits(known.bounds)
-    y = np.clip(start + known.std * descent.move, low, high)
-    if options.transport:
-        exact = known._at_probits(own_probits(knots.size, x.size)[problem.tie_centres])
-        y = (1 - options.transport) * y + options.transport * exact
-    if options.skill != 1:
-        y = known.mean + options.skill * (y - known.mean)
-    if options.strength == "auto":
-        strength, why = evidence.auto_strength(knots.quantiles(x), known, size)
-    else:
-        strength, why = options.strength, "as given"
-    y = np.clip(strength * y + (1 - strength) * x, low, high)
-
-    with np.errstate(over="ignore", invalid="ignore"):
-        w2sq = descent.w2sq * np.square(known.std)
-    trace = Trace(descent.ksd, w2sq, descent.best_step, descent.stop_reason, strength, why)
-    if strength == 0:
-        return Curve.identity(known.bounds), trace
-    return Curve.through(x, y, _overall_slope(x, y, knots.mass), known.bounds), trace
 
 
 def _overall_slope(x: NDArray, y: NDArray, mass: NDArray) -> float:

@@ -104,9 +104,7 @@ def _segment_finder(x: NDArray, queries: int) -> Callable[[NDArray], NDArray]:
     return find
 
 
-def map_groups(
-    values: NDArray, members: Mapping[Label, Index], functions: list[Any]
-) -> NDArray:
+def map_groups(values: NDArray, members: Mapping[Label, Index], functions: list[Any]) -> NDArray:
     """Apply each group's function to its values. The rest, which are NaN, stay NaN."""
     flat, indices = values.reshape(-1), list(members.values())
     if indices and isinstance(indices[0], slice):

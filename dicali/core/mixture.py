@@ -12,9 +12,10 @@ from dicali.core.quantiles import normal_cdf, probit, spread_ranks
 LOG2_E = float(np.log2(np.e))
 #: A sample is fitted through the count, mean and variance of this many blocks of ranks.
 BLOCKS = 128
-#: EM stops when the mean log-likelihood gains less than this, or after ``MAX_ITERATIONS``.
-TOLERANCE = 1e-5
-MAX_ITERATIONS = 200
+#: EM starts from k-means and stops when the mean log-likelihood gains less than this, as
+#: scikit-learn's does. Converging further sharpens the score, which stalls the descent.
+TOLERANCE = 1e-3
+MAX_ITERATIONS = 100
 
 
 class Mixture(NamedTuple):
@@ -97,12 +98,7 @@ def fit_mixtures(blocks: NDArray, n_components: int, seed: int) -> list[Mixture]
 def _fit_batch(blocks: NDArray, places: NDArray) -> Mixture:
     size = blocks[:, 0].sum(axis=1)
     moments = blocks / np.maximum(blocks[:, :1], 1)  # 1, E[x] and E[x²] of each block
-    first = (np.count_nonzero(blocks[:, 0], axis=1)[:, None] * places).astype(int)
-    means = np.take_along_axis(moments[:, 1], first, axis=1)
-    # Each component also sees one value of this variance, so it cannot collapse on a tie.
-    prior = places.size**-2.0
-    fit = Mixture(np.full_like(means, 1 / places.size), means, np.full_like(means, prior**0.5))
-
+    fit = _maximise(_k_means(blocks, moments[:, 1], places))
     active, likelihood = np.arange(len(blocks)), np.full(len(blocks), -np.inf)
     for _ in range(MAX_ITERATIONS):
         weights, means, stds = fit.rows(active)
@@ -112,19 +108,44 @@ def _fit_batch(blocks: NDArray, places: NDArray) -> Mixture:
         peak = share.max(axis=1, keepdims=True)
         share -= peak
         total = exp2_(share).sum(axis=1, keepdims=True)
-        count, sums, squares = (blocks / total @ share.transpose(0, 2, 1)).transpose(1, 0, 2)
-        count = count + 1e-12
-        means = sums / count
-        fit.weights[active] = count / count.sum(axis=1, keepdims=True)
-        fit.means[active] = means
-        fit.stds[active] = np.sqrt(((squares - sums * means).clip(0) + prior) / (count + 1))
+        improved = _maximise(blocks / total @ share.transpose(0, 2, 1))
+        for field, values in zip(fit, improved, strict=True):
+            field[active] = values
 
         latest = ((peak / LOG2_E + np.log(total))[:, 0] * blocks[:, 0]).sum(axis=1) / size
         going = np.abs(latest - likelihood) > TOLERANCE
-        likelihood = latest
-        if not going.all():
-            active, likelihood, size = active[going], latest[going], size[going]
-            blocks, moments = blocks[going], moments[going]
-        if not active.size:
+        if not going.any():
             break
+        active, likelihood, size = active[going], latest[going], size[going]
+        blocks, moments = blocks[going], moments[going]
     return fit
+
+
+def _k_means(blocks: NDArray, centres: NDArray, places: NDArray) -> NDArray:
+    """Each cluster's count, sum and sum of squares. Sorted, a cluster is a run of blocks."""
+    held = blocks[:, 0] > 0
+    means = np.take_along_axis(centres, (held.sum(axis=1)[:, None] * places).astype(int), axis=1)
+    centres = np.where(held, centres, np.inf)[:, None]
+    running = np.concatenate([np.zeros_like(blocks[..., :1]), blocks.cumsum(axis=2)], axis=2)
+    cuts = np.zeros((len(blocks), places.size + 1), dtype=np.intp)
+    cuts[:, -1] = BLOCKS
+    for _ in range(MAX_ITERATIONS):
+        # The margin keeps a block that lies on a border on the same side in any units.
+        borders = (means[:, 1:, None] + means[:, :-1, None]) / 2 + 1e-9
+        before = cuts.copy()
+        cuts[:, 1:-1] = np.count_nonzero(centres <= borders, axis=2)
+        totals = np.diff(np.take_along_axis(running, cuts[:, None], axis=2))
+        if (cuts == before).all():
+            break
+        means = np.sort(np.where(totals[:, 0] > 0, totals[:, 1] / totals[:, 0].clip(1), means))
+    return totals
+
+
+def _maximise(totals: NDArray) -> Mixture:
+    """The mixture for each component's count, sum and sum of squares, (rows, 3, components)."""
+    count, sums, squares = totals[:, 0] + 1e-12, totals[:, 1], totals[:, 2]
+    means = sums / count
+    # Each component also sees one value of this variance, so it cannot collapse on a tie.
+    prior = count.shape[1] ** -2.0
+    variances = ((squares - sums * means).clip(0) + prior) / (count + 1)
+    return Mixture(count / count.sum(axis=1, keepdims=True), means, np.sqrt(variances))

@@ -2,11 +2,10 @@
 
 import difflib
 import math
+import re
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal
-
-import numpy as np
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +38,7 @@ class Options:
     effective_size: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.normalize, bool | np.bool_):
+        if self.normalize not in (True, False):
             raise ValueError(f"normalize is {self.normalize!r}. Use True or False.")
         # Plain Python numbers, because a NumPy scalar would break a weights-only checkpoint.
         plain = {
@@ -66,6 +65,13 @@ def parse_options(**options: Any) -> Options:
         if name not in names:
             raise TypeError(f"{name!r} is not an option. {suggest(name, names)}")
     return Options(**options)
+
+
+def describe(name: str) -> str:
+    """An option's meaning, from the docstring above, and its default."""
+    found = re.search(rf"{name}: (.*?)(?=\n\s*\w+: |\Z)", Options.__doc__ or "", re.DOTALL)
+    meaning = " ".join(found[1].split()) if found else ""
+    return f"{meaning} Default: {getattr(Options, name)}."
 
 
 def suggest(name: str, names: list[str]) -> str:

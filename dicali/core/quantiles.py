@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 #: The paper's levels i/1000, on which the descent measures 2-WD².
 LEVELS = np.arange(1, 1000) / 1000
 
-#: A group of up to this many values descends as it is; a larger one through this many knots.
-KNOTS = 2048
+#: A group of up to ``EXACT_UP_TO`` values descends as it is, and a larger one through ``KNOTS``.
+EXACT_UP_TO = 4096
+KNOTS = 1024
 
 
 def probit(levels: NDArray) -> NDArray:
@@ -67,8 +68,12 @@ class Knots:
         return np.searchsorted(self.ranks, (first + last) // 2)
 
 
+def knot_count(size: int) -> int:
+    return size if size <= EXACT_UP_TO else KNOTS
+
+
 @lru_cache(maxsize=256)
-def knots_for(size: int, count: int = KNOTS) -> Knots:
+def knots_for(size: int, count: int) -> Knots:
     ranks = spread_ranks(size, count)
     edges = np.concatenate([[-0.5], (ranks[1:] + ranks[:-1]) / 2, [size - 0.5]])
     positions = np.interp(LEVELS * (size - 1), ranks, np.arange(ranks.size))

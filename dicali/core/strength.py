@@ -41,13 +41,22 @@ def chance_distance(knowledge: Knowledge, size: float) -> float:
     return float(np.square((missed - knowledge._quantiles) / knowledge.std).mean())
 
 
-def auto_strength(quantiles: NDArray, knowledge: Knowledge, size: float) -> tuple[float, str]:
-    """The strength for predictions with these quantiles, and the reason in words."""
+def auto_strength(
+    quantiles: NDArray, std: float, knowledge: Knowledge, size: float
+) -> tuple[float, str]:
+    """The strength for predictions with these quantiles and spread, and the reason in words.
+
+    The move is part signal and part chance, and the share that minimises MSE is the signal's:
+    1 − chance / observed, as in James–Stein. Taking for chance the most that it plausibly gives,
+    not its mean, leaves a true sample alone 95% of the time. Like a t-test, this judges chance
+    by the sample's own spread, but never by more than the knowledge's.
+    """
     observed = float(np.square((quantiles - knowledge._quantiles) / knowledge.std).mean())
-    ratio = observed / max(chance_distance(knowledge, size), 1e-300)
-    strength = 1 - (CHANCE_MULTIPLE / ratio) ** 2 if ratio > CHANCE_MULTIPLE else 0.0
-    verdict = "more than" if strength else "within"
+    chance = chance_distance(knowledge, size) * min(1.0, std / knowledge.std) ** 2
+    ratio = observed / max(chance, 1e-300)
+    strength = 1 - CHANCE_MULTIPLE / ratio if ratio > CHANCE_MULTIPLE else 0.0
     return strength, (
-        f"2-WD² to the knowledge is {ratio:.3g} times what {size:.0f} independent true values "
-        f"show by chance, which is {verdict} the {CHANCE_MULTIPLE:.2f} times that chance can reach"
+        f"2-WD² to the knowledge is {ratio:.3g} times what {size:.0f} independent values show by "
+        f"chance, which is {'beyond' if strength else 'within'} the {CHANCE_MULTIPLE:.2f} times "
+        "that chance can reach"
     )

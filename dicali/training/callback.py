@@ -135,7 +135,9 @@ class KSDCalibrationCallback(Callback):
         self._calibrate(trainer, "predict")
         # Lightning returns this very list: flat for one loader, and nested for several.
         kept = trainer.predict_loop.predictions
-        for index, outputs in enumerate([kept] if trainer.predict_loop.num_dataloaders == 1 else kept):
+        for index, outputs in enumerate(
+            [kept] if trainer.predict_loop.num_dataloaders == 1 else kept
+        ):
             if outputs:
                 batches = self.results[index].values.reshape(-1).split(sizes[index])
                 writes = zip(self._writers[index], outputs, batches, strict=True)
@@ -163,8 +165,15 @@ class KSDCalibrationCallback(Callback):
             result = calibrate_members(
                 epoch.preds, members, knowledge, self.options, ranks, epoch.positions
             )
-            stages = {"raw": epoch.preds, "normalized": result.normalized, "calibrated": result.values}
-            values, normalized = torch.from_numpy(result.values), torch.from_numpy(result.normalized)
+            stages = {
+                "raw": epoch.preds,
+                "normalized": result.normalized,
+                "calibrated": result.values,
+            }
+            values, normalized = (
+                torch.from_numpy(result.values),
+                torch.from_numpy(result.normalized),
+            )
             self.result = replace(result, values=values, normalized=normalized)
             self.results[index], self.map = self.result, result.map
             if stage == "predict":
@@ -189,7 +198,9 @@ def _ranks(trainer: Any) -> Ranks:
 
 def _loaders(trainer: Any, stage: str) -> list[Any]:
     """The loaders that the stage ran, flat, with the samplers that Lightning put in them."""
-    validation = trainer.fit_loop.epoch_loop.val_loop if trainer.state.fn == "fit" else trainer.validate_loop
+    validation = (
+        trainer.fit_loop.epoch_loop.val_loop if trainer.state.fn == "fit" else trainer.validate_loop
+    )
     loop = {"val": validation, "test": trainer.test_loop, "predict": trainer.predict_loop}[stage]
     return [] if loop._combined_loader is None else loop._combined_loader.flattened
 

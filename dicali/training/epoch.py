@@ -66,7 +66,10 @@ def _labels(steps: Sequence[StepOutput]) -> list[Any]:
     labels, shape = next(((g, s) for g, s in pairs if fit_shape(g.shape, s) is None), pairs[0])
     if not readings:
         raise shape_error(labels.shape, shape)
-    if any(a.strides != b.strides and (a != b).any() for a, b in zip(readings[0], readings[-1], strict=True)):
+    if any(
+        a.strides != b.strides and (a != b).any()
+        for a, b in zip(readings[0], readings[-1], strict=True)
+    ):
         raise ValueError(
             f"groups of shape {labels.shape} could label the first or the last axes of preds of "
             f"shape {shape}. Give groups as many axes as preds, as in groups[:, None]."

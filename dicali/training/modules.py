@@ -145,7 +145,9 @@ class HybridLossModule(RegressionModule):
             # Seeded by the step, so that a resumed run repeats and no global state is touched.
             generator = torch.Generator().manual_seed(self.global_step * 4096 + self.global_rank)
             rows = torch.randint(len(self._unlabelled[0]), (len(preds),), generator=generator)
-            inputs, groups = (None if t is None else t[rows].to(self.device) for t in self._unlabelled)
+            inputs, groups = (
+                None if t is None else t[rows].to(self.device) for t in self._unlabelled
+            )
             preds = self(inputs)
         if self.term is None:
             self.term = DISCREPANCIES[self.discrepancy](offered_knowledge(self.trainer.datamodule))

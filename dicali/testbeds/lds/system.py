@@ -19,7 +19,9 @@ class System:
     transition: NDArray
     noise: NDArray
 
-    def trajectory(self, size: int, interval: int, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+    def trajectory(
+        self, size: int, interval: int, rng: np.random.Generator
+    ) -> tuple[NDArray, NDArray]:
         """Every ``interval``-th state of one stationary run, and its target."""
         states = np.empty((size * interval + 1, len(self.noise)))
         states[0] = self._stationary(1, rng)[0]

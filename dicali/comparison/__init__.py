@@ -1,0 +1,1 @@
+"""Fair, resumable comparisons of hybrid-loss training and post-hoc calibration."""

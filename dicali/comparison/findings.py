@@ -1,0 +1,121 @@
+"""From a comparison's rows to its tables and figures."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dicali.comparison.methods import Protocol
+from dicali.comparison.task import Task
+from dicali.core.calibration import parts
+from dicali.core.groups import look_up, split
+from dicali.core.map import CalibrationMap
+from dicali.report import figures
+from dicali.report.page import Findings, Section
+from dicali.report.tables import summarise
+from dicali.report.tradeoff import frontier
+from dicali.training.densities import Densities
+
+_SCORES = ["mse", "w2sq", "w2sq_by_group", "seconds"]
+#: The methods that the pictures of "before and after" show, under these names.
+_STAGES = {"raw": "raw", "normalized": "normalized", "ksd": "calibrated"}
+
+
+@dataclass
+class Outcome:
+    """The rows of ``run_trials``, and the task of the first seed."""
+
+    rows: list[dict[str, Any]]
+    task: Task
+    protocol: Protocol
+
+    @cached_property
+    def results(self) -> pd.DataFrame:
+        table = pd.DataFrame(self.rows).drop(columns=["preds", "map", "traces"], errors="ignore")
+        return table.astype({"weight": float})
+
+    @cached_property
+    def headline(self) -> dict[str, dict[str, Any]]:
+        """Each method's first-seed row, at its setting of lowest mean MSE."""
+        mse = self.results.fillna({"mse": np.inf}).groupby(["method", "setting"]).mse.mean()
+        return {
+            row["method"]: row
+            for row in self.rows
+            if row["preds"] is not None and row["setting"] == mse[row["method"]].idxmin()
+        }
+
+    @property
+    def stages(self) -> dict[str, NDArray]:
+        shown = {stage: name for name, stage in _STAGES.items() if name in self.headline}
+        return {stage: self.headline[name]["preds"] for stage, name in shown.items()}
+
+    def densities(self, where: Any = ...) -> Densities:
+        test = self.task.test
+        target = test.target[where]
+        members = split(target, None if test.groups is None else test.groups[where])
+        sizes = [part.size for part in parts(target, members.values())]
+        known = zip(look_up(self.task.knowledge, members, "knowledge"), sizes, strict=True)
+        samples = {stage: preds[where] for stage, preds in self.stages.items()}
+        return Densities.of(samples | {"target": target}, list(known))
+
+    def findings(self, title: str, notes: list[str]) -> Findings:
+        results = self.results
+        scores = [score for score in _SCORES if score in results]
+        everything = summarise(results, ["method", "setting"], scores)
+        settings = {method: row["setting"] for method, row in self.headline.items()}
+        summary = everything[everything.setting == everything.method.map(settings)]
+        seeds = len(self.protocol.seeds)
+        notes = [
+            *notes,
+            (f"Mean ± standard deviation over {seeds} seeds. " if seeds > 1 else "One seed. ")
+            + "Seconds cover training, prediction and calibration.",
+        ]
+        text = "Lower left is better. A line joins a hybrid's weights."
+        sections = [Section("plane", "Error and distribution", text, figures.error_plane(results))]
+        if results.weight.notna().any():
+            notes.append(
+                "Each hybrid is shown at the weight with the lowest test MSE, which flatters it: "
+                "the post-hoc methods had no such choice."
+            )
+            text = "Means over seeds, for every weight that was tried."
+            sweep = figures.weight_sweep(results)
+            sections.append(Section("sweep", "The hybrid weight", text, sweep, everything))
+        if "skill" in results:
+            notes.append(f"Skill, estimated on the validation set: {results.skill.mean():.2f}.")
+        if results.mse.isna().any():
+            notes.append(f"{results.mse.isna().sum()} run(s) diverged, and have no score.")
+        maps = {
+            m: CalibrationMap._from_dict(r["map"]) for m, r in self.headline.items() if "map" in r
+        }
+        return Findings(
+            title, notes, results, summary, sections + self._first_seed(), maps, settings
+        )
+
+    def _first_seed(self) -> list[Section]:
+        test, stages, sections = self.task.test, self.stages, []
+        if stages:
+            text = "For the first seed, with all groups together."
+            flat = {stage: preds.ravel() for stage, preds in stages.items()}
+            scatter = figures.against_truth(test.target.ravel(), flat)
+            sections += [
+                Section("densities", "Before and after", text, self.densities().figure()),
+                Section("truth", "Predictions against truth", text, scatter),
+            ]
+        if "ksd" in self.headline:
+            text = "One line for each group. A dot marks the step that was kept."
+            history = figures.descent_history(self.headline["ksd"]["traces"])
+            sections.append(Section("descent", "The descent", text, history))
+        if "raw" in stages:
+            options = asdict(self.protocol.options)
+            found = frontier(
+                stages["raw"], test.target, self.task.knowledge, groups=test.groups, **options
+            )
+            text = (
+                "The first seed's scores, by group, as each option varies. The floor is the "
+                "isotonic regression on the test labels: no monotone map has a lower MSE."
+            )
+            sections.append(Section("frontier", "The frontier", text, found.figure(), found.table))
+        return sections

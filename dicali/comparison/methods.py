@@ -1,0 +1,71 @@
+"""The methods that a comparison can run, by name, and the budget that they share."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import pydantic
+
+from dicali.comparison.settings import CalibrationOptions, Distinct, Settings
+from dicali.core.options import Options, suggest
+from dicali.losses import DISCREPANCIES
+
+#: In place of a skill: estimate it from the validation set.
+ESTIMATED = "estimated"
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a model is trained, and the options that then calibrate it, if any."""
+
+    discrepancy: str | None = None
+    unlabelled: bool = False
+    options: dict[str, Any] | None = None
+
+
+METHODS = {
+    "raw": Method(),
+    "normalized": Method(options={"max_steps": 0, "transport": 0, "skill": 1, "strength": 1}),
+    "ksd": Method(options={}),
+    "ksd_auto": Method(options={"strength": "auto"}),
+    "ksd_skill": Method(options={"skill": ESTIMATED}),
+    "ksd_transport": Method(options={"transport": 0.5}),
+    "quantile_mapping": Method(options={"max_steps": 0, "transport": 1, "skill": 1, "strength": 1}),
+}
+for _name in DISCREPANCIES:
+    METHODS[f"hybrid_{_name}"] = Method(_name)
+    METHODS[f"hybrid_{_name}_calibrated"] = Method(_name, options={})
+    METHODS[f"hybrid_{_name}_unlabelled"] = Method(_name, unlabelled=True)
+
+
+def _known(name: str) -> str:
+    if name not in METHODS:
+        raise ValueError(f"{name!r} is not a method. {suggest(name, list(METHODS))}")
+    return name
+
+
+MethodName = Annotated[str, pydantic.AfterValidator(_known)]
+
+
+class Protocol(Settings):
+    """What is compared, and on what terms."""
+
+    methods: Distinct[MethodName] = [
+        "raw",
+        "normalized",
+        "ksd",
+        "ksd_auto",
+        "ksd_skill",
+        "quantile_mapping",
+        "hybrid_ksd",
+        "hybrid_wasserstein",
+        "hybrid_mmd",
+        "hybrid_wasserstein_unlabelled",
+        "hybrid_ksd_calibrated",
+    ]
+    seeds: Distinct[pydantic.NonNegativeInt] = [0, 1, 2]
+    hybrid_weights: Distinct[pydantic.PositiveFloat] = [0.01, 0.1, 1.0]
+    max_epochs: pydantic.PositiveInt = 30
+    #: Epochs without a better validation loss before stopping. None trains for ``max_epochs``.
+    patience: pydantic.PositiveInt | None = None
+    lr: pydantic.PositiveFloat = 1e-3
+    options: CalibrationOptions = Options()

@@ -1,0 +1,89 @@
+"""Typed configurations, read from YAML and checked before anything runs."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import pydantic
+import yaml
+
+from dicali.core.options import Options, suggest
+from dicali.core.storage import PathLike
+
+
+class Settings(pydantic.BaseModel):
+    """A configuration in which an unknown key is an error."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", validate_default=True)
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _spelt_right(cls, given: Any) -> Any:
+        for key in given if isinstance(given, Mapping) else ():
+            if key not in cls.model_fields:
+                raise ValueError(
+                    f"{key!r} is not a key. {suggest(str(key), list(cls.model_fields))}"
+                )
+        return given
+
+
+def _known_options(given: Any) -> Any:
+    for key in given if isinstance(given, Mapping) else ():
+        if key not in Options.__dataclass_fields__:
+            names = list(Options.__dataclass_fields__)
+            raise ValueError(f"{key!r} is not an option. {suggest(str(key), names)}")
+    return given
+
+
+def _distinct(items: list[Any]) -> list[Any]:
+    if not items or len(set(items)) < len(items):
+        raise ValueError(f"{items} is empty or has a repeat. List one or more, each once")
+    return items
+
+
+S = TypeVar("S", bound=Settings)
+T = TypeVar("T")
+Distinct = Annotated[list[T], pydantic.AfterValidator(_distinct)]
+CalibrationOptions = Annotated[Options, pydantic.BeforeValidator(_known_options)]
+
+
+def build(kind: type[S], given: Mapping[str, Any], source: str = "The configuration") -> S:
+    """Validate, and report the first fault in one line."""
+    try:
+        return kind.model_validate(given)
+    except pydantic.ValidationError as error:
+        fault = error.errors()[0]
+        where = ".".join(str(part) for part in fault["loc"])
+        if fault["type"] == "value_error":
+            message = str(fault["ctx"]["error"])
+        else:
+            message = f"{fault['msg']}, not {fault['input']!r}."
+        raise ValueError(f"{source}{f', at {where}' if where else ''}: {message}") from None
+
+
+def read_yaml(path: PathLike | None, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """A file's mapping, if there is a file, with each ``dotted.key=value`` put on top."""
+    if path is not None and not Path(path).is_file():
+        raise FileNotFoundError(f"There is no configuration file at {path}. Check the path.")
+    given = {} if path is None else _parse(Path(path).read_bytes(), str(path)) or {}
+    if not isinstance(given, dict):
+        raise ValueError(f"{path} holds a {type(given).__name__}. Write 'key: value' lines.")
+    for override in overrides:
+        key, equals, value = override.partition("=")
+        if not equals:
+            raise ValueError(f"--set {override} has no value. Write it as KEY=VALUE.")
+        *parents, last = key.split(".")
+        section = given
+        for parent in parents:
+            if not isinstance(section.get(parent), dict):
+                section[parent] = {}
+            section = section[parent]
+        section[last] = _parse(value, f"--set {override}")
+    return given
+
+
+def _parse(text: str | bytes, source: str) -> Any:
+    try:
+        return yaml.safe_load(text)
+    except yaml.YAMLError as error:
+        raise ValueError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from None

@@ -1,0 +1,100 @@
+"""The problem that a comparison poses: a model, its data, and the knowledge."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, LightningDataModule
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from numpy.typing import NDArray
+from torch import nn
+from torch.utils.data import DataLoader
+
+from dicali.core.groups import label_array
+from dicali.core.scores import errors
+from dicali.core.sources import as_knowledge_table
+from dicali.training.modules import Batch, RegressionModule, by_sample
+from dicali.training.quiet import quiet_trainer
+from dicali.training.source import offered_knowledge
+
+
+class Evaluation:
+    """A loader's batches, read once so that every method sees the same rows in the same order."""
+
+    def __init__(self, loader: Any) -> None:
+        if isinstance(loader, list | tuple | dict):
+            raise ValueError("A comparison scores one dataloader. Return one, not several.")
+        self._batches = [Batch.of(batch) for batch in loader]
+        if not self._batches or self._batches[0].target is None:
+            raise ValueError("The evaluation loader has no targets. Yield (inputs, target).")
+        self.target = torch.cat([batch.target for batch in self._batches]).numpy()
+        self.groups: NDArray | None = None
+        if self._batches[0].groups is not None:
+            self.groups = np.concatenate([self._labels(batch) for batch in self._batches])
+
+    def unlabelled(self) -> tuple[torch.Tensor, NDArray | None]:
+        return torch.cat([batch.inputs for batch in self._batches]), self.groups
+
+    def predict(self, module: RegressionModule, *callbacks: Callback) -> NDArray:
+        """Predictions in the target's shape. The targets are not in the batches."""
+        batches = [
+            {
+                "inputs": batch.inputs,
+                "groups": None if batch.groups is None else self._labels(batch),
+            }
+            for batch in self._batches
+        ]
+        loader: DataLoader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)  # type: ignore[arg-type]
+        outputs: Any = quiet_trainer(callbacks=list(callbacks)).predict(module, loader)
+        preds = [output["preds"] if isinstance(output, dict) else output for output in outputs]
+        return torch.cat([batch.reshape(-1) for batch in preds]).numpy().reshape(self.target.shape)
+
+    @staticmethod
+    def _labels(batch: Batch) -> NDArray:
+        labels = label_array(by_sample(batch.groups, batch.target))
+        return np.broadcast_to(labels, batch.target.shape).copy()
+
+
+@dataclass
+class Task:
+    """One seed's problem."""
+
+    make_model: Callable[[], nn.Module]
+    datamodule: Any
+    given_knowledge: Any = None
+    #: Scores predictions, where the default of ``errors`` by group will not do.
+    scorer: Callable[[NDArray], dict[str, float]] | None = None
+
+    @cached_property
+    def test(self) -> Evaluation:
+        self.datamodule.prepare_data()
+        self.datamodule.setup("fit")
+        self.datamodule.setup("test")
+        return Evaluation(self.datamodule.test_dataloader())
+
+    @cached_property
+    def knowledge(self) -> Any:
+        if self.given_knowledge is None:
+            self.test  # noqa: B018 - a DataModule may make its knowledge in setup
+            return offered_knowledge(self.datamodule)
+        return as_knowledge_table(self.given_knowledge)
+
+    @property
+    def has_validation(self) -> bool:
+        return is_overridden("val_dataloader", self.datamodule, LightningDataModule)
+
+    def fingerprint(self) -> str:
+        """Changes if the evaluation data or the knowledge does."""
+        digest = hashlib.sha256(np.sort(self.test.target, axis=None).tobytes())
+        for label, known in self.knowledge.items():
+            digest.update(f"{label} {known}".encode())
+        return digest.hexdigest()
+
+    def score(self, preds: NDArray) -> dict[str, float]:
+        return (
+            self.scorer(preds) if self.scorer else errors(preds, self.test.target, self.test.groups)
+        )

@@ -1,0 +1,126 @@
+"""Train each model once, and score every method that uses it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from tqdm.auto import tqdm
+
+from dicali.comparison.methods import ESTIMATED, METHODS, Protocol
+from dicali.comparison.task import Evaluation, Task
+from dicali.comparison.workspace import Workspace
+from dicali.core.scores import estimate_skill
+from dicali.training.callback import KSDCalibrationCallback
+from dicali.training.modules import HybridLossModule, RegressionModule
+from dicali.training.quiet import KeepBest, quiet_trainer, quietly
+
+
+@dataclass(frozen=True)
+class Training:
+    """One way to train. Several methods can share its model."""
+
+    discrepancy: str | None
+    unlabelled: bool
+    weight: float | None
+
+
+def run_trials(
+    task_for: Callable[[int], Task], protocol: Protocol, workspace: Workspace
+) -> list[dict[str, Any]]:
+    """One row for each method, seed and weight. The first seed's also hold their predictions."""
+    trainings: dict[Training, list[str]] = {}
+    for name in protocol.methods:
+        method = METHODS[name]
+        for weight in protocol.hybrid_weights if method.discrepancy else [None]:
+            trainings.setdefault(
+                Training(method.discrepancy, method.unlabelled, weight), []
+            ).append(name)
+
+    rows = []
+    with tqdm(total=len(trainings) * len(protocol.seeds), desc="Training", unit="model") as bar:
+        for seed in protocol.seeds:
+            task = task_for(seed)
+            for number, (training, names) in enumerate(trainings.items()):
+                work = partial(_trial, task, protocol, training, names, seed)
+                unit = workspace.unit(f"seed{seed}-{number}", work)
+                rows += [row | {"preds": unit.get(row["method"])} for row in unit["rows"]]
+                bar.update()
+    return sorted(rows, key=lambda row: (protocol.methods.index(row["method"]), row["weight"] or 0))
+
+
+def _trial(
+    task: Task, protocol: Protocol, training: Training, names: list[str], seed: int
+) -> dict[str, Any]:
+    unit: dict[str, Any] = {"rows": []}
+    with quietly(), torch.random.fork_rng():
+        test, knowledge = task.test, task.knowledge
+        torch.manual_seed(seed)
+        start = time.perf_counter()
+        module = _train(task, protocol, training)
+        training_seconds = time.perf_counter() - start
+        for name in names:
+            start = time.perf_counter()
+            setting = "" if training.weight is None else f"weight={training.weight:g}"
+            row: dict[str, Any] = {"method": name, "seed": seed, "setting": setting}
+            options, callbacks = METHODS[name].options, []
+            if options is not None:
+                options = asdict(protocol.options) | options
+                if options["skill"] == ESTIMATED:
+                    val = Evaluation(task.datamodule.val_dataloader())
+                    skill = estimate_skill(val.predict(module), val.target, groups=val.groups)
+                    options["skill"] = row["skill"] = skill
+                callbacks = [KSDCalibrationCallback(knowledge, **options)]
+            preds = test.predict(module, *callbacks)
+            seconds = time.perf_counter() - start
+            # A model that diverged has no score; scoring only what is left would flatter it.
+            scores = task.score(preds) if not _diverged(preds, test.target) else {}
+            row |= {"mse": np.nan, "w2sq": np.nan} | scores
+            row |= {"seconds": training_seconds + seconds, "predict_seconds": seconds}
+            row["weight"] = training.weight
+            if seed == protocol.seeds[0]:
+                unit[name] = preds
+                row |= _record_of(callbacks[0]) if callbacks else {}
+            unit["rows"].append(row)
+    return unit
+
+
+def _diverged(preds: NDArray, target: NDArray) -> bool:
+    return not np.isfinite(preds[np.isfinite(target)]).any()
+
+
+def _record_of(callback: Any) -> dict[str, Any]:
+    traces = [
+        {"ksd": trace.ksd.tolist(), "w2sq": trace.w2sq.tolist(), "best_step": trace.best_step}
+        for trace in callback.result.history.values()
+    ]
+    return {"map": callback.map._to_dict(), "traces": traces}
+
+
+def _train(task: Task, protocol: Protocol, training: Training) -> RegressionModule:
+    made = task.make_model()
+    module = made if isinstance(made, RegressionModule) else RegressionModule(made)
+    module.lr = protocol.lr
+    if training.discrepancy and training.weight:
+        module = HybridLossModule(
+            module.model,
+            task.knowledge,
+            weight=training.weight,
+            discrepancy=training.discrepancy,
+            lr=protocol.lr,
+            unlabelled=task.test.unlabelled() if training.unlabelled else None,
+        )
+    quiet_trainer(
+        max_epochs=protocol.max_epochs,
+        callbacks=[KeepBest(protocol.patience)] if protocol.patience else [],
+        limit_val_batches=1.0 if protocol.patience else 0,
+    ).fit(
+        module,
+        task.datamodule.train_dataloader(),
+        task.datamodule.val_dataloader() if protocol.patience else None,
+    )
+    return module

@@ -1,0 +1,103 @@
+"""The figures that every comparison draws."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from numpy.typing import NDArray
+
+from dicali.training.densities import COLOURS
+
+PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933"]
+
+
+def canvas(
+    rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (7.5, 4), **shared: Any
+) -> tuple[Figure, Any]:
+    """A figure that pyplot does not know of, and its axes: one, or a flat array."""
+    figure = Figure(figsize=size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes[0] if axes.size == 1 else axes
+
+
+def distance_scale(axes: Any, values: Any, axis: str = "x") -> None:
+    """A logarithmic axis with plain numbers, if the values span enough to need one."""
+    if np.nanmax(values) > 8 * np.nanmin(values) > 0:
+        axes.set(**{f"{axis}scale": "log"})
+        ticks = getattr(axes, f"{axis}axis")
+        wide = np.nanmax(values) > 300 * np.nanmin(values)
+        ticks.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)))
+        ticks.set_major_formatter(StrMethodFormatter("{x:g}"))
+        ticks.set_minor_formatter(NullFormatter())
+
+
+def against_truth(target: NDArray, predictions: Mapping[str, NDArray]) -> Figure:
+    figure, axes = canvas(1, len(predictions), size=(7.5, 3.6), sharex=True, sharey=True)
+    shown = slice(None, None, max(1, target.size // 4000))
+    for panel, (name, values) in zip(np.atleast_1d(axes), predictions.items(), strict=True):
+        colour = COLOURS.get(name, COLOURS["calibrated"])
+        panel.scatter(target[shown], values[shown], s=5, alpha=0.35, color=colour, linewidths=0)
+        centre = float(np.nanmean(target))
+        panel.axline((centre, centre), slope=1, color="black", linewidth=0.8)
+        panel.set(title=name, xlabel="truth")
+    figure.axes[0].set_ylabel("prediction")
+    return figure
+
+
+def descent_history(traces: Sequence[Mapping[str, Any]]) -> Figure:
+    """Each trace has ``ksd``, ``w2sq`` and ``best_step``."""
+    figure, axes = canvas(1, 2, size=(7.5, 3))
+    for panel, key, label in zip(
+        axes, ("ksd", "w2sq"), ("KSD", "2-WD² to the knowledge"), strict=True
+    ):
+        for trace in traces:
+            panel.plot(trace[key], color=PALETTE[0], linewidth=1, alpha=max(0.3, 1 / len(traces)))
+            if len(trace[key]):
+                kept = trace["best_step"]
+                panel.plot(kept, trace[key][kept], "o", color=PALETTE[1], markersize=4)
+        panel.set(xlabel="step", title=label)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def error_plane(results: pd.DataFrame) -> Figure:
+    """Each method's mean scores. A line joins a method's settings, and a bar shows one sd."""
+    figure, axes = canvas(size=(8, 4.6))
+    means = []
+    for index, (method, rows) in enumerate(results.groupby("method", sort=False)):
+        by_setting = rows.groupby("setting", sort=False)[["w2sq", "mse"]]
+        mean, spread = by_setting.mean(), by_setting.std().fillna(0)
+        style = {"color": PALETTE[index % len(PALETTE)], "marker": "osD^v"[index // 4 % 5]}
+        axes.plot(mean.w2sq, mean.mse, linewidth=0.8, markersize=6, label=method, **style)
+        axes.errorbar(mean.w2sq, mean.mse, spread.mse, fmt="none", ecolor=style["color"], alpha=0.3)
+        means.append(mean)
+    shown = pd.concat(means)
+    distance_scale(axes, shown.w2sq)
+    distance_scale(axes, shown.mse, "y")
+    axes.set(xlabel="2-WD²", ylabel="MSE")
+    axes.legend(frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+def weight_sweep(results: pd.DataFrame) -> Figure:
+    """The hybrid methods' scores against their weight, beside raw and post-hoc calibration."""
+    figure, axes = canvas(1, 2, size=(8, 4.2))
+    swept = results.dropna(subset="weight")
+    for panel, score, label in zip(axes, ("mse", "w2sq"), ("MSE", "2-WD²"), strict=True):
+        for index, (method, rows) in enumerate(swept.groupby("method", sort=False)):
+            mean = rows.groupby("weight")[score].mean()
+            panel.plot(mean, "o-", markersize=4, color=PALETTE[index % len(PALETTE)], label=method)
+        for method, dashes in (("raw", ":"), ("ksd", "--")):
+            if (results.method == method).any():
+                level = results[score][results.method == method].mean()
+                panel.axhline(level, color="black", linestyle=dashes, linewidth=1, label=method)
+        distance_scale(panel, results[score], "y")
+        panel.set(xscale="log", xlabel="weight", title=label)
+    handles = axes[0].get_legend_handles_labels()
+    figure.legend(*handles, frameon=False, fontsize=8, ncols=3, loc="outside lower center")
+    return figure

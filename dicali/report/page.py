@@ -1,0 +1,63 @@
+"""A study's findings, and the self-contained HTML page that shows them."""
+
+import base64
+import io
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from dicali import __version__
+from dicali.core.map import CalibrationMap
+from dicali.report.tables import as_text
+
+
+@dataclass
+class Section:
+    """``key`` names the section's files and its W&B panel."""
+
+    key: str
+    title: str
+    text: str = ""
+    figure: Figure | None = None
+    table: pd.DataFrame | None = None
+
+    @cached_property
+    def png(self) -> bytes:
+        if self.figure is None:
+            return b""
+        image = io.BytesIO()
+        self.figure.savefig(image, format="png", dpi=120)
+        return image.getvalue()
+
+
+@dataclass
+class Findings:
+    """Everything that a study reports."""
+
+    title: str
+    notes: list[str]
+    #: One row for each method, seed and setting.
+    results: pd.DataFrame
+    #: The headline table.
+    summary: pd.DataFrame
+    sections: list[Section] = field(default_factory=list)
+    maps: dict[str, CalibrationMap] = field(default_factory=dict)
+    #: For a method with several settings, the one that stands for it.
+    headline: dict[str, str] = field(default_factory=dict)
+
+
+def render(findings: Findings, configuration: str) -> str:
+    """The page, with every string escaped and every image inside it."""
+    loader = jinja2.PackageLoader("dicali.report", "")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    helpers: dict[str, Any] = {
+        "as_text": as_text,
+        "encode": lambda image: base64.b64encode(image).decode(),
+    }
+    return environment.get_template("page.html").render(
+        findings=findings, configuration=configuration, version=__version__, **helpers
+    )

@@ -1,0 +1,82 @@
+"""Send a study's findings to Weights & Biases."""
+
+import netrc
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from dicali.report.page import Findings
+
+
+def stay_offline_without_login() -> bool:
+    """Put W&B in offline mode unless it has credentials, so that it never prompts.
+
+    Returns whether it is offline.
+    """
+    mode = os.environ.get("WANDB_MODE", "online")
+    if mode in ("online", "shared") and not _has_credentials():
+        print(
+            "W&B has no login, so runs are kept offline. Upload them with `wandb sync`.",
+            file=sys.stderr,
+        )
+        os.environ["WANDB_MODE"] = mode = "offline"
+    offline = mode in ("offline", "dryrun")
+    if offline:
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    return offline
+
+
+def _has_credentials() -> bool:
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    server = urlsplit(os.environ.get("WANDB_BASE_URL", "")).netloc or "api.wandb.ai"
+    for path in (os.environ.get("NETRC"), Path.home() / ".netrc", Path.home() / "_netrc"):
+        with suppress(OSError, netrc.NetrcParseError):
+            if path and server in netrc.netrc(path).hosts:
+                return True
+    return False
+
+
+def log_method(
+    findings: Findings, method: str, configuration: dict[str, Any], folder: Path, group: str
+) -> None:
+    """One run: the method's mean scores, its rows, the figures in ``folder``, and its map."""
+    stay_offline_without_login()
+    import wandb
+    from lightning.pytorch.loggers import WandbLogger
+
+    # Started here, because WandbLogger would otherwise take over a run that the user has open.
+    run = wandb.init(
+        project=os.environ.get("WANDB_PROJECT", "dicali"),
+        name=method,
+        group=group,
+        job_type="compare",
+        dir=folder,
+        reinit="create_new",
+        settings=wandb.Settings(silent=True, console="off"),
+    )
+    with run:
+        logger = WandbLogger(experiment=run)
+        logger.log_hyperparams({"method": method, **configuration})
+        rows = findings.results[findings.results.method == method]
+        scores = rows.drop(columns=["seed", "weight"], errors="ignore").groupby(
+            "setting", sort=False
+        )
+        for setting, means in scores.mean(numeric_only=True).iterrows():
+            prefix = f"{setting}/" if scores.ngroups > 1 else ""
+            logger.log_metrics({prefix + name: mean for name, mean in means.dropna().items()})
+        if scores.ngroups > 1 and method in findings.headline:
+            best = scores.get_group(findings.headline[method])
+            logger.log_metrics(best.mean(numeric_only=True).dropna().to_dict())
+        logger.log_table("results", dataframe=rows)
+        for section in findings.sections:
+            if section.png:
+                image = str(folder / "figures" / f"{section.key}.png")
+                logger.log_image(section.key, [image], caption=[section.title])
+        if method in findings.maps:
+            artifact = wandb.Artifact(f"map-{method}", type="calibration-map")
+            artifact.add_file(str(folder / "maps" / f"{method}.json"))
+            logger.experiment.log_artifact(artifact)

@@ -1,0 +1,94 @@
+"""The trade-off between error and distribution, as the options vary."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from sklearn.isotonic import IsotonicRegression
+
+from dicali.core.arrays import require_values
+from dicali.core.calibration import parts
+from dicali.core.fitting import draft_pool
+from dicali.core.groups import look_up, split
+from dicali.core.map import map_groups
+from dicali.core.options import parse_options
+from dicali.core.pool import Pool
+from dicali.core.scores import group_errors, paired
+from dicali.core.sources import as_knowledge_table
+from dicali.report.figures import PALETTE, canvas, distance_scale
+
+_SWEEPS: dict[str, list[Any]] = {
+    "strength": [0.0, 0.25, 0.5, 0.75, 1.0, "auto"],
+    "transport": [0.0, 0.25, 0.5, 0.75, 1.0],
+    "skill": [0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Frontier:
+    """``table`` has the columns option, value, mse and w2sq; ``figure()`` plots it."""
+
+    table: pd.DataFrame
+
+    def figure(self) -> Figure:
+        figure, axes = canvas()
+        rows = self.table
+        for colour, option in zip(PALETTE, _SWEEPS, strict=False):
+            line = rows[(rows.option == option) & (rows.value != "auto")]
+            axes.plot(line.w2sq, line.mse, "o-", color=colour, markersize=4, label=option)
+            end = line.iloc[-1 if option == "transport" else 0]
+            axes.annotate(f" {option} {end.value:g}", (end.w2sq, end.mse), color=colour, fontsize=8)
+        auto, floor = rows[rows.value == "auto"], rows[rows.option == "isotonic"]
+        axes.plot(auto.w2sq, auto.mse, "*", color="black", markersize=10, label='strength "auto"')
+        axes.axhline(floor.mse.item(), color="grey", linestyle=":", label="isotonic floor")
+        distance_scale(axes, rows.w2sq)
+        axes.set(xlabel="2-WD²", ylabel="MSE")
+        axes.legend(frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+        return figure
+
+
+def frontier(
+    preds: Any, target: Any, knowledge: Any, *, groups: Any = None, **options: Any
+) -> Frontier:
+    """MSE against 2-WD² on labelled held-out data, as strength, transport and skill each vary.
+
+    The row "isotonic" is the isotonic regression on these very labels: no monotone map has a
+    lower MSE. Below some MSE the distribution must get worse (Freirich, Michaeli and Meir 2021).
+    Scores are taken within groups and averaged by size. The descent runs only once.
+
+    >>> from dicali import Knowledge
+    >>> truth, noise = np.random.default_rng(0).normal(size=(2, 500))
+    >>> table = frontier(truth + noise, truth, Knowledge.normal(0, 1)).table
+    >>> table.option[table.mse.idxmin()]
+    'isotonic'
+    """
+    settings = parse_options(**options)
+    values, truth, pairs = paired(preds, target, groups)
+    require_values(len(pairs), "The pairing of preds and target")
+    members = split(values, groups)
+    known = look_up(as_knowledge_table(knowledge), members, "knowledge")
+    pool, targets = Pool(parts(values, members.values())), Pool(parts(truth, pairs.values()))
+    drafts = draft_pool(pool, known, replace(settings, strength="auto"))
+
+    def scored(calibrated: list[NDArray]) -> list[float]:
+        each = group_errors(Pool(calibrated), targets)
+        return [float(np.average(score, weights=targets.counts)) for score in each.values()]
+
+    rows = []
+    for option, sweep in _SWEEPS.items():
+        for value in sweep:
+            curves = [draft.finish(replace(settings, **{option: value})).curve for draft in drafts]
+            mapped = map_groups(values, members, curves)
+            rows.append([option, value, *scored(parts(mapped, pairs.values()))])
+    labelled = zip(parts(values, pairs.values()), targets.parts, strict=True)
+    rows.append(["isotonic", np.nan, *scored([_isotonic(*pair) for pair in labelled])])
+    return Frontier(pd.DataFrame(rows, columns=["option", "value", "mse", "w2sq"]))
+
+
+def _isotonic(preds: NDArray, target: NDArray) -> NDArray:
+    # On ranks, because scikit-learn treats values closer than 1e-15 as one.
+    ranks = np.unique(preds, return_inverse=True)[1].astype(np.float64)
+    return IsotonicRegression().fit_transform(ranks, target.astype(np.float64))

@@ -1,0 +1,1 @@
+"""Two-layer quasi-geostrophic turbulence, simulated with pyqg."""

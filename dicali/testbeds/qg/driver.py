@@ -1,0 +1,242 @@
+"""Step a pyqg model, calibrate its state as it runs, and record snapshots and spectra."""
+
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dicali.core.storage import atomic_path
+from dicali.testbeds.qg.physics import REGIMES
+
+SPECTRA = ("KEflux", "APEflux", "APEgenspec", "KEfrictionspec")
+#: Spectra are sampled, and stability is checked, once in this many steps.
+SAMPLE_EVERY = 50
+CHECKPOINT_SECONDS = 30.0
+
+_RECIPE = """This needs pyqg, which a plain `pip install` cannot build. With a C compiler, run:
+
+    pip install "cython<3" numpy pyfftw setuptools setuptools_scm wheel
+    CFLAGS="-O3 -DCYTHON_CCOMPLEX=0" pip install --no-build-isolation --no-cache-dir pyqg==0.7.2
+"""
+
+
+def require_pyqg() -> ModuleType:
+    try:
+        import pyqg
+    except ImportError as error:
+        raise ImportError(_RECIPE) from error
+    return pyqg
+
+
+@dataclass(frozen=True)
+class Run:
+    """One simulation with a 1-hour step. The first snapshot is taken when the spin-up ends."""
+
+    nx: int = 64
+    regime: str = "eddy"
+    seed: int = 0
+    spinup_hours: int = 0
+    n_snapshots: int = 87
+    snapshot_hours: int = 1000
+
+    def __post_init__(self) -> None:
+        if self.regime not in REGIMES:
+            raise ValueError(f"regime is {self.regime!r}. Choose one of {', '.join(REGIMES)}.")
+        if self.nx < 8 or self.nx % 2:
+            raise ValueError(f"nx is {self.nx}. Use an even grid size of at least 8.")
+        if self.n_snapshots < 2 or self.snapshot_hours < SAMPLE_EVERY or self.spinup_hours < 0:
+            raise ValueError(
+                f"{self} is too short. Use at least 2 snapshots, at least {SAMPLE_EVERY} hours "
+                "apart, and a spin-up that is not negative."
+            )
+
+    @property
+    def hours(self) -> int:
+        return self.spinup_hours + (self.n_snapshots - 1) * self.snapshot_hours
+
+
+class BlowUpError(RuntimeError):
+    """The model went unstable. ``partial`` holds everything recorded until then."""
+
+    def __init__(self, message: str, partial: xr.Dataset) -> None:
+        super().__init__(message, partial)
+        self.partial = partial
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def make_model(run: Run, closure: Callable[[Any], NDArray] | None = None) -> Any:
+    """A pyqg model that starts from small noise drawn from the run's seed."""
+    pyqg = require_pyqg()
+    state = np.random.get_state()  # pyqg draws on the global generator
+    try:
+        model = pyqg.QGModel(
+            nx=run.nx,
+            dt=3600.0,
+            taveint=3600.0,
+            ntd=1,
+            log_level=0,
+            q_parameterization=closure,
+            **REGIMES[run.regime],
+        )
+    finally:
+        np.random.set_state(state)
+    for name, diagnostic in model.diagnostics.items():
+        diagnostic["active"] = name.removeprefix("paramspec_") in SPECTRA
+    rng = np.random.default_rng(run.seed)
+    upper = 1e-7 * rng.random((run.nx, run.nx)) + 1e-6 * rng.random((1, run.nx))
+    set_state(model, np.stack([upper - upper.mean(), np.zeros_like(upper)]))
+    return model
+
+
+def set_state(model: Any, q: NDArray) -> None:
+    """Replace q, refresh the velocities, and drop the tendencies of the old state."""
+    model.q = np.ascontiguousarray(q, dtype=np.float64)
+    model._invert()
+    model.dt = model.dt  # the setter restarts Adams-Bashforth
+
+
+def simulate(
+    run: Run,
+    *,
+    initial: NDArray | None = None,
+    closure: Callable[[Any], NDArray] | None = None,
+    calibrator: Callable[[NDArray], NDArray] | None = None,
+    calibrate_every: int = 1000,
+    checkpoint: Path | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> xr.Dataset:
+    """Run pyqg. Returns ``q`` (time, lev, y, x) and the time-mean isotropic spectra (k).
+
+    Args:
+        run: The grid, regime, seed and length.
+        initial: q to start from, (2, nx, nx), in place of seeded noise.
+        closure: A pyqg q parameterisation.
+        calibrator: Replaces q every ``calibrate_every`` steps, such as a ``FieldCalibrator``.
+        calibrate_every: Steps between calibrations.
+        checkpoint: A file to save progress in, and to resume from if it exists.
+        progress: Called with the number of hours done.
+
+    Raises:
+        BlowUpError: q is no longer finite, or the CFL number reached 1.
+    """
+    if calibrate_every < 1:
+        raise ValueError(f"calibrate_every is {calibrate_every}. Use 1 step or more.")
+    model = make_model(run, closure)
+    if initial is not None:
+        if np.shape(initial) != model.q.shape:
+            raise ValueError(
+                f"initial has shape {np.shape(initial)}, but the model's is {model.q.shape}. "
+                "Coarsen it to the model's grid."
+            )
+        set_state(model, initial)
+    record = _Record(run, model)
+    if checkpoint is not None and checkpoint.exists():
+        record.restore(checkpoint)
+    elif run.spinup_hours == 0:
+        record.snapshots.append(model.q.astype(np.float32))
+
+    saved = clock = time.perf_counter()
+    while record.hour < run.hours:
+        # Sampling mid-way keeps the mean spectra from favouring a freshly calibrated state.
+        recorded = record.hour - run.spinup_hours
+        sample = recorded >= 0 and recorded % SAMPLE_EVERY == SAMPLE_EVERY // 2
+        model.tavestart = 0.0 if sample else np.inf
+        model._step_forward()
+        record.hour += 1
+        calibrate = calibrator is not None and record.hour % calibrate_every == 0
+        snapshot = recorded >= -1 and (recorded + 1) % run.snapshot_hours == 0
+        if not (calibrate or snapshot or sample or record.hour % SAMPLE_EVERY == 0):
+            continue
+        record.check_stability()
+        if sample:
+            record.add_spectra()
+        if calibrate and calibrator is not None:
+            start = time.perf_counter()
+            set_state(model, calibrator(model.q.copy()))
+            record.calibration_seconds += time.perf_counter() - start
+        if snapshot:
+            record.snapshots.append(model.q.astype(np.float32))
+        now = time.perf_counter()
+        record.seconds += now - clock
+        clock = now
+        if checkpoint is not None and now - saved >= CHECKPOINT_SECONDS and model.ablevel == 2:
+            record.save(checkpoint)
+            saved = clock = time.perf_counter()
+        if progress is not None:
+            progress(record.hour)
+    return record.to_dataset()
+
+
+class _Record:
+    """What a run has produced so far."""
+
+    _STEPPER = ("dqhdt_p", "dqhdt_pp")
+    _TOTALS = ("hour", "samples", "seconds", "calibration_seconds")
+
+    def __init__(self, run: Run, model: Any) -> None:
+        self.run, self.model = run, model
+        self.hour = self.samples = 0
+        self.seconds = self.calibration_seconds = 0.0
+        self.snapshots: list[NDArray] = []
+        self.spectra = np.zeros((len(SPECTRA), *model.wv.shape))
+
+    def check_stability(self) -> None:
+        cfl = self.model._calc_cfl()
+        if not (cfl < 1 and np.isfinite(self.model.q).all()):
+            raise BlowUpError(
+                f"The {self.run.nx}² model (seed {self.run.seed}) blew up at hour {self.hour}, "
+                f"with a CFL number of {cfl:.3g}. {len(self.snapshots)} snapshots were kept. "
+                "Weaken the closure or the calibration.",
+                self.to_dataset(),
+            )
+
+    def add_spectra(self) -> None:
+        """Take the sample just made. A closure's share counts toward the two fluxes."""
+        for name, diagnostic in self.model.diagnostics.items():
+            if diagnostic["active"]:
+                index = SPECTRA.index(name.removeprefix("paramspec_"))
+                self.spectra[index] += self.model.get_diagnostic(name)
+                diagnostic["count"] = 0
+        self.samples += 1
+
+    def save(self, path: Path) -> None:
+        arrays = {name: getattr(self.model, name) for name in ("qh", *self._STEPPER)}
+        arrays |= {name: getattr(self, name) for name in ("snapshots", "spectra", *self._TOTALS)}
+        with atomic_path(path) as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)
+
+    def restore(self, path: Path) -> None:
+        # The stepper's order cannot be set, so two throwaway steps bring it up to third order.
+        self.model.tavestart = np.inf
+        self.model._step_forward()
+        self.model._step_forward()
+        with np.load(path) as saved:
+            self.model.qh = saved["qh"]
+            for name in self._STEPPER:
+                getattr(self.model, name)[:] = saved[name]
+            for name in self._TOTALS:
+                setattr(self, name, saved[name].item())
+            self.snapshots, self.spectra = list(saved["snapshots"]), saved["spectra"]
+
+    def to_dataset(self) -> xr.Dataset:
+        from pyqg.diagnostic_tools import calc_ispec
+
+        run, model = self.run, self.model
+        q = np.array(self.snapshots, dtype=np.float32).reshape(-1, 2, run.nx, run.nx)
+        variables: dict[str, Any] = {"q": (("time", "lev", "y", "x"), q, {"units": "s-1"})}
+        for name, total in zip(SPECTRA, self.spectra, strict=True):
+            k, spectrum = calc_ispec(model, total / (self.samples or np.nan))
+            variables[name] = ("k", spectrum)
+        hours = run.spinup_hours + run.snapshot_hours * np.arange(len(q))
+        attrs = asdict(run) | {name: getattr(self, name) for name in self._TOTALS}
+        attrs |= {f"pyqg:{name}": getattr(model, name) for name in ("L", "rd", "delta")}
+        attrs["source"] = "Simulated with pyqg"
+        return xr.Dataset(variables, {"hour": ("time", hours), "k": k}, attrs)

@@ -1,0 +1,59 @@
+"""Training many models in a row: no banners, no files, and the best weights kept in memory."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hide Lightning's tips and device banners."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", ".*LeafSpec.*")
+            for logger in loggers:
+                logger.setLevel(logging.WARNING)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def quiet_trainer(**arguments: Any) -> Trainer:
+    defaults = {
+        "devices": 1,
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+    }
+    return Trainer(**defaults | arguments)
+
+
+class KeepBest(Callback):
+    """Stops after ``patience`` epochs with no better ``val/loss``, and restores the best."""
+
+    def __init__(self, patience: int) -> None:
+        self.patience, self.waited, self.best = patience, 0, float("inf")
+        self.weights: dict[str, Any] | None = None
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        loss = float(trainer.callback_metrics["val/loss"])
+        self.waited += 1
+        if loss < self.best:
+            self.best, self.waited, self.weights = loss, 0, deepcopy(pl_module.state_dict())
+        trainer.should_stop |= self.waited >= self.patience
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        if self.weights is not None:
+            pl_module.load_state_dict(self.weights)
