@@ -89,6 +89,13 @@ def _parser() -> argparse.ArgumentParser:
     calibrate.add_argument(
         "--figure", metavar="PNG", help="save the distributions before and after"
     )
+    fit_map.add_argument(
+        "--years",
+        nargs=2,
+        type=int,
+        metavar=("FIRST", "LAST"),
+        help="fit on these years of both files",
+    )
     apply_map.add_argument("--map", required=True, help="a file from fit-map or from .save()")
     apply_map.add_argument(
         "--by",
@@ -108,9 +115,6 @@ def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--var", required=True, metavar="NAME", help="the variable or column")
     parser.add_argument("--output", required=True, metavar="OUT")
     parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
-    parser.add_argument(
-        "--period", nargs=2, metavar=("FROM", "TO"), help="use only these dates, as in 1950 1980"
-    )
     parser.add_argument(
         "--fill-value",
         nargs="+",

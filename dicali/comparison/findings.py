@@ -83,8 +83,6 @@ class Outcome:
             text = "Means over seeds, for every weight that was tried."
             sweep = figures.weight_sweep(results)
             sections.append(Section("sweep", "The hybrid weight", text, sweep, everything))
-        if "skill" in results:
-            notes.append(f"Skill, estimated on the validation set: {results.skill.mean():.2f}.")
         if results.mse.isna().any():
             notes.append(f"{results.mse.isna().sum()} run(s) diverged, and have no score.")
         maps = {

@@ -30,24 +30,26 @@ class Training:
 
 
 def run_trials(
-    task_for: Callable[[int], Task], protocol: Protocol, workspace: Workspace
+    task_for: Callable[[int], Task], protocol: Protocol, workspace: Workspace, name: str = "model"
 ) -> list[dict[str, Any]]:
     """One row for each method, seed and weight. The first seed's also hold their predictions."""
     trainings: dict[Training, list[str]] = {}
-    for name in protocol.methods:
-        method = METHODS[name]
+    for label in protocol.methods:
+        method = METHODS[label]
         for weight in protocol.hybrid_weights if method.discrepancy else [None]:
             trainings.setdefault(
                 Training(method.discrepancy, method.unlabelled, weight), []
-            ).append(name)
+            ).append(label)
 
     rows = []
-    with tqdm(total=len(trainings) * len(protocol.seeds), desc="Training", unit="model") as bar:
+    with tqdm(
+        total=len(trainings) * len(protocol.seeds), desc=f"Training {name}", unit="model"
+    ) as bar:
         for seed in protocol.seeds:
             task = task_for(seed)
             for number, (training, names) in enumerate(trainings.items()):
                 work = partial(_trial, task, protocol, training, names, seed)
-                unit = workspace.unit(f"seed{seed}-{number}", work)
+                unit = workspace.unit(f"{name}-seed{seed}-{number}", work)
                 rows += [row | {"preds": unit.get(row["method"])} for row in unit["rows"]]
                 bar.update()
     return sorted(rows, key=lambda row: (protocol.methods.index(row["method"]), row["weight"] or 0))

@@ -84,6 +84,8 @@ def exp2_(exponents: NDArray) -> NDArray:
 
     torch's is vectorised where NumPy's is not, and stays on one thread for a chunk this small.
     """
+    if exponents.size <= 1024:  # too few to repay the call into torch
+        return np.exp2(exponents, out=exponents)
     flat = exponents.reshape(-1)
     for part in chunks(flat.size):
         torch.from_numpy(flat[part]).exp2_()

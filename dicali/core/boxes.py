@@ -47,7 +47,7 @@ class BoxSums:
             features *= weight
             plain = np.add.reduceat(features, starts, axis=1).T
             features *= score
-            sums = feature_sums(np.add.reduceat(features, starts, axis=1).T, plain)
+            sums = feature_sums(np.stack([np.add.reduceat(features, starts, axis=1).T, plain], 1))
             counts = np.add.reduceat([weight, weight * (score**2 + 1)], starts, axis=1)
             parts.append(np.column_stack([box[starts], counts.T, sums]))
         return cls.merge(parts)
@@ -80,8 +80,8 @@ class BoxSums:
         """The U-statistic."""
         return self.pair_sum() / (self.count * (self.count - 1) * bandwidth**2)
 
-    def gradient(self, x: NDArray, mixture: Mixture, bandwidth: float) -> NDArray:
-        """The gradient of ``pair_sum`` at the values that it summarises."""
+    def half_gradient(self, x: NDArray, mixture: Mixture, bandwidth: float) -> NDArray:
+        """Half the gradient of ``pair_sum`` at the values that it summarises."""
         coefficients, shared = witness_coefficients(self._field()), self._shared()
         gradient = np.empty_like(x)
         for part in chunks(x.size, _CHUNK):

@@ -1,7 +1,7 @@
 """Gradient descent on KSD with early stopping on 2-WD², for many groups at once."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -47,13 +47,12 @@ class Descent(NamedTuple):
 NO_DESCENT = Descent(np.zeros(1), np.empty(0), np.empty(0), 0, "max_steps")
 
 
-@dataclass
-class Batch:
+class Rows(NamedTuple):
     """Groups as the rows of arrays. A short row is padded with its last value, of no mass."""
 
-    x: NDArray
+    start: NDArray
     mass: NDArray
-    #: The column that each column copies after a sort, so that ties and padding stay tied.
+    #: The column that each column copies after a move, so that ties and padding stay tied.
     source: NDArray
     low: NDArray
     high: NDArray
@@ -63,63 +62,78 @@ class Batch:
     below: NDArray
     above: NDArray
     share: NDArray
-    mixture: Mixture
+    weights: NDArray
+    means: NDArray
+    stds: NDArray
 
     @classmethod
-    def of(cls, problems: Sequence[Problem], bandwidth: float) -> "Batch":
-        width = max(problem.start.size for problem in problems)
-        rows = []
-        for start, knots, tie_centres, knowledge in problems:
-            column = np.arange(width).clip(max=start.size - 1)
+    def of(cls, problems: Sequence[Problem], bandwidth: float) -> "Rows":
+        width, rows = max(problem.start.size for problem in problems), []
+        for start, knots, tie_centres, known in problems:
+            column = np.minimum(np.arange(width), start.size - 1)
+            x = _snap(known._standardise(start[column]))
             mass = np.append(knots.mass, np.zeros(width - start.size))
-            low, high = _snap(knowledge._standardise(np.array(limits(knowledge.bounds))))
-            target = knowledge._standardise(knowledge._quantiles)
+            with np.errstate(over="ignore"):
+                bounds = _snap(known._standardise(np.array(limits(known.bounds))))[:, None]
+            h = bandwidth * _std(x, mass / knots.size) or 1.0
             between = neighbours(knots.level_positions, start.size)
-            x = _snap(knowledge._standardise(start[column]))
-            rows.append((x, mass, tie_centres[column], [low], [high], target, *between))
-        x, mass, source, low, high, *quantiles = (np.array(f) for f in zip(*rows, strict=True))
+            target = known._standardise(known._quantiles)
+            rows.append((x, mass, tie_centres[column], *bounds, h, target, *between))
         mixture = Mixture.stack([problem.knowledge._mixture for problem in problems])
-        mixture = Mixture(*(field.astype(np.float32).astype(np.float64) for field in mixture))
-        h = bandwidth * _std(x, mass)
-        return cls(x, mass, source, low, high, np.where(h > 0, h, 1.0), *quantiles, mixture)  # type: ignore[call-arg]
+        rounded = (field.astype(np.float32).astype(np.float64) for field in mixture)
+        return cls(*map(np.array, zip(*rows, strict=True)), *rounded)
 
-    def rows(self, keep: NDArray) -> "Batch":
-        arrays = [getattr(self, field.name)[keep] for field in fields(self)[:-1]]
-        return Batch(*arrays, self.mixture.rows(keep))  # type: ignore[call-arg]
+
+class Batch:
+    """The current iterate of some rows, with all that a step can work out in advance."""
+
+    def __init__(self, rows: Rows, x: NDArray) -> None:
+        self.rows, self.x = rows, x
+        self._mixture = Mixture(rows.weights, rows.means, rows.stds)
+        self._shares = rows.mass / rows.mass.sum(axis=1, keepdims=True)
+        self._half = rows.mass.sum(axis=1, keepdims=True) / 2
+        # Indices into the flattened rows: ``take`` is far quicker than indexing by two axes.
+        self._first = first = np.arange(0, x.size, x.shape[1])[:, None]
+        self._below, self._above = rows.below + first, rows.above + first
+        tied = (rows.source != np.arange(x.shape[1])).any()
+        self._source = rows.source + first if tied else None
+
+    def only(self, keep: NDArray) -> "Batch":
+        return Batch(Rows(*(field[keep] for field in self.rows)), self.x[keep])
 
     def w2sq(self) -> NDArray:
-        lower, upper = self._pick(self.x, self.below), self._pick(self.x, self.above)
-        return np.square(lower + self.share * (upper - lower) - self.target).mean(axis=1)
+        lower, gap = self.x.take(self._below), self.x.take(self._above)
+        gap -= lower
+        gap *= self.rows.share
+        gap += lower
+        gap -= self.rows.target
+        return np.vecdot(gap, gap) / gap.shape[1]
 
     def gradient(self) -> tuple[NDArray, NDArray]:
-        return stein_rows(self.x, self.mass, self.mixture, self.bandwidth)
+        return stein_rows(self.x, self.rows.mass, self._mixture, self.rows.bandwidth)
 
     def step(self, gradient: NDArray, step_size: float) -> NDArray:
-        """Move down the clipped and rescaled gradient. Returns which rows could move."""
-        limit = CLIP * self._median(np.abs(gradient))
-        gradient = np.clip(gradient / limit, -1, 1)
-        gain = step_size * _std(self.x, self.mass) / np.sqrt(_mean(gradient**2, self.mass))
-        moved = np.isfinite(gain) & (gain > 0)
-        gradient *= -gain[:, None]
-        gradient[~moved] = 0
-        x = np.clip(self.x + _snap(gradient), self.low, self.high)
+        """Move down the clipped and rescaled gradient, which is used up. Returns who could move."""
+        gradient /= CLIP * self._median(np.abs(gradient))
+        gradient.clip(-1, 1, out=gradient)
+        rms = np.sqrt(np.vecdot(gradient * gradient, self._shares))
+        gain = (step_size / GRID) * _std(self.x, self._shares) / rms
+        gradient *= gain[:, None]
+        x = self.x - GRID * np.rint(gradient, out=gradient)
+        np.minimum(np.maximum(x, self.rows.low, out=x), self.rows.high, out=x)
         if (x[:, 1:] < x[:, :-1]).any():
-            x = np.sort(np.where(self.mass > 0, x, np.inf), axis=1)
-        self.x = self._pick(x, self.source)
-        return moved
+            x = np.sort(np.where(self.rows.mass > 0, x, np.inf), axis=1)
+        self.x = x if self._source is None else x.take(self._source)
+        return (gain > 0) & (gain < np.inf)
 
     def _median(self, values: NDArray) -> NDArray:
         """The weighted median of each row, as a column."""
         # The gradient is smooth along a row, and a stable sort is quick on long runs.
-        order = np.argsort(values, axis=1, kind="stable")
-        running = self._pick(self.mass, order).cumsum(axis=1)
-        middle = (running >= running[:, -1:] / 2).argmax(axis=1, keepdims=True)
-        return self._pick(values, self._pick(order, middle))
-
-    @staticmethod
-    def _pick(values: NDArray, columns: NDArray) -> NDArray:
-        """``np.take_along_axis`` on the rows, in a third of the time."""
-        return values.take(columns + np.arange(0, values.size, values.shape[1])[:, None])
+        order = values.argsort(axis=1, kind="stable")
+        order += self._first
+        running = self.rows.mass.take(order).cumsum(axis=1)
+        middle = (running >= self._half).argmax(axis=1, keepdims=True)
+        return values.take(order.take(middle + self._first))
 
 
 def descend(problems: Sequence[Problem], options: Options) -> list[Descent]:
@@ -143,47 +157,42 @@ def _batches(problems: Sequence[Problem]) -> Iterator[list[int]]:
 
 
 def _descend_batch(problems: Sequence[Problem], options: Options) -> list[Descent]:
-    batch = Batch.of(problems, options.bandwidth)
-    active, first = np.arange(len(problems)), batch
-    start, best, lowest = batch.x, batch.x.copy(), np.full(active.size, np.inf)
-    best_step, last_step = np.zeros_like(active), np.zeros_like(active)
-    record = []
+    rows = Rows.of(problems, options.bandwidth)
+    batch, active = Batch(rows, rows.start), list(range(len(problems)))
+    best, lowest, kept = list(rows.start), [np.inf] * len(active), [0] * len(active)
+    record: list[list[tuple[float, float]]] = [[] for _ in active]
     for step in range(options.max_steps + 1):
-        (ksd, gradient), w2sq = batch.gradient(), batch.w2sq()
-        record.append(np.empty((2, len(problems))))
-        record[-1][:, active], last_step[active] = (ksd, w2sq), step
-        # A gain at the level of rounding is no gain: it would differ between units.
-        better = w2sq < lowest[active] * (1 - 1e-10)
-        gained = active[better]
-        best[gained], lowest[gained], best_step[gained] = batch.x[better], w2sq[better], step
+        ksd, gradient = batch.gradient()
+        for row, x, u, w2sq in zip(active, batch.x, ksd.tolist(), batch.w2sq().tolist(), strict=True):
+            record[row].append((u, w2sq))
+            # A gain at the level of rounding is no gain: it would differ between units.
+            if w2sq < lowest[row] * (1 - 1e-10):
+                best[row], lowest[row], kept[row] = x, w2sq, step
         if step == options.max_steps:
             break
-        going = batch.step(gradient, options.step_size)
-        going &= step - best_step[active] < options.patience
-        if not going.any():
+        moved = batch.step(gradient, options.step_size).tolist()
+        going = [m and step - kept[row] < options.patience for row, m in zip(active, moved, strict=True)]
+        if not any(going):
             break
-        if not going.all():
-            batch, active = batch.rows(going), active[going]
+        if not all(going):
+            batch, active = batch.only(np.array(going)), list(compress(active, going))
 
-    # The move, not the rounded iterate, is the result; what reached a bound stays on it.
-    move = np.where(best <= first.low, -np.inf, np.where(best >= first.high, np.inf, best - start))
-    move[best == start] = 0
-    history = np.array(record).T
     results = []
-    for row, (kept, last) in enumerate(zip(best_step.tolist(), last_step.tolist(), strict=True)):
+    for row, problem in enumerate(problems):
+        x, start, last = best[row], rows.start[row], len(record[row]) - 1
+        # The move, not the rounded iterate, is the result; what reached a bound stays on it.
+        move = np.where(x <= rows.low[row], -np.inf, np.where(x >= rows.high[row], np.inf, x - start))
+        move[x == start] = 0
         reason = "max_steps" if last == options.max_steps else "no gradient"
-        reason = "patience" if last - kept >= options.patience else reason
-        ksd, w2sq = history[row, :, : last + 1]
-        results.append(Descent(move[row, : problems[row].start.size], ksd, w2sq, kept, reason))
+        reason = "patience" if last - kept[row] >= options.patience else reason
+        ksd, w2sq = np.array(record[row]).T
+        results.append(Descent(move[: problem.start.size], ksd, w2sq, kept[row], reason))
     return results
 
 
-def _mean(values: NDArray, mass: NDArray) -> NDArray:
-    return np.einsum("rn,rn->r", values, mass) / mass.sum(axis=1)
-
-
-def _std(values: NDArray, mass: NDArray) -> NDArray:
-    return np.sqrt(_mean(np.square(values - _mean(values, mass)[:, None]), mass))
+def _std(values: NDArray, shares: NDArray) -> NDArray:
+    centred = values - np.vecdot(values, shares)[..., None]
+    return np.sqrt(np.vecdot(centred * centred, shares))
 
 
 def _snap(values: NDArray) -> NDArray:

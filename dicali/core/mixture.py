@@ -39,13 +39,17 @@ class Mixture(NamedTuple):
         return Mixture(*(field[index] for field in self))
 
     def score(self, x: NDArray) -> tuple[NDArray, NDArray]:
-        """s = d/dx log p and its slope s′, at x of shape (n,), or (rows, n) for a batch."""
+        """s = d/dx log p and its slope s′, at x of shape (n,), or (rows, n) for a batch.
+
+        One component has a constant slope, which is returned with a last axis of length 1.
+        """
+        if self.weights.shape[-1] == 1:
+            slope = -1 / (self.stds * self.stds)
+            return (x - self.means) * slope, slope
         weights, means, stds = (field[..., None] for field in self)
-        precision = stds**-2
+        precision = 1 / (stds * stds)
         offset = means - x[..., None, :]
         pull = offset * precision
-        if self.weights.shape[-1] == 1:
-            return pull[..., 0, :], np.broadcast_to(-precision[..., 0, :], x.shape)
         share = np.multiply(offset, pull, out=offset)
         share *= -0.5 * LOG2_E
         with np.errstate(divide="ignore"):

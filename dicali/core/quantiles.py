@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 LEVELS = np.arange(1, 1000) / 1000
 
 #: A group of up to ``EXACT_UP_TO`` values descends as it is, and a larger one through ``KNOTS``.
-EXACT_UP_TO = 4096
-KNOTS = 1024
+EXACT_UP_TO = 2048
+KNOTS = 512
 
 
 def probit(levels: NDArray) -> NDArray:

@@ -22,49 +22,56 @@ def terms_for(radius: float) -> int:
 
 @cache
 def _operators(terms: int) -> tuple[NDArray, NDArray]:
-    """1/√(m!), and the matrix D with φ′ = D φ."""
+    """The matrices behind ``feature_sums`` and ``witness_coefficients``."""
     roots = np.sqrt(np.arange(1, terms))
-    return 1 / np.cumprod(np.append(1, roots)), np.diag(roots, -1) - np.diag(roots, 1)
+    norms = np.diag(1 / np.cumprod(np.append(1, roots)))  # 1/√(m!)
+    derivative = np.diag(roots, -1) - np.diag(roots, 1)  # φ′ = D φ
+    witness = [norms, derivative @ norms, derivative @ derivative @ norms]
+    return np.vstack([norms, norms @ derivative.T]), np.hstack(witness)
 
 
 def powers(z: NDArray, terms: int) -> NDArray:
     """exp(−z²/2) zᵐ, from (..., n) to (..., terms, n). The factorials are applied to sums."""
-    table = np.empty((terms, *z.shape))
-    np.square(z, out=table[0])
-    table[0] *= -0.5 * LOG2_E
-    exp2_(table[0])
-    for m in range(1, terms):
-        np.multiply(table[m - 1], z, out=table[m])
-    return np.moveaxis(table, 0, -2)
+    table, factor = np.empty((terms, *z.shape)), z * z
+    exp2_(np.multiply(factor, -0.5 * LOG2_E, out=table[0]))
+    np.multiply(table[0], z, out=table[1])
+    done = 2
+    while done < terms:  # by doubling, which takes few calls
+        more = min(done, terms - done)
+        np.multiply(table[:more], factor, out=table[done : done + more])
+        factor *= factor
+        done += more
+    return table.swapaxes(0, -2)
 
 
-def feature_sums(scored: NDArray, plain: NDArray) -> NDArray:
-    """S, from the sums of ``powers`` with and without the score as a weight."""
-    norms, derivative = _operators(plain.shape[-1])
-    return scored * norms + (plain * norms) @ derivative.T
+def feature_sums(totals: NDArray) -> NDArray:
+    """S, from (rows, 2, terms): the sums of ``powers`` with the score as a weight, and without."""
+    return totals.reshape(len(totals), -1) @ _operators(totals.shape[-1])[0]
 
 
 def witness_coefficients(sums: NDArray) -> NDArray:
-    """g = Σ_m S_m φ_m, g′ and g″ as weights on ``powers``: (..., terms) to (..., 3, terms)."""
-    norms, derivative = _operators(sums.shape[-1])
-    first = sums @ derivative
-    return np.stack([sums, first, first @ derivative], axis=-2) * norms
+    """g = Σ_m S_m φ_m, g′ and g″ as weights on ``powers``: (rows, terms) to (rows, 3, terms)."""
+    return (sums @ _operators(sums.shape[-1])[1]).reshape(len(sums), 3, -1)
 
 
 def stein_gradient(witness: NDArray, score: NDArray, slope: NDArray, own: NDArray) -> NDArray:
-    """2 (s′ g + s g′ + g″ − own s′). ``own`` is s where g counts the point itself, else 0."""
-    g, first, second = np.moveaxis(witness, -2, 0)
-    return 2 * (slope * (g - own) + score * first + second)
+    """Half the gradient: s′ g + s g′ + g″ − own s′.
+
+    ``own`` is s where g counts the point itself, and 0 where it does not.
+    """
+    gradient = witness[..., 0, :] - own
+    gradient *= slope
+    gradient += score * witness[..., 1, :]
+    gradient += witness[..., 2, :]
+    return gradient
 
 
 def series_sum(
     z: NDArray, score: NDArray, slope: NDArray, mass: NDArray, radius: float
 ) -> tuple[NDArray, NDArray]:
-    """Each row's sum over pairs i ≠ j, and its gradient. All arrays are (rows, n)."""
-    table = powers(z, terms_for(radius))
-    weights = np.stack([mass * score, mass], axis=1)
-    totals = table @ weights.transpose(0, 2, 1)
-    sums = feature_sums(totals[..., 0], totals[..., 1])
-    diagonal = np.einsum("rn,rn->r", weights[:, 0], score) + mass.sum(axis=1)
+    """Each row's sum over pairs i ≠ j, and half its gradient. Arrays are (rows, n)."""
+    table, weights = powers(z, terms_for(radius)), np.empty((len(z), 2, z.shape[1]))
+    scored, weights[:, 1] = np.multiply(mass, score, out=weights[:, 0]), mass
+    sums = feature_sums(weights @ table.swapaxes(1, 2))
     gradient = stein_gradient(witness_coefficients(sums) @ table, score, slope, score)
-    return np.square(sums).sum(axis=1) - diagonal, gradient
+    return np.vecdot(sums, sums) - np.vecdot(scored, score) - mass.sum(axis=1), gradient

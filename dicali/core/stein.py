@@ -24,30 +24,30 @@ def stein_rows(
     x: NDArray, mass: NDArray, mixture: Mixture, bandwidth: NDArray
 ) -> tuple[NDArray, NDArray]:
     """U and ∂U/∂x for each row of ``x``, (rows, n), in which each value counts ``mass`` times."""
-    low, high = x.min(axis=1), x.max(axis=1)
-    radius = (high - low) / (2 * bandwidth)
-    near = (radius <= MAX_RADIUS) & (x.shape[1] <= MAX_LENGTH)
-
-    def by_series(rows: Any) -> tuple[NDArray, NDArray]:
-        h, centre = bandwidth[rows, None], (low + high)[rows, None] / 2
-        score, slope = mixture.rows(rows).score(x[rows])
-        z = (x[rows] - centre) / h
-        return series_sum(z, score * h, slope * h**2, mass[rows], radius[rows].max())
-
-    if near.all():
-        total, gradient = by_series(slice(None))
+    low, high, h = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True), bandwidth[:, None]
+    radius = (high - low) / (2 * h)
+    widest = radius.max()
+    if widest <= MAX_RADIUS and x.shape[1] <= MAX_LENGTH:
+        score, slope = mixture.score(x)
+        z = (x - (low + high) / 2) / h
+        total, gradient = series_sum(z, score * h, slope * (h * h), mass, widest)
+    elif len(x) == 1:
+        arguments = x[0], mixture.rows(0), bandwidth[0]
+        sums = BoxSums.of(*arguments, mass[0])
+        total, gradient = np.array([sums.pair_sum()]), sums.half_gradient(*arguments)[None]
     else:
-        total, gradient = np.empty(len(x)), np.empty_like(x)
-        if near.any():
-            total[near], gradient[near] = by_series(near)
-        for row in np.flatnonzero(~near):
-            arguments = x[row], mixture.rows(row), bandwidth[row]
-            sums = BoxSums.of(*arguments, mass[row])
-            total[row], gradient[row] = sums.pair_sum(), sums.gradient(*arguments)
-    count = mass.sum(axis=1)
-    scale = 1 / (count * (count - 1) * bandwidth**2)
-    gradient *= (scale / bandwidth)[:, None]
-    return total * scale, gradient
+        # Rows that one series can span stay together, and the others go one by one.
+        near = (radius[:, 0] <= MAX_RADIUS) & (x.shape[1] <= MAX_LENGTH)
+        statistic, gradient = np.empty(len(x)), np.empty_like(x)
+        for rows in (np.flatnonzero(near), *np.flatnonzero(~near)[:, None]):
+            if rows.size:
+                part = x[rows], mass[rows], mixture.rows(rows), bandwidth[rows]
+                statistic[rows], gradient[rows] = stein_rows(*part)
+        return statistic, gradient
+    count = mass.sum(axis=1, keepdims=True)
+    scale = 1 / (count * (count - 1) * h * h)
+    gradient *= 2 * scale / h
+    return total * scale[:, 0], gradient
 
 
 def box_sums(values: NDArray, knowledge: Knowledge, bandwidth: float) -> BoxSums:

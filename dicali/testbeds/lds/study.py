@@ -1,16 +1,19 @@
-"""``dicali compare lds``: a small network on the toy system, by every method."""
+"""``dicali compare lds``: small networks on the toy system, by every method."""
 
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, Literal
 
+import pandas as pd
 import pydantic
 
 from dicali.comparison.findings import Outcome
 from dicali.comparison.methods import Protocol
-from dicali.comparison.settings import build
+from dicali.comparison.settings import Distinct, build
 from dicali.comparison.task import Task
 from dicali.comparison.trials import run_trials
 from dicali.comparison.workspace import Workspace
+from dicali.report.page import Findings
 from dicali.testbeds.lds.data import LDSDataModule
 from dicali.testbeds.networks import MLP
 
@@ -24,6 +27,10 @@ class NetworkStudy(Protocol):
     n_test: pydantic.PositiveInt = 1000
     shift: bool = True
     batch_size: pydantic.PositiveInt = 128
+    #: The target grows linearly with the state. ReLU follows it past the training range and tanh
+    #: cannot, so the pair shows one case in which calibration is needed and one in which it is not.
+    networks: Distinct[Literal["tanh", "relu"]] = ["tanh", "relu"]
+    seeds: Distinct[pydantic.NonNegativeInt] = [0, 1]
     width: pydantic.PositiveInt = 64
     depth: pydantic.PositiveInt = 2
     lr: pydantic.PositiveFloat = 5e-3
@@ -37,20 +44,45 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     config = build(NetworkStudy, given, source)
 
     @cache
-    def task_for(seed: int) -> Task:
+    def task_for(network: Any, seed: int) -> Task:
         shared = config.model_dump(
             include={"n_train", "n_test", "shift", "matrix_seed", "batch_size"}
         )
         data = LDSDataModule(matrices=config.data, seed=seed, **shared)
         inputs, target = data.splits["train"].tensors
-        scale = target.mean().item(), target.std().item()
-        return Task(lambda: MLP(inputs.shape[1], config.width, config.depth, *scale), data)
+        shape = inputs.shape[1], config.width, config.depth
+        return Task(lambda: MLP(*shape, target.mean().item(), target.std().item(), network), data)
 
-    first = task_for(config.seeds[0])
+    fingerprint = task_for(config.networks[0], config.seeds[0]).fingerprint()
     workspace = Workspace(
-        configuration=config.model_dump(mode="json"), fingerprint=first.fingerprint(), **destination
+        configuration=config.model_dump(mode="json"), fingerprint=fingerprint, **destination
     )
-    outcome = Outcome(run_trials(task_for, config, workspace), first, config)
     shift = "a shift" if config.shift else "no shift"
     note = f"Simulated data, with {shift} between training and testing. Each seed has new data."
-    workspace.publish(outcome.findings("A simulated linear dynamical system", [note]))
+    each = {}
+    for network in config.networks:
+        rows = run_trials(partial(task_for, network), config, workspace, network)
+        outcome = Outcome(rows, task_for(network, config.seeds[0]), config)
+        each[network] = outcome.findings("A simulated linear dynamical system", [note])
+    workspace.publish(_side_by_side(each))
+
+
+def _side_by_side(each: dict[str, Findings]) -> Findings:
+    """One report of all the networks. The maps are the first network's."""
+    results, summaries, sections = [], [], []
+    for network, found in each.items():
+        setting = (network + " " + found.results.setting).str.strip()
+        results.append(found.results.assign(setting=setting, network=network))
+        summaries.append(found.summary.assign(network=network)[["network", *found.summary.columns]])
+        sections += [
+            replace(section, key=f"{network}-{section.key}", title=f"{section.title} ({network})")
+            for section in found.sections
+        ]
+    network, first = next(iter(each.items()))
+    return replace(
+        first,
+        results=pd.concat(results, ignore_index=True),
+        summary=pd.concat(summaries),
+        sections=sections,
+        headline={method: f"{network} {best}".strip() for method, best in first.headline.items()},
+    )

@@ -12,6 +12,8 @@ from dicali.core.storage import PathLike
 
 #: The arrays in a matrices file: A, and the noise covariances for training and for testing.
 MATRIX_NAMES = ("A_chaotic_adjusted", "Sigma", "test_Sigma")
+#: With the paper's matrices, the shift multiplies the target's root mean square by this.
+SHIFT = 2.4
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,17 @@ class System:
 
 
 def seeded_systems(seed: int) -> tuple[System, System]:
-    """The training and the shifted system, by the paper's recipe."""
+    """The training and the shifted system, by the paper's recipe and with its size of shift.
+
+    Two covariances drawn alike often give the target the same distribution, which is no shift.
+    """
     rng = np.random.default_rng(seed)
     transition = rng.normal(size=(6, 6))
     transition *= 0.99 / np.abs(np.linalg.eigvals(transition)).max()
     train, test = np.tril(rng.normal(0, 100, size=(2, 6, 6)))
-    return System(transition, train @ train.T), System(transition, test @ test.T)
+    train, test = train @ train.T, test @ test.T
+    before, after = (np.trace(solve_discrete_lyapunov(transition, n)) for n in (train, test))
+    return System(transition, train), System(transition, test * SHIFT**2 * before / after)
 
 
 def load_systems(path: PathLike) -> tuple[System, System]:

@@ -237,6 +237,8 @@ class _Record:
             variables[name] = ("k", spectrum)
         hours = run.spinup_hours + run.snapshot_hours * np.arange(len(q))
         attrs = asdict(run) | {name: getattr(self, name) for name in self._TOTALS}
-        attrs |= {f"pyqg:{name}": getattr(model, name) for name in ("L", "rd", "delta")}
+        attrs |= {
+            f"pyqg:{name}": getattr(model, name) for name in ("L", "rd", "delta", "beta", "rek")
+        }
         attrs["source"] = "Simulated with pyqg"
         return xr.Dataset(variables, {"hour": ("time", hours), "k": k}, attrs)

@@ -1,7 +1,9 @@
 """The two-layer model's parameters, and its spectral operators without pyqg."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +27,25 @@ class Grid:
     length: float = 1e6
     deformation_radius: float = 15_000.0
     depth_ratio: float = 0.25
+    beta: float = 1.5e-11
+    drag: float = 5.787e-7
+    #: The background zonal flow of each layer.
+    flow: tuple[float, float] = (0.025, 0.0)
+
+    @classmethod
+    def of(cls, regime: str, n: int, attrs: Mapping[Any, Any] | None = None) -> "Grid":
+        """A regime's grid, with any parameters that a pyqg dataset's ``attrs`` record."""
+        saved = {str(key).removeprefix("pyqg:"): value for key, value in (attrs or {}).items()}
+        given = {"L": cls.length, "rd": cls.deformation_radius} | REGIMES[regime] | saved
+        numbers = (float(given[key]) for key in ("L", "rd", "delta", "beta", "rek"))
+        flow = float(given.get("U1", cls.flow[0])), float(given.get("U2", cls.flow[1]))
+        return cls(n, *numbers, flow)  # type: ignore[call-arg, arg-type]
+
+    @property
+    def coupling(self) -> tuple[float, float]:
+        """F₁ and F₂, with 1 + δ as pyqg has it; the paper's appendix prints 1 + δ²."""
+        f1 = self.deformation_radius**-2 / (1 + self.depth_ratio)
+        return f1, self.depth_ratio * f1
 
     @cached_property
     def kx(self) -> NDArray:
@@ -52,8 +73,7 @@ class Grid:
 
     def streamfunction(self, q: NDArray) -> NDArray:
         """Invert q₁ = ∇²ψ₁ + F₁(ψ₂ − ψ₁) and q₂ = ∇²ψ₂ + F₂(ψ₁ − ψ₂)."""
-        f1 = self.deformation_radius**-2 / (1 + self.depth_ratio)  # 1 + δ, as pyqg has it
-        f2 = self.depth_ratio * f1
+        f1, f2 = self.coupling
         upper, lower = np.moveaxis(np.fft.rfft2(q), -3, 0)
         determinant = np.where(self.k2 > 0, self.k2 * (self.k2 + f1 + f2), np.inf)
         layers = [(self.k2 + f2) * upper + f1 * lower, f2 * upper + (self.k2 + f1) * lower]
@@ -62,3 +82,12 @@ class Grid:
     def velocities(self, q: NDArray) -> tuple[NDArray, NDArray]:
         psi = self.streamfunction(q)
         return -self.ddy(psi), self.ddx(psi)
+
+    def tendency(self, q: NDArray) -> NDArray:
+        """∂q/∂t from advection, the background gradient and bottom drag."""
+        u, v = self.velocities(q)
+        (f1, f2), shear = self.coupling, self.flow[0] - self.flow[1]
+        flow = np.reshape(self.flow, (2, 1, 1))
+        gradient = np.reshape([self.beta + f1 * shear, self.beta - f2 * shear], (2, 1, 1))
+        drag = np.reshape([0, self.drag], (2, 1, 1))
+        return -self.divergence((u + flow) * q, v * q) - gradient * v - drag * self.curl(u, v)

@@ -1,0 +1,141 @@
+"""Calibrate the state of a running simulation."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.arrays import like, refuse_infinite, to_numpy, valid_values
+from dicali.core.calibration import calibrate_members
+from dicali.core.fitting import fit_pool
+from dicali.core.groups import split
+from dicali.core.knowledge import Knowledge, fit_each
+from dicali.core.options import Options, number, parse_options, positive
+from dicali.core.pool import Pool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FieldCalibrator:
+    """Moves a state (level, y, x) toward the statistics of reference snapshots. Use ``fit``.
+
+    >>> rng = np.random.default_rng(0)
+    >>> calibrator = FieldCalibrator.fit(rng.normal(0, 3, size=(50, 2, 16, 16)), band_width=2)
+    >>> calibrator(rng.normal(0, 1, size=(2, 16, 16))).std().round()
+    np.float64(3.0)
+    """
+
+    options: Options
+    _shape: tuple[int, ...]
+    #: One for each level, or for each ring of each level.
+    _knowledge: list[Knowledge]
+    #: Where each ring's Fourier coefficients are in the flattened spectrum of a state.
+    _rings: list[NDArray] | None
+
+    @classmethod
+    def fit(
+        cls,
+        snapshots: Any,
+        *,
+        band_width: float | None = None,
+        max_wavenumber: float | None = None,
+        **options: Any,
+    ) -> "FieldCalibrator":
+        """Learn the knowledge from reference snapshots.
+
+        Args:
+            snapshots: (time, level, y, x).
+            band_width: By default each level's values are calibrated toward one Gaussian, as in
+                the paper. With a width, the grid must be periodic, and the Fourier amplitudes in
+                each ring of wavenumbers are calibrated, which puts energy back at the scales
+                that lack it. Phases and the domain mean are kept. Wavenumbers count waves across
+                the longer side, and cells are taken to be square.
+            max_wavenumber: Leave finer scales than this alone. Set it to where the simulator's
+                own filter or viscosity begins, or calibration will fight it.
+            **options: See ``Options``. With bands, ``max_steps`` is 0 unless given: matching each
+                ring's energy is the whole gain, and the descent only adds time.
+        """
+        if band_width is not None:
+            options = {"max_steps": 0} | options
+        settings, fields = parse_options(**options), to_numpy(snapshots, "snapshots")
+        if fields.ndim != 4 or not fields.size:
+            raise ValueError(
+                f"snapshots has shape {fields.shape}. Give (time, level, y, x), none of them "
+                "empty; one level is snapshots[:, None]."
+            )
+        if band_width is None:
+            if max_wavenumber is not None:
+                raise ValueError("max_wavenumber applies to bands. Give band_width as well.")
+            levels = [
+                valid_values(f, "A level of snapshots", at_least=2) for f in fields.swapaxes(0, 1)
+            ]
+            fitted = fit_each(Pool(levels), n_components=1)
+            knowledge = [Knowledge.normal(k.mean, k.std, bounds=k.bounds) for k in fitted]
+            return cls(settings, fields.shape[1:], knowledge, None)
+
+        finest = np.inf if max_wavenumber is None else number("max_wavenumber", max_wavenumber, 1)
+        rings = _rings(fields.shape[1:], positive("band_width", band_width), finest)
+        amplitudes = np.abs(_spectrum(fields, "snapshots")).reshape(len(fields), -1)
+        pool = Pool([_signed(amplitudes[:, ring]) for ring in rings])
+        knowledge = [Knowledge.normal(0, max(std, _TINY)) for std in pool.moments[1]]
+        return cls(settings, fields.shape[1:], knowledge, rings)
+
+    def __call__(self, state: Any) -> Any:
+        """The calibrated state, in the same shape and kind. The input is not changed."""
+        values = to_numpy(state, "state")
+        pointwise = self._rings is None and values.ndim == 3 and len(values) == self._shape[0]
+        if values.shape != self._shape and not pointwise:
+            raise ValueError(
+                f"state has shape {values.shape}, but the snapshots had {self._shape}. "
+                "Pass one (level, y, x) state on the same grid."
+            )
+        if self._rings is None:
+            members = split(values, np.arange(len(values))[:, None, None], "state")
+            knowledge: Any = dict(enumerate(self._knowledge))
+            return like(calibrate_members(values, members, knowledge, self.options).values, state)
+
+        spectrum = _spectrum(values, "state").reshape(-1)
+        amplitudes = np.abs(spectrum)
+        pool = Pool([_signed(amplitudes[ring]) for ring in self._rings])
+        fits = fit_pool(pool, self._knowledge, self.options, record=False)
+        for ring, fit in zip(self._rings, fits, strict=True):
+            old = amplitudes[ring]
+            spectrum[ring] *= fit.curve(old) / np.where(old > 0, old, 1)
+        result = np.fft.irfft2(spectrum.reshape(*values.shape[:2], -1), s=values.shape[1:])
+        return like(result.astype(values.dtype), state)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Differs between calibrators that behave differently, so that runs can be cached."""
+        rings = [ring.tolist() for ring in self._rings or []]
+        described = self.options, self._shape, [(k.mean, k.std, k.bounds) for k in self._knowledge]
+        return hashlib.sha256(repr((described, rings)).encode()).hexdigest()
+
+
+_TINY = 1e-300
+
+
+def _spectrum(fields: NDArray, name: str) -> NDArray:
+    refuse_infinite(fields, name)
+    if np.isnan(fields).any():
+        raise ValueError(
+            f"{name} has NaN, and a field with gaps has no spectrum. Fill them, or leave "
+            "band_width unset."
+        )
+    return np.fft.rfft2(fields.astype(np.float64))
+
+
+def _signed(amplitudes: NDArray) -> NDArray:
+    """Each amplitude with both signs: a symmetric sample, whose variance is the ring's energy."""
+    return np.concatenate([amplitudes.ravel(), -amplitudes.ravel()])
+
+
+def _rings(shape: tuple[int, ...], width: float, finest: float) -> list[NDArray]:
+    levels, ny, nx = shape
+    wavenumber = max(ny, nx) * np.hypot(np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)).ravel()
+    wavenumber = wavenumber.round(9)
+    ring = np.where((wavenumber > 0) & (wavenumber <= finest), wavenumber // width, -1)
+    rings = [np.flatnonzero(ring == number) for number in np.unique(ring[ring >= 0])]
+    return [level * wavenumber.size + ring for level in range(levels) for ring in rings]

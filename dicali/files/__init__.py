@@ -1,0 +1,1 @@
+"""Labelled arrays and files: xarray and dask; netCDF, Zarr and CSV."""

@@ -1,0 +1,109 @@
+"""Find the table in a CSV file: its compression, encoding, delimiter and header."""
+
+import codecs
+import csv
+import gzip
+import io
+import itertools
+import re
+import warnings
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from dicali.core.storage import PathLike
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITERS = ",;\t| "
+
+
+def read_text(path: PathLike, encoding: str | None) -> tuple[str, str]:
+    """The file's text, and the encoding that writes the same bytes back."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no file at {path}. Check the path.")
+    data = Path(path).read_bytes()
+    if data[:2] == b"\x1f\x8b":
+        try:
+            data = gzip.decompress(data)
+        except (EOFError, OSError, zlib.error) as error:
+            raise ValueError(
+                f"{path} is a truncated or damaged gzip file. Copy it again."
+            ) from error
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a spreadsheet or a zip archive. Save or extract it as CSV.")
+    encoding = encoding or _encoding_of(data, path)
+    try:
+        # In a guessed code page, a byte that has no letter still has to come back unchanged.
+        text = data.decode(encoding, "surrogateescape" if encoding == "cp1252" else "strict")
+    except (UnicodeError, LookupError) as error:
+        raise ValueError(
+            f"{path} cannot be read as {encoding} ({error}). Give its --encoding."
+        ) from error
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file. Give a CSV table, or its --encoding.")
+    return text, encoding
+
+
+def _encoding_of(data: bytes, path: PathLike) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if abs(even - odd) > len(data[:400]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        data.decode()
+    except UnicodeError:
+        if b"\0" not in data:
+            warnings.warn(
+                f"{path} is not UTF-8, and is read as cp1252. Numbers are the same in any code "
+                "page; if names look wrong, give its --encoding.",
+                stacklevel=2,
+            )
+        return "cp1252"
+    return "utf-8"
+
+
+def parse_rows(text: str, delimiter: str, limit: int | None = None) -> list[list[str]]:
+    stream = io.StringIO(text, newline="")
+    rows = csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter == " ")
+    return list(itertools.islice(rows, limit))
+
+
+def plain_name(name: str) -> str:
+    """A header without its letter case, spacing and punctuation."""
+    return re.sub(r"[\s_\-.\"'#\ufeff\u200b]+", "", name).casefold()
+
+
+def holds_data(row: Sequence[str]) -> bool:
+    return bool("".join(row).strip(" \t\xa0\x1a\ufeff")) and not row[0].lstrip().startswith("#")
+
+
+def find_header(text: str, column: str) -> tuple[str, int] | None:
+    """The delimiter and the row that best head a table, preferring one that has ``column``."""
+    candidates = []
+    for preference, delimiter in enumerate(_DELIMITERS):
+        try:
+            rows = parse_rows(text[:1_000_000], delimiter, 300)
+        except csv.Error:
+            continue
+        for number, row in enumerate(rows[:100]):
+            filled = sum(bool(cell.strip()) for cell in row)
+            if not filled:
+                continue
+            widths = Counter(len(later) for later in rows[number + 1 :] if holds_data(later))
+            fits = bool(widths) and widths.most_common(1)[0][0] == len(row)
+            named = plain_name(column) in (re.split(r"[(\[]", plain_name(cell))[0] for cell in row)
+            named |= plain_name(column) in map(plain_name, row)
+            words = sum(bool(re.match(r"\W*[^\W\d]", cell)) for cell in row)
+            spaced = delimiter == " " and not named
+            rank = named, not spaced, fits or (named and filled > 1), words, -number, -preference
+            candidates.append((rank, delimiter, number))
+    return max(candidates)[1:] if candidates else None

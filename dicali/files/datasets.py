@@ -1,0 +1,49 @@
+"""Open netCDF files and Zarr stores, with errors that say what is wrong."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from dicali.core.storage import PathLike
+
+
+def open_dataset(path: PathLike, **arguments: Any) -> xr.Dataset:
+    """Open lazily: nothing but coordinates is read until it is indexed."""
+    file = Path(path)
+    if not file.exists():
+        raise FileNotFoundError(f"There is no file at {path}. Check the path.")
+    try:
+        if file.is_file():
+            _refuse_cut_classic(file)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "(?s).*consolidated metadata")
+            engine = "zarr" if file.is_dir() else "netcdf4"
+            return xr.open_dataset(
+                file, engine=engine, cache=False, decode_timedelta=False, **arguments
+            )
+    except Exception as error:  # each backend has its own
+        raise ValueError(
+            f"{path} cannot be read as {'Zarr' if file.is_dir() else 'netCDF'}; it may be "
+            f"truncated or of another format ({error}). Copy or download it again."
+        ) from error
+
+
+def find_variable(dataset: xr.Dataset, name: str, source: PathLike) -> xr.DataArray:
+    if name not in dataset.variables:
+        found = ", ".join(map(str, dataset.data_vars)) or "none"
+        raise ValueError(f"{source} has no variable {name!r}. Its variables are: {found}.")
+    return dataset[name]
+
+
+def _refuse_cut_classic(file: Path) -> None:
+    """The netCDF library reads zeros past the end of a classic file. SciPy's reader objects."""
+    with file.open("rb") as stream:
+        if stream.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    from scipy.io import netcdf_file
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        netcdf_file(file, mmap=True).close()
