@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali import __version__
 from dicali.core.arrays import like, refuse_infinite, to_numpy, valid_values
 from dicali.core.calibration import calibrate_members
 from dicali.core.fitting import fit_pool
@@ -111,7 +112,7 @@ class FieldCalibrator:
         """Differs between calibrators that behave differently, so that runs can be cached."""
         rings = [ring.tolist() for ring in self._rings or []]
         described = self.options, self._shape, [(k.mean, k.std, k.bounds) for k in self._knowledge]
-        return hashlib.sha256(repr((described, rings)).encode()).hexdigest()
+        return hashlib.sha256(repr((__version__, described, rings)).encode()).hexdigest()
 
 
 _TINY = 1e-300

@@ -85,8 +85,8 @@ class KSDLoss(DistributionLoss):
         column = np.arange(sizes.max())
         held = column < sizes[:, None]
         x = z.detach().numpy()[(np.cumsum(sizes) - sizes)[:, None] + column * held]
-        h = np.full(sizes.size, self.bandwidth)
-        value, gradient = stein_rows(x, held.astype(np.float64), self._mixtures.rows(rows), h)
+        mixtures = self._mixtures.rows(rows)
+        value, gradient = stein_rows(x, held.astype(np.float64), mixtures, self.bandwidth)
         # The second term is zero, and hands the analytic gradient to autograd.
         carrier = torch.from_numpy(gradient[held]) * (z - z.detach())
         return torch.from_numpy(value) + _sum_by_group(carrier, sizes)

@@ -80,15 +80,14 @@ class BoxSums:
         """The U-statistic."""
         return self.pair_sum() / (self.count * (self.count - 1) * bandwidth**2)
 
-    def half_gradient(self, x: NDArray, mixture: Mixture, bandwidth: float) -> NDArray:
-        """Half the gradient of ``pair_sum`` at the values that it summarises."""
+    def half_gradient(self, x: NDArray, mixture: Mixture) -> NDArray:
+        """Half the gradient of ``pair_sum`` at its own values, for a bandwidth of 1."""
         coefficients, shared = witness_coefficients(self._field()), self._shared()
         gradient = np.empty_like(x)
         for part in chunks(x.size, _CHUNK):
-            box, z = _locate(x[part], bandwidth)
+            box, z = _locate(x[part], 1.0)
             row = self.boxes.searchsorted(box)
             score, slope = mixture.score(x[part])
-            score, slope = bandwidth * score, bandwidth**2 * slope
             witness = np.einsum("nkm,mn->kn", coefficients[row], powers(z, TERMS))
             gradient[part] = stein_gradient(witness, score, slope, score * shared[row])
         return gradient

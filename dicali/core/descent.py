@@ -11,8 +11,8 @@ from dicali.core.bounds import limits
 from dicali.core.knowledge import Knowledge
 from dicali.core.mixture import Mixture
 from dicali.core.options import Options
-from dicali.core.quantiles import Knots, neighbours
-from dicali.core.stein import stein_rows
+from dicali.core.quantiles import LEVELS, Knots, neighbours
+from dicali.core.stein import middle, pair_sums
 
 #: The gradient is clipped at this many times its median magnitude.
 CLIP = 5.0
@@ -48,83 +48,90 @@ NO_DESCENT = Descent(np.zeros(1), np.empty(0), np.empty(0), 0, "max_steps")
 
 
 class Rows(NamedTuple):
-    """Groups as the rows of arrays. A short row is padded with its last value, of no mass."""
+    """Groups as the rows of arrays, each in bandwidths from its own middle.
 
+    A short row is padded with its last value, of no mass.
+    """
+
+    #: The bandwidth in standardised units, as a column.
+    h: NDArray
     start: NDArray
-    mass: NDArray
-    #: The column that each column copies after a move, so that ties and padding stay tied.
-    source: NDArray
     low: NDArray
     high: NDArray
-    bandwidth: NDArray
     #: The knowledge's quantiles, and the columns between which the row's own lie.
     target: NDArray
     below: NDArray
     above: NDArray
     share: NDArray
+    mass: NDArray
+    #: The column that each column copies after a move, so that ties and padding stay tied.
+    source: NDArray
     weights: NDArray
     means: NDArray
     stds: NDArray
 
     @classmethod
     def of(cls, problems: Sequence[Problem], bandwidth: float) -> "Rows":
-        width, rows = max(problem.start.size for problem in problems), []
+        width, rows, mixtures = max(problem.start.size for problem in problems), [], []
         for start, knots, tie_centres, known in problems:
-            column = np.minimum(np.arange(width), start.size - 1)
-            x = _snap(known._standardise(start[column]))
-            mass = np.append(knots.mass, np.zeros(width - start.size))
+            x = _snap(known._standardise(start))
+            h = bandwidth * _std(x, knots.mass / knots.size) or 1.0
+            centre, column = middle(x, h), np.minimum(np.arange(width), x.size - 1)
             with np.errstate(over="ignore"):
                 bounds = _snap(known._standardise(np.array(limits(known.bounds))))[:, None]
-            h = bandwidth * _std(x, mass / knots.size) or 1.0
-            between = neighbours(knots.level_positions, start.size)
-            target = known._standardise(known._quantiles)
-            rows.append((x, mass, tie_centres[column], *bounds, h, target, *between))
-        mixture = Mixture.stack([problem.knowledge._mixture for problem in problems])
-        rounded = (field.astype(np.float32).astype(np.float64) for field in mixture)
-        return cls(*map(np.array, zip(*rows, strict=True)), *rounded)
+                places = x[column], *bounds, known._standardise(known._quantiles)
+                scaled = [(place - centre) / h for place in places]
+            mass = np.append(knots.mass, np.zeros(width - x.size))
+            between = neighbours(knots.level_positions, x.size)
+            rows.append(([h], *scaled, *between, mass, tie_centres[column]))
+            rounded = Mixture(*np.array(known._mixture, dtype=np.float32).astype(np.float64))
+            mixtures.append(rounded.in_units(centre, h))
+        return cls(*map(np.array, zip(*rows, strict=True)), *Mixture.stack(mixtures))
 
 
 class Batch:
     """The current iterate of some rows, with all that a step can work out in advance."""
 
-    def __init__(self, rows: Rows, x: NDArray) -> None:
-        self.rows, self.x = rows, x
+    def __init__(self, rows: Rows, z: NDArray) -> None:
+        self.rows, self.z = rows, z
         self._mixture = Mixture(rows.weights, rows.means, rows.stds)
-        self._shares = rows.mass / rows.mass.sum(axis=1, keepdims=True)
-        self._half = rows.mass.sum(axis=1, keepdims=True) / 2
+        count = rows.mass.sum(axis=1, keepdims=True)
+        self._shares, self._half, self._grid = rows.mass / count, count / 2, GRID / rows.h
+        self._bounded = np.isfinite([rows.low, rows.high]).any()
         # Indices into the flattened rows: ``take`` is far quicker than indexing by two axes.
-        self._first = first = np.arange(0, x.size, x.shape[1])[:, None]
+        self._first = first = np.arange(0, z.size, z.shape[1])[:, None]
         self._below, self._above = rows.below + first, rows.above + first
-        tied = (rows.source != np.arange(x.shape[1])).any()
+        tied = (rows.source != np.arange(z.shape[1])).any()
         self._source = rows.source + first if tied else None
 
     def only(self, keep: NDArray) -> "Batch":
-        return Batch(Rows(*(field[keep] for field in self.rows)), self.x[keep])
+        return Batch(Rows(*(field[keep] for field in self.rows)), self.z[keep])
 
-    def w2sq(self) -> NDArray:
-        lower, gap = self.x.take(self._below), self.x.take(self._above)
+    def misfit(self) -> NDArray:
+        """The sum of the squared gaps between the rows' quantiles and the knowledge's."""
+        lower, gap = self.z.take(self._below), self.z.take(self._above)
         gap -= lower
         gap *= self.rows.share
         gap += lower
         gap -= self.rows.target
-        return np.vecdot(gap, gap) / gap.shape[1]
+        return np.vecdot(gap, gap)
 
-    def gradient(self) -> tuple[NDArray, NDArray]:
-        return stein_rows(self.x, self.rows.mass, self._mixture, self.rows.bandwidth)
+    def pair_sums(self) -> tuple[NDArray, NDArray]:
+        return pair_sums(self.z, self.rows.mass, self._mixture)
 
-    def step(self, gradient: NDArray, step_size: float) -> NDArray:
-        """Move down the clipped and rescaled gradient, which is used up. Returns who could move."""
-        gradient /= CLIP * self._median(np.abs(gradient))
-        gradient.clip(-1, 1, out=gradient)
-        rms = np.sqrt(np.vecdot(gradient * gradient, self._shares))
-        gain = (step_size / GRID) * _std(self.x, self._shares) / rms
-        gradient *= gain[:, None]
-        x = self.x - GRID * np.rint(gradient, out=gradient)
-        np.minimum(np.maximum(x, self.rows.low, out=x), self.rows.high, out=x)
-        if (x[:, 1:] < x[:, :-1]).any():
-            x = np.sort(np.where(self.rows.mass > 0, x, np.inf), axis=1)
-        self.x = x if self._source is None else x.take(self._source)
-        return (gain > 0) & (gain < np.inf)
+    def step(self, gradient: NDArray, step_size: float) -> list[bool]:
+        """Move down the clipped and rescaled gradient, which is used up. Says which rows could."""
+        gradient /= self._median(np.abs(gradient))
+        np.minimum(np.maximum(gradient, -CLIP, out=gradient), CLIP, out=gradient)
+        gain = _std(self.z, self._shares) / np.sqrt(np.vecdot(gradient * gradient, self._shares))
+        gradient *= gain[:, None] * step_size / self._grid
+        z = self.z - self._grid * np.rint(gradient, out=gradient)
+        if self._bounded:
+            np.minimum(np.maximum(z, self.rows.low, out=z), self.rows.high, out=z)
+        if np.count_nonzero(z[:, 1:] < z[:, :-1]):
+            z = np.sort(np.where(self.rows.mass > 0, z, np.inf), axis=1)
+        self.z = z if self._source is None else z.take(self._source)
+        return [0 < each < np.inf for each in gain.tolist()]
 
     def _median(self, values: NDArray) -> NDArray:
         """The weighted median of each row, as a column."""
@@ -162,31 +169,35 @@ def _descend_batch(problems: Sequence[Problem], options: Options) -> list[Descen
     best, lowest, kept = list(rows.start), [np.inf] * len(active), [0] * len(active)
     record: list[list[tuple[float, float]]] = [[] for _ in active]
     for step in range(options.max_steps + 1):
-        ksd, gradient = batch.gradient()
-        for row, x, u, w2sq in zip(active, batch.x, ksd.tolist(), batch.w2sq().tolist(), strict=True):
-            record[row].append((u, w2sq))
+        totals, gradient = batch.pair_sums()
+        measured = zip(active, totals.tolist(), batch.misfit().tolist(), strict=True)
+        for index, (row, total, misfit) in enumerate(measured):
+            record[row].append((total, misfit))
             # A gain at the level of rounding is no gain: it would differ between units.
-            if w2sq < lowest[row] * (1 - 1e-10):
-                best[row], lowest[row], kept[row] = x, w2sq, step
+            if misfit < lowest[row] * (1 - 1e-10):
+                best[row], lowest[row], kept[row] = batch.z[index], misfit, step
         if step == options.max_steps:
             break
-        moved = batch.step(gradient, options.step_size).tolist()
-        going = [m and step - kept[row] < options.patience for row, m in zip(active, moved, strict=True)]
+        moved = zip(active, batch.step(gradient, options.step_size), strict=True)
+        going = [could and step - kept[row] < options.patience for row, could in moved]
         if not any(going):
             break
         if not all(going):
             batch, active = batch.only(np.array(going)), list(compress(active, going))
 
     results = []
-    for row, problem in enumerate(problems):
-        x, start, last = best[row], rows.start[row], len(record[row]) - 1
+    for row, (values, knots, *_) in enumerate(problems):
+        z, start, h, last = best[row], rows.start[row], rows.h[row, 0], len(record[row]) - 1
         # The move, not the rounded iterate, is the result; what reached a bound stays on it.
-        move = np.where(x <= rows.low[row], -np.inf, np.where(x >= rows.high[row], np.inf, x - start))
-        move[x == start] = 0
+        move = np.where(
+            z <= rows.low[row], -np.inf, np.where(z >= rows.high[row], np.inf, z - start)
+        )
+        move[z == start] = 0
         reason = "max_steps" if last == options.max_steps else "no gradient"
         reason = "patience" if last - kept[row] >= options.patience else reason
-        ksd, w2sq = np.array(record[row]).T
-        results.append(Descent(move[: problem.start.size], ksd, w2sq, kept[row], reason))
+        totals, misfits = np.array(record[row]).T
+        ksd, w2sq = totals / (knots.size * (knots.size - 1) * h**2), misfits * h**2 / LEVELS.size
+        results.append(Descent(h * move[: values.size], ksd, w2sq, kept[row], reason))
     return results
 
 

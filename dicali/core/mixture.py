@@ -38,6 +38,10 @@ class Mixture(NamedTuple):
     def rows(self, index: Any) -> "Mixture":
         return Mixture(*(field[index] for field in self))
 
+    def in_units(self, origin: Any, unit: Any) -> "Mixture":
+        """The mixture of (x − origin) / unit."""
+        return Mixture(self.weights, (self.means - origin) / unit, self.stds / unit)
+
     def score(self, x: NDArray) -> tuple[NDArray, NDArray]:
         """s = d/dx log p and its slope s′, at x of shape (n,), or (rows, n) for a batch.
 

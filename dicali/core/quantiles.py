@@ -12,7 +12,7 @@ LEVELS = np.arange(1, 1000) / 1000
 
 #: A group of up to ``EXACT_UP_TO`` values descends as it is, and a larger one through ``KNOTS``.
 EXACT_UP_TO = 2048
-KNOTS = 512
+KNOTS = 400
 
 
 def probit(levels: NDArray) -> NDArray:

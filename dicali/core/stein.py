@@ -20,34 +20,40 @@ MAX_RADIUS = 4.0
 MAX_LENGTH = 65_536
 
 
-def stein_rows(
-    x: NDArray, mass: NDArray, mixture: Mixture, bandwidth: NDArray
-) -> tuple[NDArray, NDArray]:
-    """U and ∂U/∂x for each row of ``x``, (rows, n), in which each value counts ``mass`` times."""
-    low, high, h = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True), bandwidth[:, None]
-    radius = (high - low) / (2 * h)
-    widest = radius.max()
-    if widest <= MAX_RADIUS and x.shape[1] <= MAX_LENGTH:
-        score, slope = mixture.score(x)
-        z = (x - (low + high) / 2) / h
-        total, gradient = series_sum(z, score * h, slope * (h * h), mass, widest)
-    elif len(x) == 1:
-        arguments = x[0], mixture.rows(0), bandwidth[0]
-        sums = BoxSums.of(*arguments, mass[0])
-        total, gradient = np.array([sums.pair_sum()]), sums.half_gradient(*arguments)[None]
-    else:
-        # Rows that one series can span stay together, and the others go one by one.
-        near = (radius[:, 0] <= MAX_RADIUS) & (x.shape[1] <= MAX_LENGTH)
-        statistic, gradient = np.empty(len(x)), np.empty_like(x)
-        for rows in (np.flatnonzero(near), *np.flatnonzero(~near)[:, None]):
-            if rows.size:
-                part = x[rows], mass[rows], mixture.rows(rows), bandwidth[rows]
-                statistic[rows], gradient[rows] = stein_rows(*part)
-        return statistic, gradient
-    count = mass.sum(axis=1, keepdims=True)
-    scale = 1 / (count * (count - 1) * h * h)
-    gradient *= 2 * scale / h
-    return total * scale[:, 0], gradient
+def pair_sums(z: NDArray, mass: NDArray, mixture: Mixture) -> tuple[NDArray, NDArray]:
+    """Each row's sum of the Stein kernel over pairs i ≠ j, and half its gradient.
+
+    ``z`` is (rows, n), in bandwidths from about each row's middle, as the mixtures are too. Each
+    value counts ``mass`` times.
+    """
+    distance = np.abs(z)
+    radius = float(distance.max())
+    if radius <= MAX_RADIUS and z.shape[1] <= MAX_LENGTH:
+        return series_sum(z, *mixture.score(z), mass, radius)
+    total, gradient = np.empty(len(z)), np.empty_like(z)
+    near = (distance.max(axis=1) <= MAX_RADIUS) & (z.shape[1] <= MAX_LENGTH)
+    if near.any():
+        total[near], gradient[near] = pair_sums(z[near], mass[near], mixture.rows(near))
+    for row in np.flatnonzero(~near):
+        sums = BoxSums.of(z[row], mixture.rows(row), 1.0, mass[row])
+        total[row], gradient[row] = sums.pair_sum(), sums.half_gradient(z[row], mixture.rows(row))
+    return total, gradient
+
+
+def stein_rows(x: NDArray, mass: NDArray, mixture: Mixture, h: float) -> tuple[NDArray, NDArray]:
+    """U and ∂U/∂x for each row of standardised values, (rows, n)."""
+    centre = middle(x, h)[:, None]
+    total, gradient = pair_sums((x - centre) / h, mass, mixture.in_units(centre, h))
+    count = mass.sum(axis=1)
+    scale = 1 / (count * (count - 1) * h**2)
+    return total * scale, gradient * (2 * scale / h)[:, None]
+
+
+def middle(x: NDArray, h: Any) -> NDArray:
+    """Each row's centre of expansion. A row too wide for one series is not moved at all, since
+    subtracting half of a far outlier would round the other values away."""
+    low, high = x.min(axis=-1), x.max(axis=-1)
+    return np.where(high - low <= 2 * MAX_RADIUS * h, (low + high) / 2, 0.0)
 
 
 def box_sums(values: NDArray, knowledge: Knowledge, bandwidth: float) -> BoxSums:
@@ -64,7 +70,7 @@ class _Stein(torch.autograd.Function):
             return preds.new_tensor(box_sums(valid, knowledge, h).statistic(h))
         x = knowledge._standardise(valid)[None]
         mixture = knowledge._mixture.rows(None)
-        statistic, gradient = stein_rows(x, np.ones_like(x), mixture, np.array([h]))
+        statistic, gradient = stein_rows(x, np.ones_like(x), mixture, h)
         ctx.gradient = np.zeros_like(values)
         ctx.gradient[~np.isnan(values)] = gradient[0] / knowledge.std
         return preds.new_tensor(statistic[0])

@@ -1,0 +1,14 @@
+# The paper's grids and run lengths, with a network that two cores can afford: a quarter as wide,
+# and evaluated every 12 steps. docs/qg.md reports this run.
+#
+#   dicali compare qg --config configs/qg_measured.yaml
+nx: 256
+coarse_nx: 64
+n_snapshots: 87
+references: 3
+members: 5
+methods: [low_res, normalized, ksd, band, fcnn, fcnn_ksd]
+network:
+  width: 0.25
+  every: 12
+  epochs: 50

@@ -1,0 +1,1 @@
+"""Surface-ocean pCO2 from sparse ship tracks, by SOM-FFN."""
