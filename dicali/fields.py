@@ -104,7 +104,7 @@ class FieldCalibrator:
         for ring, fit in zip(self._rings, fits, strict=True):
             old = amplitudes[ring]
             spectrum[ring] *= fit.curve(old) / np.where(old > 0, old, 1)
-        result = np.fft.irfft2(spectrum.reshape(*values.shape[:2], -1), s=values.shape[1:])
+        result = np.fft.ifft2(spectrum.reshape(values.shape)).real
         return like(result.astype(values.dtype), state)
 
     @cached_property
@@ -125,7 +125,7 @@ def _spectrum(fields: NDArray, name: str) -> NDArray:
             f"{name} has NaN, and a field with gaps has no spectrum. Fill them, or leave "
             "band_width unset."
         )
-    return np.fft.rfft2(fields.astype(np.float64))
+    return np.fft.fft2(fields.astype(np.float64))
 
 
 def _signed(amplitudes: NDArray) -> NDArray:
@@ -135,7 +135,7 @@ def _signed(amplitudes: NDArray) -> NDArray:
 
 def _rings(shape: tuple[int, ...], width: float, finest: float) -> list[NDArray]:
     levels, ny, nx = shape
-    wavenumber = max(ny, nx) * np.hypot(np.fft.fftfreq(ny)[:, None], np.fft.rfftfreq(nx)).ravel()
+    wavenumber = max(ny, nx) * np.hypot(np.fft.fftfreq(ny)[:, None], np.fft.fftfreq(nx)).ravel()
     wavenumber = wavenumber.round(9)
     ring = np.where((wavenumber > 0) & (wavenumber <= finest), wavenumber // width, -1)
     rings = [np.flatnonzero(ring == number) for number in np.unique(ring[ring >= 0])]

@@ -56,7 +56,12 @@ def fit_map(arguments: Namespace) -> None:
     tally = Tally()
     with _computing(arguments), atomic_path(arguments.output) as draft:
         XarrayMap._from_plan(
-            plan, _by(arguments, plan.preds), arguments.memory_limit, tally, lazy=True
+            plan,
+            _by(arguments, plan.preds),
+            arguments.trim,
+            arguments.memory_limit,
+            tally,
+            lazy=True,
         ).save(draft)
         _require_work(tally)
     tally.warn()

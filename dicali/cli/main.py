@@ -96,6 +96,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar=("FIRST", "LAST"),
         help="fit on these years of both files",
     )
+    fit_map.add_argument(
+        "--trim",
+        type=int,
+        default=0,
+        metavar="N",
+        help="leave the N most extreme values at each end out of each map",
+    )
     apply_map.add_argument("--map", required=True, help="a file from fit-map or from .save()")
     apply_map.add_argument(
         "--by",

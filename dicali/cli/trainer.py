@@ -1,5 +1,6 @@
 """``dicali fit``, ``validate``, ``test`` and ``predict``, through LightningCLI."""
 
+import itertools
 import sys
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,23 @@ from typing import Any
 import torch
 from jsonargparse import ArgumentError
 from lightning.pytorch import LightningDataModule, LightningModule
-from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
 from dicali.core.storage import atomic_path
 from dicali.report.tracking import stay_offline_without_login
+
+
+def _unused(path: Path) -> Path:
+    names = (path.with_stem(f"{path.stem}-{n}") if n else path for n in itertools.count())
+    return next(name for name in names if not name.exists())
+
+
+class _SaveConfig(SaveConfigCallback):
+    """W&B gives every run the same folder, where Lightning would refuse a second configuration."""
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self.config_filename = _unused(Path(trainer.log_dir or ".") / "config.yaml").name
+        super().setup(trainer, pl_module, stage)
 
 
 class _CLI(LightningCLI):
@@ -23,9 +37,8 @@ class _CLI(LightningCLI):
             return super()._run_subcommand(subcommand)
         # LightningCLI would throw the predictions away.
         predictions: Any = self.trainer.predict(**self._prepare_subcommand_kwargs(subcommand))
-        path = Path(self.trainer.log_dir or ".") / f"predictions-rank{self.trainer.global_rank}.pt"
-        while path.exists():
-            path = path.with_stem(path.stem + "-new")
+        folder = Path(self.trainer.log_dir or ".")
+        path = _unused(folder / f"predictions-rank{self.trainer.global_rank}.pt")
         with atomic_path(path) as draft:
             torch.save(predictions, draft)
         print(f"Wrote {path}")
@@ -34,11 +47,12 @@ class _CLI(LightningCLI):
 def run(arguments: list[str]) -> None:
     given, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns if it finds arguments in both
     try:
-        cli = _CLI(
+        _CLI(
             LightningModule,
             LightningDataModule,
             subclass_mode_model=True,
             subclass_mode_data=True,
+            save_config_callback=_SaveConfig,
             seed_everything_default=0,
             parser_kwargs={"prog": "dicali", "exit_on_error": False},
             args=arguments,

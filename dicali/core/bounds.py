@@ -40,7 +40,7 @@ def point_mass_bounds(ordered: NDArray) -> Bounds:
 
 def limits(bounds: Bounds, dtype: DTypeLike = np.float64) -> tuple[float, float]:
     """The least and greatest finite numbers of ``dtype`` that lie within the bounds."""
-    kind = np.dtype(dtype).type
+    kind: Any = np.dtype(dtype).type
     largest = float(np.finfo(kind).max)
     low = -largest if bounds[0] is None else min(max(bounds[0], -largest), largest)
     high = largest if bounds[1] is None else min(max(bounds[1], -largest), largest)

@@ -86,7 +86,7 @@ class Rows(NamedTuple):
             rows.append(([h], *scaled, *between, mass, tie_centres[column]))
             rounded = Mixture(*np.array(known._mixture, dtype=np.float32).astype(np.float64))
             mixtures.append(rounded.in_units(centre, h))
-        return cls(*map(np.array, zip(*rows, strict=True)), *Mixture.stack(mixtures))
+        return cls._make([*map(np.array, zip(*rows, strict=True)), *Mixture.stack(mixtures)])
 
 
 class Batch:
@@ -145,7 +145,7 @@ class Batch:
 
 def descend(problems: Sequence[Problem], options: Options) -> list[Descent]:
     """Descend each problem on its own course; batching only shares the work."""
-    results = {}
+    results: dict[int, Descent] = {}
     for members in _batches(problems):
         batch = [problems[index] for index in members]
         # A row whose gradient vanishes or overflows is stopped, and keeps its best iterate.

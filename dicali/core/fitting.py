@@ -102,7 +102,8 @@ class Draft:
     def tie_centres(self) -> NDArray:
         return self.knots.tie_centres(self.x)
 
-    def finish(self, options: Options) -> Fit:
+    def finish(self, options: Options, trim: int = 0) -> Fit:
+        """``trim`` leaves that many knots at each end out of the curve."""
         known, x, descent = self.knowledge, self.x, self.descent
         if self.obstacle:
             trace = Trace(descent.ksd, descent.w2sq, 0, self.obstacle, 0.0, "left as it was")
@@ -124,7 +125,10 @@ class Draft:
 
         curve = Curve.identity(known.bounds)
         if strength:
-            curve = Curve.through(x, y, _overall_slope(x, y, self.knots.mass), known.bounds)
+            trim = min(trim, x.size // 4)
+            kept = slice(trim, x.size - trim) if x[trim] < x[-1 - trim] else slice(None)
+            slope = _overall_slope(x, y, self.knots.mass)
+            curve = Curve.through(x[kept], y[kept], slope, known.bounds)
         with np.errstate(over="ignore", invalid="ignore"):
             w2sq = descent.w2sq * np.square(known.std)
         trace = Trace(descent.ksd, w2sq, descent.best_step, descent.stop_reason, strength, why)

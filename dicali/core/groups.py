@@ -72,7 +72,7 @@ def split(values: NDArray, groups: Any, name: str = "preds") -> dict[Label, Inde
         codes = np.where(valid, codes, codes.dtype.type(len(names)))
     counts = np.bincount(codes, minlength=len(names) + 1)[:-1]
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts))
-    found = {}
+    found: dict[Label, Index] = {}
     for label, index in zip(names, members, strict=False):
         if index.size and (label is None or label != label):
             raise ValueError(

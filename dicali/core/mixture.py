@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dicali.core.arrays import chunks, exp2_
 from dicali.core.quantiles import normal_cdf, probit, spread_ranks
 
-LOG2_E = float(np.log2(np.e))
+LOG2_E = float(1 / np.log(2))
 #: A sample is fitted through the count, mean and variance of this many blocks of ranks.
 BLOCKS = 128
 #: EM starts from k-means and stops when the mean log-likelihood gains less than this, as

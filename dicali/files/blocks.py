@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.bounds import Bounds, parse_bounds
-from dicali.core.fitting import MIN_VALUES, fit_pool, warn_skipped
+from dicali.core.fitting import MIN_VALUES, draft_pool, warn_skipped
 from dicali.core.groups import Index, split
 from dicali.core.knowledge import Knowledge, fit_each
 from dicali.core.map import Curve
@@ -93,6 +93,7 @@ class Job:
     conversion: tuple[float, float] = (1.0, 0.0)
     bounds: Bounds | None = None
     n_components: int = 5
+    trim: int = 0
     #: Shared between threads by the command line. Without one, each block warns for itself.
     tally: Tally | None = None
 
@@ -136,9 +137,10 @@ class Job:
             pieces = [piece for cell in batch for piece in cells.pieces(cell).values()]
             known, absent = self._knowledge(pieces, reference)
             pool = Pool([pieces[index].values for index in known])
-            fitted = (
-                fit_pool(pool, list(known.values()), self.options, record=False) if known else []
+            drafts = (
+                draft_pool(pool, [*known.values()], self.options, record=False) if known else []
             )
+            fitted = [draft.finish(self.options, self.trim) for draft in drafts]
             fits = dict(zip(known, fitted, strict=True))
             with tally.lock:
                 tally.total += len(pieces)

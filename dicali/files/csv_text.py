@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DELIMITERS = ",;\t| "
+_END = "\uffff"
 
 
 def read_text(path: PathLike, encoding: str | None) -> tuple[str, str]:
@@ -73,8 +74,15 @@ def _encoding_of(data: bytes, path: PathLike) -> str:
 
 def parse_rows(text: str, delimiter: str, limit: int | None = None) -> list[list[str]]:
     stream = io.StringIO(text, newline="")
-    rows = csv.reader(stream, delimiter=delimiter, skipinitialspace=delimiter == " ")
-    return list(itertools.islice(rows, limit))
+    # A quote that never closes would swallow every later row, and so also this last line.
+    lines = itertools.chain(stream, [_END])
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter == " ")
+    rows = list(itertools.islice(reader, limit))
+    if rows[-1] == [_END]:
+        return rows[:-1]
+    if limit is None:
+        raise csv.Error(f"the row at line {len(rows)} never ends")
+    return rows
 
 
 def plain_name(name: str) -> str:
@@ -103,7 +111,8 @@ def find_header(text: str, column: str) -> tuple[str, int] | None:
             named = plain_name(column) in (re.split(r"[(\[]", plain_name(cell))[0] for cell in row)
             named |= plain_name(column) in map(plain_name, row)
             words = sum(bool(re.match(r"\W*[^\W\d]", cell)) for cell in row)
-            spaced = delimiter == " " and not named
-            rank = named, not spaced, fits or (named and filled > 1), words, -number, -preference
+            if delimiter == " " and not (fits and named):  # any sentence splits at its spaces
+                continue
+            rank = named, fits or (named and filled > 1), words, -number, -preference
             candidates.append((rank, delimiter, number))
     return max(candidates)[1:] if candidates else None

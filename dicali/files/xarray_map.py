@@ -11,6 +11,7 @@ import xarray as xr
 
 from dicali.core.bounds import Bounds
 from dicali.core.map import CalibrationMap
+from dicali.core.options import whole
 from dicali.core.quantiles import EXACT_UP_TO
 from dicali.core.storage import FORMAT_VERSIONS, PathLike, atomic_path, check_version
 from dicali.files.blocks import Tally, apply_curves, pack
@@ -50,13 +51,19 @@ class XarrayMap:
         by: By = None,
         bounds: Bounds | None = None,
         n_components: int = 5,
+        trim: int = 0,
         check_fill: bool = True,
         memory_limit: int | str = "2GB",
         **options: Any,
     ) -> "XarrayMap":
-        """Fit, with the arguments of ``calibrate_xarray``. Dask input stays lazy."""
+        """Fit, with the arguments of ``calibrate_xarray``. Dask input stays lazy.
+
+        ``trim`` leaves that many of the most extreme values at each end out of a map, which goes
+        on at its overall slope there. With ``transport`` on a long tail such as rain's, the last
+        few pairs are mostly chance, and ``trim=3`` carries better to other periods.
+        """
         plan = Plan.of(preds, reference, dim, by, bounds, n_components, check_fill, options)
-        return cls._from_plan(plan, by, memory_limit)
+        return cls._from_plan(plan, by, trim, memory_limit)
 
     def __call__(
         self,
@@ -111,6 +118,7 @@ class XarrayMap:
         cls,
         plan: Plan,
         by: By,
+        trim: int,
         memory_limit: int | str,
         tally: Tally | None = None,
         lazy: bool = False,
@@ -124,7 +132,8 @@ class XarrayMap:
                 largest, int(np.unique(term.values, return_counts=True)[1].max() * spread)
             )
         n_knots = min(largest, EXACT_UP_TO) + 2
-        function = partial(replace(plan.job, tally=tally).fit, n_groups=n_groups, n_knots=n_knots)
+        job = replace(plan.job, tally=tally, trim=whole("trim", trim, 0))
+        function = partial(job.fit, n_groups=n_groups, n_knots=n_knots)
         sizes = dict(zip(_CORE, (n_groups, 2, 1 + n_knots), strict=True))
         curves = over_cells(
             function, plan.operands, sizes, 16 * n_groups * n_knots, memory_limit, lazy

@@ -19,7 +19,7 @@ def number(value: Any) -> str:
         return str(value)
     if np.isnan(value):
         return "–"
-    return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value:#.3g}"
+    return f"{value:.0f}" if 99.95 <= abs(float(value)) < 1e7 else f"{value:#.3g}"
 
 
 def mean_and_spread(values: pd.Series) -> str:

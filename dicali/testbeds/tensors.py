@@ -34,13 +34,19 @@ class TensorDataModule(LightningDataModule):
         raise NotImplementedError
 
     def train_dataloader(self) -> DataLoader:
-        return DataLoader(self.splits["train"], self.batch_size, shuffle=True, collate_fn=tuple)
+        return DataLoader(
+            self.splits["train"], batch_size=self.batch_size, shuffle=True, collate_fn=tuple
+        )
 
     def val_dataloader(self) -> DataLoader:
-        return DataLoader(self.splits["val"], self.evaluation_batch_size, collate_fn=tuple)
+        return DataLoader(
+            self.splits["val"], batch_size=self.evaluation_batch_size, collate_fn=tuple
+        )
 
     def test_dataloader(self) -> DataLoader:
-        return DataLoader(self.splits["test"], self.evaluation_batch_size, collate_fn=tuple)
+        return DataLoader(
+            self.splits["test"], batch_size=self.evaluation_batch_size, collate_fn=tuple
+        )
 
     def predict_dataloader(self) -> DataLoader:
         return self.test_dataloader()

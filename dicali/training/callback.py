@@ -154,7 +154,8 @@ class KSDCalibrationCallback(Callback):
 
     def _calibrate(self, trainer: Any, stage: str) -> dict[str, float]:
         """Calibrate each loader's epoch, and return the metrics. All ranks must call this."""
-        self._joined, ranks, metrics = True, _ranks(trainer), {}
+        self._joined, ranks = True, _ranks(trainer)
+        metrics: dict[str, float] = {}
         knowledge = self._knowledge or offered_knowledge(trainer.datamodule)
         loaders = _loaders(trainer, stage)
         self.results = {}

@@ -26,7 +26,11 @@ def join(steps: Sequence[StepOutput], loader: Any, ranks: Ranks, *, positions: b
     for name in ("target", "groups"):
         if len({getattr(step, name) is None for step in steps}) > 1:
             raise ValueError(f"Only some steps returned {name!r}. Return it from all, or none.")
-    columns = [[step.preds for step in steps], [step.target for step in steps], _labels(steps)]
+    columns: list[list[Any]] = [
+        [step.preds for step in steps],
+        [step.target for step in steps],
+        _labels(steps),
+    ]
     sampler = _distributed_sampler(loader) if ranks.size > 1 else None
     samples = _samples_per_step(steps, loader, sampler)
     if positions and ranks.size > 1:
@@ -37,7 +41,7 @@ def join(steps: Sequence[StepOutput], loader: Any, ranks: Ranks, *, positions: b
 
     stackable = len({step.preds.shape[1:] for step in steps}) == 1
     joined = [
-        np.concatenate(column, axis=0 if stackable else None)  # type: ignore[arg-type]
+        np.concatenate(column, axis=0 if stackable else None)
         if column and column[0] is not None
         else None
         for column in columns
@@ -56,16 +60,12 @@ def _labels(steps: Sequence[StepOutput]) -> list[Any]:
     pairs = [(step.groups, step.preds.shape) for step in steps if step.groups is not None]
     if not pairs:
         return [None] * len(steps)
-    readings = []
-    for leading in (False, True):
-        padded = [g.shape + (1,) * (len(shape) - g.ndim) * leading for g, shape in pairs]
-        fitted = [fit_shape(own, shape) for own, (_, shape) in zip(padded, pairs, strict=True)]
-        if None not in fitted:
-            shaped = zip(pairs, fitted, strict=True)
-            readings.append([np.broadcast_to(g.reshape(own), shape) for (g, shape), own in shaped])  # type: ignore[arg-type]
+    readings = [found for leading in (False, True) if (found := _broadcast(pairs, leading))]
     labels, shape = next(((g, s) for g, s in pairs if fit_shape(g.shape, s) is None), pairs[0])
     if not readings:
         raise shape_error(labels.shape, shape)
+    if len({g.shape[:1] for g, _ in pairs}) > 1:  # their length follows the batch's
+        return readings[-1]
     if any(
         a.strides != b.strides and (a != b).any()
         for a, b in zip(readings[0], readings[-1], strict=True)
@@ -75,6 +75,17 @@ def _labels(steps: Sequence[StepOutput]) -> list[Any]:
             f"shape {shape}. Give groups as many axes as preds, as in groups[:, None]."
         )
     return readings[0]
+
+
+def _broadcast(pairs: list[tuple[NDArray, tuple[int, ...]]], leading: bool) -> list[NDArray]:
+    """Every step's labels in its shape, or an empty list if some step's do not fit."""
+    found = []
+    for labels, shape in pairs:
+        own = fit_shape(labels.shape + (1,) * (len(shape) - labels.ndim) * leading, shape)
+        if own is None:
+            return []
+        found.append(np.broadcast_to(labels.reshape(own), shape))
+    return found
 
 
 def _distributed_sampler(loader: Any) -> Any:

@@ -51,6 +51,7 @@ class RegressionModule(LightningModule):
     def __init__(self, model: nn.Module, *, lr: float = 1e-3) -> None:
         super().__init__()
         self.model, self.lr = model, positive("lr", lr)
+        self.save_hyperparameters(ignore=["model", "knowledge", "unlabelled"])
         self._remember(lr=self.lr)
 
     def forward(self, inputs: Any) -> torch.Tensor:
@@ -92,10 +93,11 @@ class RegressionModule(LightningModule):
         return {"preds": preds, "target": batch.target, "groups": batch.groups}
 
     def _remember(self, **plain: Any) -> None:
-        """Record plain values only, so that checkpoints load with ``weights_only=True``."""
-        self._set_hparams(plain)
-        self._hparams_name, self._hparams_initial = "kwargs", dict(self.hparams)
-        self._log_hyperparams = True
+        """Keep plain hyperparameters only, so that checkpoints load with ``weights_only=True``."""
+        self.hparams.update(plain)
+        for name, value in list(self.hparams.items()):
+            if type(value) not in (bool, int, float, str, list, dict, type(None)):
+                del self.hparams[name]
 
 
 class HybridLossModule(RegressionModule):
@@ -150,7 +152,8 @@ class HybridLossModule(RegressionModule):
             )
             preds = self(inputs)
         if self.term is None:
-            self.term = DISCREPANCIES[self.discrepancy](offered_knowledge(self.trainer.datamodule))
+            offered = offered_knowledge(getattr(self.trainer, "datamodule", None))
+            self.term = DISCREPANCIES[self.discrepancy](offered)
         return mse + self.weight * self.term.variance * self.term(preds, by_sample(groups, preds))
 
 

@@ -35,7 +35,8 @@ def unpack(outputs: Any, batch: Any, extract: Extract | None, step: str) -> tupl
     if isinstance(found, Mapping) and found.get("preds") is not None:
         return found["preds"], found.get("target"), found.get("groups")
     if extract is not None and isinstance(found, tuple) and 1 <= len(found) <= 3:
-        return (*found, None, None)[:3]
+        preds, target, groups, *_ = *found, None, None
+        return preds, target, groups
     what = "nothing" if found is None else f"a {type(found).__name__}"
     what += f" with keys {list(found)}" if isinstance(found, Mapping) else ""
     raise ValueError(

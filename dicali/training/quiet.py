@@ -29,7 +29,7 @@ def quietly() -> Iterator[None]:
 
 
 def quiet_trainer(**arguments: Any) -> Trainer:
-    defaults = {
+    defaults: dict[str, Any] = {
         "devices": 1,
         "logger": False,
         "enable_checkpointing": False,

@@ -26,7 +26,8 @@ def epoch_metrics(
     """``{stage}/{mse|w2sq|ksd}``, each taken within groups and averaged by their sizes."""
     members = shared_members(members, ranks)
     known = look_up(knowledge, members, "knowledge")
-    truth, pairs = np.empty(0), {}
+    truth = np.empty(0)
+    pairs: dict[Label, Index] = {}
     if epoch.target is not None:
         _, truth, pairs = paired(epoch.preds, epoch.target, epoch.groups)
     pairs = shared_members(pairs, ranks)

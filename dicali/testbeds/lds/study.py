@@ -59,7 +59,7 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     )
     shift = "a shift" if config.shift else "no shift"
     note = f"Simulated data, with {shift} between training and testing. Each seed has new data."
-    each = {}
+    each: dict[str, Findings] = {}
     for network in config.networks:
         rows = run_trials(partial(task_for, network), config, workspace, network)
         outcome = Outcome(rows, task_for(network, config.seeds[0]), config)

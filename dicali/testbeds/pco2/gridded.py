@@ -58,8 +58,8 @@ def gridded_source(truth: xr.Dataset, other: xr.Dataset, description: str) -> So
             values, normal = year_of(member, driver, year).ravel()[cells], usual[driver][cells]
             features[:, column] = np.where(np.isfinite(values), values, normal)
             features[:, column + len(drivers)] = features[:, column] - normal
-        month, row, column = np.unravel_index(cells, shape)
-        place = lat[row].astype(np.float32), (lon[column] % 360).astype(np.float32)
+        month, north, east = np.unravel_index(cells, shape)
+        place = lat[north].astype(np.float32), (lon[east] % 360).astype(np.float32)
         dates = np.full(cells.size, year, dtype=np.int16), (month + 1).astype(np.int16)
         return Records(*dates, *place, pco2[cells], cells, features)
 

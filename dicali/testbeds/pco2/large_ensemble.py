@@ -37,7 +37,8 @@ def testbed_source(folder: Path, truth: str, knowledge: str) -> Source:
 
 def _open_member(folder: Path, member: str, names: Sequence[str], files: ExitStack) -> xr.Dataset:
     """Time stamps disagree between files but each starts in January 1982, so they are ignored."""
-    variables, coords = {}, {}
+    variables: dict[str, xr.Variable] = {}
+    coords: dict[str, np.ndarray] = {}
     for name in names:
         prefix, variable = _FILES[name]
         path = _find(folder, prefix, member)

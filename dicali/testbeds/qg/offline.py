@@ -24,7 +24,8 @@ def offline_scores(
     finished = [index for index, each in enumerate(runs) if "blew_up" not in each.attrs]
     forecasts = np.array([runs[index].q.values[-1] for index in finished], dtype=np.float64)
     rows = []
-    for method, calibrator in {"low_res": np.asarray, **calibrators}.items():
+    methods: dict[str, Any] = {"low_res": np.asarray, **calibrators}
+    for method, calibrator in methods.items():
         calibrated = np.array([calibrator(state) for state in forecasts])
         for level in range(2):
             truth, preds = snapshots[1:][finished, level].ravel(), calibrated[:, level].ravel()

@@ -77,7 +77,7 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
         for start in starts
     ]
     runs = iter(run_members(members, **pool))  # type: ignore[arg-type]
-    online = {method: [next(runs) for _ in starts] for method in config.methods}
+    online = {str(method): [next(runs) for _ in starts] for method in config.methods}
     offline = workspace.unit(
         "offline", lambda: {"rows": offline_scores(scored, coarse, calibrators, **pool)}
     )

@@ -1,0 +1,40 @@
+# Every target makes .venv and installs what it needs. It takes Python 3.11+, and for pyqg a C compiler.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint bench install-check pyqg
+
+demo: .venv/base.done  ## Compare hybrid losses with calibration on simulated data
+	$(BIN)/dicali compare lds --output outputs/demo --overwrite
+
+test: .venv/dev.done .venv/pyqg.done  ## Run every test and doctest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -q
+
+lint: .venv/dev.done  ## Run ruff on everything, and mypy on the source
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/dev.done  ## Measure speed and memory beside the peers
+	$(BIN)/python benchmarks/speed.py
+
+install-check: .venv/dev.done  ## Install a wheel and a git URL in new environments, and use them
+	PYTHON=$(PYTHON) bash .ci/install-check
+
+pyqg: .venv/pyqg.done  ## Add pyqg, for `dicali compare qg`
+
+.venv/base.done: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/dev.done: .venv/base.done
+	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+# pyqg builds only under an old Cython, and picks its FFT library while it builds.
+.venv/pyqg.done: .venv/base.done
+	$(INSTALL) "cython<3" pyfftw setuptools setuptools_scm wheel
+	CFLAGS="-O3 -DCYTHON_CCOMPLEX=0" $(INSTALL) --no-build-isolation --no-cache-dir pyqg
+	touch $@

@@ -1,0 +1,18 @@
+# Every method on the simulated toy system. docs/comparison.md reports this run.
+#
+#   dicali compare lds --config configs/lds_measured.yaml
+seeds: [0, 1, 2, 3, 4]
+hybrid_weights: [0.01, 0.1, 1, 10]
+methods:
+  - raw
+  - normalized
+  - ksd
+  - ksd_auto
+  - quantile_mapping
+  - hybrid_ksd
+  - hybrid_wasserstein
+  - hybrid_mmd
+  - hybrid_ksd_calibrated
+  - hybrid_ksd_unlabelled
+  - hybrid_wasserstein_unlabelled
+  - hybrid_mmd_unlabelled

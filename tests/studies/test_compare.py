@@ -1,0 +1,156 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import yaml
+from lightning.pytorch import LightningDataModule
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from dicali import CalibrationMap, Knowledge, LDSDataModule, compare
+from dicali.comparison.methods import METHODS
+
+BRIEF = {"seeds": [0], "hybrid_weights": [0.1], "max_epochs": 2}
+
+
+class OwnData(LightningDataModule):
+    """A user's DataModule: groups, a column of targets, a shuffled test set, and no validation."""
+
+    def __init__(self, test_offset=0.0):
+        super().__init__()
+        self.test_offset = test_offset
+
+    def setup(self, stage):
+        x = torch.randn(200, 2, generator=torch.Generator().manual_seed(0))
+        self.rows = x, x.sum(1, keepdim=True), torch.arange(200) % 2
+
+    def train_dataloader(self):
+        return DataLoader(TensorDataset(*self.rows), 50, shuffle=True)
+
+    def test_dataloader(self):
+        x, y, groups = self.rows
+        return DataLoader(TensorDataset(x, y + self.test_offset, groups), 64, shuffle=True)
+
+
+KNOWLEDGE = {0: Knowledge.normal(0, 1.4), 1: Knowledge.normal(0, 1.5)}
+
+
+def linear():
+    return nn.Linear(2, 1)
+
+
+def test_every_method_shares_the_start_and_never_sees_the_test_labels():
+    models, methods = [], [name for name in METHODS if name != "ksd_skill"]
+    for offset in (0.0, 100.0):
+        models.append([])
+
+        def factory():
+            model = linear()
+            models[-1].append((model.weight.detach().clone(), model))
+            return model
+
+        results = compare(factory, OwnData(offset), KNOWLEDGE, methods=methods, **BRIEF)
+    assert list(results.method) == methods and np.isfinite(results[["mse", "w2sq", "seconds"]]).all(
+        axis=None
+    )
+    assert (
+        len(models[0]) == 8
+    )  # one to describe, then MSE alone, three hybrids and three unlabelled
+    for (start, trained), (_, again) in zip(models[0][1:], models[1][1:], strict=True):
+        assert torch.equal(start, models[0][1][0]) and torch.equal(trained.weight, again.weight)
+
+
+def test_resumes_escapes_and_never_overwrites_unasked():
+    made = []
+
+    def factory():
+        made.append(1)
+        if len(made) == 3:
+            raise KeyboardInterrupt
+        return linear()
+
+    how = BRIEF | {"methods": ["raw", "ksd", "hybrid_mmd"], "output": "out", "title": "<script>&"}
+    with pytest.raises(KeyboardInterrupt):
+        compare(factory, OwnData(), KNOWLEDGE, **how)
+    results = compare(factory, OwnData(), KNOWLEDGE, **how)
+    assert len(made) == 5  # described twice, raw once, and the hybrid twice
+    assert results.mse.tolist() == pytest.approx(pd.read_csv("out/results.csv").mse.tolist())
+    page = Path("out/report.html").read_text()
+    assert (
+        "&lt;script&gt;&amp;" in page
+        and "<script" not in page
+        and "http" not in page.replace("base64", " ").split(" ")
+    )
+    assert page.count('src="data:image/png') == page.count("src=") == 6
+
+    Path("out/notes.txt").write_text("mine")
+    for other in ((OwnData(1.0), {}), (OwnData(), {"lr": 0.5})):
+        with pytest.raises(FileExistsError, match="--overwrite"):
+            compare(factory, other[0], KNOWLEDGE, **how | other[1])
+    assert Path("out/report.html").read_text() == page
+    compare(factory, OwnData(), KNOWLEDGE, **how | {"methods": ["raw"], "overwrite": True})
+    assert len(pd.read_csv("out/results.csv")) == 1 and Path("out/notes.txt").exists()
+
+
+def recorded(run):
+    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(run)]
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout
+
+
+def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path):
+    for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "NETRC"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("WANDB_BASE_URL", "http://127.0.0.1:9")
+    monkeypatch.setenv("WANDB_MODE", "online")
+    Path("c.yaml").write_text(
+        yaml.safe_dump(BRIEF | {"methods": ["raw", "ksd"], "networks": ["tanh"]})
+    )
+    code, printed, error = cli(
+        "compare", "lds", "--config", "c.yaml", "--output", "out", "--logger", "wandb"
+    )
+    assert code == 0 and "2-WD²" in printed and "offline" in error
+    runs = [recorded(run) for run in sorted(Path("out/wandb").glob("offline-run-*"))]
+    Path("/tmp/wb.txt").write_text(runs[1])
+    assert len(runs) == 2
+    assert CalibrationMap.load("out/maps/ksd.json")([1.0]).shape == (1,)
+    # The resolved configuration is itself a configuration, of the same comparison.
+    assert cli("compare", "lds", "--config", "out/config.yaml", "--output", "out")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["lds", "--set", "max_epoch=1"], "Did you mean 'max_epochs'"),
+        (["lds", "--set", "options.stepsize=1"], "Did you mean 'step_size'"),
+        (["lds", "--set", "options.transport=3"], "transport is 3"),
+        (["lds", "--set", "methods=[raw, hybrid]"], "'hybrid' is not a method"),
+        (["lds", "--set", "seeds=[1, 1]"], "repeat"),
+        (["lds", "--set", "seeds=[1"], "not valid YAML"),
+        (["lds", "--config", "absent.yaml"], "no configuration file"),
+        (["lds", "--data", "absent.npz"], "no matrices file"),
+        (["pco2", "--data", "absent.csv"], "no table or testbed folder"),
+        (["qg", "--set", "network.widht=1"], "at network: 'widht'"),
+        (["qg", "--set", "coarse_nx=50"], "cannot be coarsened"),
+    ],
+)
+def test_a_bad_configuration_stops_before_anything_runs(refused, arguments, message):
+    assert message in refused("compare", *arguments)
+    assert not list(Path().iterdir())
+
+
+def test_the_toy_system_shifts_as_the_papers_does():
+    shifted, same = (
+        LDSDataModule(shift=shift, n_train=3000, n_test=3000) for shift in (True, False)
+    )
+    train = shifted.splits["train"].tensors[1]
+    for data, factor in ((shifted, 2.4), (same, 1.0)):
+        test = data.splits["test"].tensors[1]
+        assert (test.square().mean() / train.square().mean()).sqrt() == pytest.approx(
+            factor, rel=0.12
+        )
+        assert data.knowledge.mean == pytest.approx(test.mean().item(), rel=0.08)

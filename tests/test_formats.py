@@ -1,0 +1,84 @@
+"""What users saved must open in every later release. Add fixtures; never change these."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+from torch import nn
+
+from dicali import (
+    CalibrationMap,
+    Knowledge,
+    KSDCalibrationCallback,
+    KSDLayer,
+    RegressionModule,
+    XarrayMap,
+)
+from dicali.core.storage import FORMAT_VERSIONS
+
+FIXTURES = Path(__file__).parent / "fixtures"
+#: Each map was fitted to 0, 1, … 8 by normalisation alone, with a lower bound of 0: toward
+#: 10 + 2 x for the first group or cell, and toward 20 + 3 x for the second.
+NEW, EXPECTED = [-9.0, 0.5, 12.0], [[0, 11, 34], [0, 21.5, 56]]
+GROUPS = [[1], [2]]
+
+
+@pytest.mark.parametrize("kind", FORMAT_VERSIONS)
+def test_every_version_has_a_fixture(kind):
+    for version in range(1, FORMAT_VERSIONS[kind] + 1):
+        assert list(FIXTURES.glob(f"{kind}-v{version}.*"))
+
+
+def test_knowledge_v1():
+    knowledge = Knowledge.load(FIXTURES / "knowledge-v1.json")
+    original = Knowledge.mixture([0.25, 0.75], [1, 5], [1, 2], bounds=(0, None))
+    assert (knowledge.mean, knowledge.bounds) == (4, (0, None))
+    np.testing.assert_allclose(knowledge.score(NEW), original.score(NEW))
+    np.testing.assert_allclose(knowledge.quantile([0.01, 0.6]), original.quantile([0.01, 0.6]))
+
+
+def test_map_v1():
+    np.testing.assert_allclose(
+        CalibrationMap.load(FIXTURES / "map-v1.json")([NEW] * 2, GROUPS), EXPECTED
+    )
+
+
+def test_labelled_map_v1():
+    coords = {"station": ["a", "b"], "time": xr.date_range("2050-01-01", periods=3)}
+    preds = xr.DataArray([NEW] * 2, coords, attrs={"units": "K"})
+    np.testing.assert_allclose(XarrayMap.load(FIXTURES / "labelled-map-v1.nc")(preds), EXPECTED)
+
+
+def test_layer_v1():
+    layer, state = KSDLayer([0.0, 1.0]).eval(), torch.load(FIXTURES / "layer-v1.pt")
+    layer.load_state_dict(state)
+    np.testing.assert_allclose(layer(torch.tensor([NEW] * 2), GROUPS), EXPECTED)
+    with pytest.raises(ValueError, match="Upgrade"):
+        layer.load_state_dict(state | {"version": torch.tensor(99)})
+
+
+def test_checkpoint_v1():
+    path, callback = FIXTURES / "checkpoint-v1.ckpt", KSDCalibrationCallback([0.0, 1.0])
+    assert RegressionModule.load_from_checkpoint(path, model=nn.Identity()).lr == 0.5
+    callback.load_state_dict(torch.load(path)["callbacks"][callback.state_key])
+    np.testing.assert_allclose(callback.map([NEW] * 2, GROUPS), EXPECTED)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name"), [(Knowledge, "knowledge-v1.json"), (CalibrationMap, "map-v1.json")]
+)
+def test_a_bad_file_says_why(kind, name):
+    text = (FIXTURES / name).read_text()
+    spoilt = {
+        "truncated": text[:-9],
+        "Upgrade": json.dumps(json.loads(text) | {"version": 99}),
+        "damaged": text.replace('"bounds"', '"b"'),
+        "other JSON": "[]",
+    }
+    for message, content in spoilt.items():
+        Path("bad.json").write_text(content)
+        with pytest.raises(ValueError, match=message):
+            kind.load("bad.json")

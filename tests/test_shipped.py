@@ -1,0 +1,114 @@
+"""Every file in configs/ and examples/ runs, and so does the README's example."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from dicali import CalibrationMap
+
+TINY_QG = "nx=32 coarse_nx=16 spinup_hours=50 n_snapshots=3 snapshot_hours=50 calibrate_every=50 references=1 members=2 processes=1 network.epochs=1 network.width=0.05"
+COMPARISONS = {
+    "lds_paper.yaml": ("lds", "repeats=2 trials=2 sizes=[100]", 24),
+    "lds_measured.yaml": ("lds", "seeds=[0] hybrid_weights=[1] max_epochs=1 networks=[relu]", 12),
+    "qg_measured.yaml": ("qg", TINY_QG + " network.discrepancy=mmd", 12),
+    "qg_paper.yaml": ("qg", TINY_QG, 12),
+}
+TRAININGS = ["lds.yaml", "pco2_hybrid.yaml"]
+
+
+def test_no_file_is_left_out(root):
+    assert {path.name for path in (root / "configs").iterdir()} == {*COMPARISONS, *TRAININGS}
+    assert {path.stem for path in (root / "examples").glob("*.py")} == {
+        "quickstart",
+        "observations",
+        "stations",
+    }
+
+
+@pytest.mark.parametrize("name", COMPARISONS)
+def test_comparisons(cli, root, name):
+    study, changes, rows = COMPARISONS[name]
+    overrides = [word for change in changes.split() for word in ("--set", change)]
+    code, _, error = cli(
+        "compare", study, "--config", root / "configs" / name, *overrides, "--output", "out"
+    )
+    assert code == 0, error
+    results = pd.read_csv("out/results.csv")
+    assert len(results) == rows and np.isfinite(results[["seed", "mse", "w2sq", "seconds"]]).all(
+        axis=None
+    )
+    assert "imulated" in Path("out/report.html").read_text()
+
+
+@pytest.mark.parametrize("name", TRAININGS)
+def test_the_trainer_commands(cli, root, name):
+    shared = ["--config", root / "configs" / name, "--trainer.max_epochs=1"]
+    code, _, error = cli("fit", *shared)
+    assert code == 0, error
+    shared += ["--ckpt_path", next(Path().rglob("*.ckpt"))]
+    for command, key in (
+        ("validate", "val/raw/mse"),
+        ("test", "test/calibrated/w2sq"),
+        ("predict", "Wrote"),
+    ):
+        code, printed, error = cli(command, *shared)
+        assert code == 0 and key in printed, error
+    assert len(torch.load(next(Path().rglob("predictions*.pt")))) > 0
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("transport:", "transprot:", "transprot"),
+        ("max_epochs", "max_epoch", "max_epoch"),
+        ("{shift: true}", "{matrices: absent.npz}", "absent.npz"),
+    ],
+)
+def test_a_bad_trainer_configuration_is_one_line(refused, root, old, new, message):
+    Path("c.yaml").write_text((root / "configs/lds.yaml").read_text().replace(old, new))
+    assert message in refused("fit", "--config", "c.yaml")
+    assert not Path("outputs").exists()
+
+
+def test_the_quickstart_is_the_readmes_example(root):
+    example = root / "examples/quickstart.py"
+    assert (
+        re.search(r"```python\n(.*?)```", (root / "README.md").read_text(), re.DOTALL)[1]
+        in example.read_text()
+    )
+    scores = runpy.run_path(str(example))["trainer"].callback_metrics
+    assert scores["test/calibrated/w2sq"] < scores["test/raw/w2sq"]
+    assert np.isfinite(CalibrationMap.load("map.json")([20.0]))
+
+
+@pytest.mark.realdata
+def test_socat_observations(root, real_data):
+    main = runpy.run_path(str(root / "examples/observations.py"))["main"]
+    scores = main(real_data / "socat_1982-2022.csv.gz")
+    assert scores["2-WD²"]["calibrated"] <= scores["2-WD²"]["raw"] / 3
+    assert scores["MSE"].iloc[-1] <= 0.95 * scores["MSE"]["raw"]
+
+
+@pytest.mark.realdata
+def test_stations_beside_xsdba(root, real_data):
+    files = real_data / "CanESM2_1950-2100.nc", real_data / "ahccd_1950-2013.nc"
+    # In its own process, because compiling xsdba takes ten times as long as running it uncompiled.
+    printed = subprocess.check_output(
+        [sys.executable, root / "examples/stations.py", *files],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        text=True,
+    )
+    rows = (line.rsplit(maxsplit=2) for line in printed.splitlines()[1:])
+    scores = {name: np.array(numbers, dtype=float) for name, *numbers in rows}
+    assert (
+        scores["dicali, transport=1"] <= 1.1 * scores["xsdba, 20 quantiles (its default)"]
+    ).all()
+    assert (scores["dicali, transport=1, trim=3"] <= 1.1 * scores["xsdba, 50 quantiles"]).all()
