@@ -149,7 +149,10 @@ def callback() -> Iterator[Ratio]:
 
 
 def start_up() -> Iterator[Ratio]:
-    ours = "import dicali, numpy as np; r = np.random.default_rng(0); dicali.calibrate(r.random(1000), r.gamma(6, size=1000))"
+    ours = (
+        "import dicali, numpy; rng = numpy.random.default_rng(0); "
+        "dicali.calibrate(rng.random(1000), rng.gamma(6, size=1000))"
+    )
     runs = (
         partial(subprocess.run, [sys.executable, "-c", code], check=True)
         for code in (ours, "import torch")

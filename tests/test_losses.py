@@ -9,7 +9,7 @@ KNOWLEDGE = Knowledge.mixture(*MIXTURE)
 
 
 def pairwise_mmd(x, knowledge):
-    """With a Gaussian kernel one standard deviation wide, and the mixture's terms in closed form."""
+    """With a Gaussian kernel one standard deviation wide, and the mixture in closed form."""
     (w, m, s), n, h2 = torch.tensor(MIXTURE), len(x), knowledge.std**2
 
     def kernel(gap, variance):

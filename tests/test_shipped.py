@@ -11,10 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import wandb
 
 from dicali import CalibrationMap
 
-TINY_QG = "nx=32 coarse_nx=16 spinup_hours=50 n_snapshots=3 snapshot_hours=50 calibrate_every=50 references=1 members=2 processes=1 network.epochs=1 network.width=0.05"
+TINY_QG = (
+    "nx=32 coarse_nx=16 spinup_hours=50 n_snapshots=3 snapshot_hours=50 calibrate_every=50 "
+    "references=1 members=2 processes=1 network.epochs=1 network.width=0.05"
+)
 COMPARISONS = {
     "lds_paper.yaml": ("lds", "repeats=2 trials=2 sizes=[100]", 24),
     "lds_measured.yaml": ("lds", "seeds=[0] hybrid_weights=[1] max_epochs=1 networks=[relu]", 12),
@@ -62,6 +66,7 @@ def test_the_trainer_commands(cli, root, name):
         code, printed, error = cli(command, *shared)
         assert code == 0 and key in printed, error
     assert len(torch.load(next(Path().rglob("predictions*.pt")))) > 0
+    wandb.teardown()  # its service would otherwise stay in this test's folder
 
 
 @pytest.mark.parametrize(

@@ -49,9 +49,10 @@ def calibrate_xarray(
         memory_limit: For dask input. It sizes the chunks, and a larger pool is refused.
         **options: See ``Options``.
 
-    >>> rng = np.random.default_rng(0)
+    >>> from numpy.random import default_rng
+    >>> rng = default_rng(0)
     >>> model = xr.DataArray(rng.normal(280, 1, (99, 2)), dims=("time", "x"), attrs={"units": "K"})
-    >>> seen = xr.DataArray(rng.normal(9, 0.1, (2, 50)), dims=("x", "time"), attrs={"units": "degC"})
+    >>> seen = xr.DataArray(rng.normal(9, 0.1, (2, 9)), dims=("x", "time"), attrs={"units": "degC"})
     >>> calibrate_xarray(model, seen, dim="time").mean("time").values.round()
     array([282., 282.])
     """

@@ -45,6 +45,7 @@ def log_method(
 ) -> None:
     """One run: the method's mean scores, its rows, the figures in ``folder``, and its map."""
     stay_offline_without_login()
+    folder = folder.resolve()  # W&B's service may have started in another working directory
     import wandb
     from lightning.pytorch.loggers import WandbLogger
 

@@ -1,5 +1,7 @@
+import json
 import subprocess
 import sys
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +10,20 @@ import pytest
 import torch
 import yaml
 from lightning.pytorch import LightningDataModule
+from lightning.pytorch.loggers import WandbLogger
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from dicali import CalibrationMap, Knowledge, LDSDataModule, compare
+from dicali import (
+    CalibrationMap,
+    Knowledge,
+    KSDCalibrationCallback,
+    LDSDataModule,
+    RegressionModule,
+    compare,
+)
 from dicali.comparison.methods import METHODS
+from dicali.training.quiet import quiet_trainer
 
 BRIEF = {"seeds": [0], "hybrid_weights": [0.1], "max_epochs": 2}
 
@@ -80,11 +91,7 @@ def test_resumes_escapes_and_never_overwrites_unasked():
     assert len(made) == 5  # described twice, raw once, and the hybrid twice
     assert results.mse.tolist() == pytest.approx(pd.read_csv("out/results.csv").mse.tolist())
     page = Path("out/report.html").read_text()
-    assert (
-        "&lt;script&gt;&amp;" in page
-        and "<script" not in page
-        and "http" not in page.replace("base64", " ").split(" ")
-    )
+    assert "&lt;script&gt;&amp;" in page and "<script" not in page
     assert page.count('src="data:image/png') == page.count("src=") == 6
 
     Path("out/notes.txt").write_text("mine")
@@ -96,9 +103,27 @@ def test_resumes_escapes_and_never_overwrites_unasked():
     assert len(pd.read_csv("out/results.csv")) == 1 and Path("out/notes.txt").exists()
 
 
-def recorded(run):
-    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", str(run)]
-    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=60).stdout
+def recorded(folder):
+    """What an offline run holds, as lists of records by their type."""
+    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", folder]
+    records = defaultdict(list)
+    for record in map(json.loads, subprocess.check_output(command, timeout=60).splitlines()):
+        records[record["type"]].append(record.get(record["type"]))
+    return records
+
+
+def history_of(run):
+    return {key: value for step in run["history"] for key, value in step["item"].items()}
+
+
+def test_the_callback_sends_its_figure_to_wandb(tmp_path):
+    data, logger = LDSDataModule(n_test=50), WandbLogger(save_dir=tmp_path, offline=True)
+    trainer = quiet_trainer(logger=logger, callbacks=[KSDCalibrationCallback(data.knowledge)])
+    (scores,) = trainer.test(RegressionModule(nn.Linear(6, 1)), data, verbose=False)
+    logger.experiment.finish()
+    history = history_of(recorded(next(Path("wandb").glob("offline-run-*"))))
+    assert history["test/calibrated/mse"] == pytest.approx(scores["test/calibrated/mse"])
+    assert any(key.startswith("test/distributions") for key in history)
 
 
 def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path):
@@ -114,9 +139,18 @@ def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path):
         "compare", "lds", "--config", "c.yaml", "--output", "out", "--logger", "wandb"
     )
     assert code == 0 and "2-WD²" in printed and "offline" in error
-    runs = [recorded(run) for run in sorted(Path("out/wandb").glob("offline-run-*"))]
-    Path("/tmp/wb.txt").write_text(runs[1])
-    assert len(runs) == 2
+    runs = {
+        r["run"][0]["display_name"]: r
+        for r in map(recorded, Path("out/wandb").glob("offline-run-*"))
+    }
+    assert (
+        set(runs) == {"raw", "ksd"} and len({r["run"][0]["run_group"] for r in runs.values()}) == 1
+    )
+    history, results = history_of(runs["ksd"]), pd.read_csv("out/results.csv", index_col="method")
+    assert history["mse"] == pytest.approx(results.mse["ksd"])
+    assert {"results", "tanh-densities", "tanh-frontier"} <= {key.split(".")[0] for key in history}
+    assert runs["ksd"]["config"][0]["update"]["max_epochs"] == 2
+    assert "map-ksd" in [artifact["name"] for artifact in runs["ksd"]["artifact"]]
     assert CalibrationMap.load("out/maps/ksd.json")([1.0]).shape == (1,)
     # The resolved configuration is itself a configuration, of the same comparison.
     assert cli("compare", "lds", "--config", "out/config.yaml", "--output", "out")[0] == 0

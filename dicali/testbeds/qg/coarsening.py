@@ -38,7 +38,7 @@ def coarsen(field: NDArray, n: int, operator: Operator) -> NDArray:
 
 @cache
 def _gcm_response(n: int, factor: int) -> NDArray:
-    """On a periodic grid the filter is a convolution, so its response to an impulse is all of it."""
+    """On a periodic grid the filter is a convolution, so one impulse response is all of it."""
     import gcm_filters
     import xarray as xr
 

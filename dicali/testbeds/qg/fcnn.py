@@ -1,4 +1,4 @@
-"""The fully convolutional closure of Ross et al. 2023: a network, its training, and its pyqg hook."""
+"""The fully convolutional closure of Ross et al. 2023: the network and its pyqg hook."""
 
 import hashlib
 from collections.abc import Sequence
