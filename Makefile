@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test lint bench install-check pyqg
 
 demo: .venv/base.done  ## Compare hybrid losses with calibration on simulated data
-	$(BIN)/dicali compare lds --output outputs/demo --overwrite
+	$(BIN)/dicali compare lds --output outputs/demo
 
 test: .venv/dev.done .venv/pyqg.done  ## Run every test and doctest
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -q

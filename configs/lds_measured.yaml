@@ -2,7 +2,7 @@
 #
 #   dicali compare lds --config configs/lds_measured.yaml
 seeds: [0, 1, 2, 3, 4]
-hybrid_weights: [0.01, 0.1, 1, 10]
+hybrid_weights: [0.001, 0.01, 0.1, 1, 10]
 methods:
   - raw
   - normalized

@@ -44,7 +44,9 @@ class Outcome:
         return {
             row["method"]: row
             for row in self.rows
-            if row["preds"] is not None and row["setting"] == mse[row["method"]].idxmin()
+            if row["preds"] is not None
+            and row["setting"] == mse[row["method"]].idxmin()
+            and np.isfinite(row["mse"])
         }
 
     @property

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
 from dicali.comparison.methods import ESTIMATED, METHODS, Protocol
@@ -65,12 +64,13 @@ def _trial(
         start = time.perf_counter()
         module = _train(task, protocol, training)
         training_seconds = time.perf_counter() - start
+        diverged = not all(weights.isfinite().all() for weights in module.parameters())
         for name in names:
             start = time.perf_counter()
             setting = "" if training.weight is None else f"weight={training.weight:g}"
             row: dict[str, Any] = {"method": name, "seed": seed, "setting": setting}
             options, callbacks = METHODS[name].options, []
-            if options is not None:
+            if options is not None and not diverged:
                 options = asdict(protocol.options) | options
                 if options["skill"] == ESTIMATED:
                     val = Evaluation(task.datamodule.val_dataloader())
@@ -79,8 +79,7 @@ def _trial(
                 callbacks = [KSDCalibrationCallback(knowledge, **options)]
             preds = test.predict(module, *callbacks)
             seconds = time.perf_counter() - start
-            # A model that diverged has no score; scoring only what is left would flatter it.
-            scores = task.score(preds) if not _diverged(preds, test.target) else {}
+            scores = {} if diverged else task.score(preds)
             row |= {"mse": np.nan, "w2sq": np.nan} | scores
             row |= {"seconds": training_seconds + seconds, "predict_seconds": seconds}
             row["weight"] = training.weight
@@ -89,10 +88,6 @@ def _trial(
                 row |= _record_of(callbacks[0]) if callbacks else {}
             unit["rows"].append(row)
     return unit
-
-
-def _diverged(preds: NDArray, target: NDArray) -> bool:
-    return not np.isfinite(preds[np.isfinite(target)]).any()
 
 
 def _record_of(callback: Any) -> dict[str, Any]:

@@ -130,7 +130,7 @@ class Knowledge:
         levels = to_numpy(q, "q")
         if ((levels < 0) | (levels > 1)).any():
             raise ValueError(f"q runs from {levels.min()} to {levels.max()}. Use 0 to 1.")
-        return like(np.asarray(self._at_probits(probit(levels)), dtype=levels.dtype), q)
+        return like(np.asarray(self._at_probits(probit(levels)), dtype=levels.dtype), q)[()]
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON."""
@@ -176,7 +176,7 @@ class Knowledge:
         weights, means, stds = (torch.tensor(field, device="cpu") for field in self._mixture)
         offsets = (means - (values.cpu().double()[..., None] - self.mean) / self.std) / stds
         result = combine((weights / stds).log() - offsets**2 / 2, offsets / stds).to(values)
-        return result if isinstance(x, torch.Tensor) else result.numpy()
+        return result if isinstance(x, torch.Tensor) else result.numpy()[()]
 
 
 def fit_each(

@@ -142,6 +142,7 @@ class KSDCalibrationCallback(Callback):
                 batches = self.results[index].values.reshape(-1).split(sizes[index])
                 writes = zip(self._writers[index], outputs, batches, strict=True)
                 outputs[:] = [write(old, values.clone()) for write, old, values in writes]
+        self._writers.clear()
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         # Lightning skips the whole loop on a rank with no batches; the others are waiting for it.

@@ -37,8 +37,8 @@ class RegressionModule(LightningModule):
 
     A batch is ``(inputs, target)`` or ``(inputs, target, groups)``, or a dict with those keys;
     in predict it can be the inputs alone. NaN targets are left out of the loss. It logs
-    ``train/loss``, ``val/loss`` and ``test/loss``. Predict returns tensors, or dicts of ``preds``
-    and ``groups`` where there are groups.
+    ``train/loss``, ``val/loss`` and ``test/loss``, each of its own process. Predict returns
+    tensors, or dicts of ``preds`` and ``groups`` where there are groups.
 
     Args:
         model: Maps a batch of inputs to predictions in the target's shape.
@@ -89,7 +89,9 @@ class RegressionModule(LightningModule):
         preds = self(batch.inputs)
         if batch.target is not None and len(preds):
             loss = self.loss(preds, batch)
-            self.log(f"{stage}/loss", loss, batch_size=len(preds), sync_dist=True)
+            # Not synchronised, since a rank with no batches would leave the others waiting.
+            local: dict[str, Any] = {"sync_dist": True, "rank_zero_only": True}
+            self.log(f"{stage}/loss", loss, batch_size=len(preds), **local)
         return {"preds": preds, "target": batch.target, "groups": batch.groups}
 
     def _remember(self, **plain: Any) -> None:

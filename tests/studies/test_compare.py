@@ -103,6 +103,15 @@ def test_resumes_escapes_and_never_overwrites_unasked():
     assert len(pd.read_csv("out/results.csv")) == 1 and Path("out/notes.txt").exists()
 
 
+def test_a_model_that_diverges_has_no_score():
+    def broken():
+        return nn.Sequential(linear(), nn.Threshold(1e9, np.nan), nn.Linear(1, 1))
+
+    compare(broken, OwnData(), KNOWLEDGE, methods=["raw", "ksd"], output="out", **BRIEF)
+    assert pd.read_csv("out/results.csv").mse.isna().all()
+    assert "2 run(s) diverged" in Path("out/report.html").read_text()
+
+
 def recorded(folder):
     """What an offline run holds, as lists of records by their type."""
     command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", folder]

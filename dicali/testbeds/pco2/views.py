@@ -75,9 +75,8 @@ def _leave_one_year_out(cells: Records, methods: Mapping[str, NDArray]) -> pd.Da
     years, rows = np.unique(cells.year), []
     for method, preds in methods.items():
         for kept in (cells.year != year for year in years if years.size > 1):
-            if np.isfinite(preds).any():
-                scores = errors(preds[kept], cells.pco2[kept], cells.month[kept], weighted=False)
-                rows.append({"method": method} | scores)
+            scores = errors(preds[kept], cells.pco2[kept], cells.month[kept], weighted=False)
+            rows.append({"method": method} | scores)
     return summarise(
         pd.DataFrame(rows, columns=["method", "mse", "w2sq"]), ["method"], ["mse", "w2sq"]
     )
