@@ -20,10 +20,12 @@ if __name__ == "__main__":
         rng = dask.array.random.default_rng(0)
         for path, days, spread in ((preds, DAYS, 3), (reference, REFERENCE_DAYS, 5)):
             noise = rng.standard_normal((days, *GRID), chunks=(365, 48, 96)).astype("float32")
-            xr.Dataset({"tas": (("time", "lat", "lon"), 280 + spread * noise)}).to_zarr(path)
+            xr.Dataset({"tas": (("time", "lat", "lon"), 280 + spread * noise)}).to_zarr(
+                path, consolidated=False
+            )
         how = ["--reference", reference, "--var", "tas", "--dim", "time", "--output", output]
         seconds, peak = run_dicali(["calibrate", preds, *how, *sys.argv[1:]])
-        size = xr.open_zarr(output).tas.nbytes / 1e9
+        size = xr.open_zarr(output, consolidated=False).tas.nbytes / 1e9
     print(
         f"{size:.2f} GB in {seconds:.0f} s, with a peak of {peak:.2f} GB: {peak / size:.2f} of it"
     )

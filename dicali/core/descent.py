@@ -135,8 +135,7 @@ class Batch:
 
     def _median(self, values: NDArray) -> NDArray:
         """The weighted median of each row, as a column."""
-        # The gradient is smooth along a row, and a stable sort is quick on long runs.
-        order = values.argsort(axis=1, kind="stable")
+        order = values.argsort(axis=1)
         order += self._first
         running = self.rows.mass.take(order).cumsum(axis=1)
         middle = (running >= self._half).argmax(axis=1, keepdims=True)

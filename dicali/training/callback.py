@@ -5,12 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Callback
 
-from dicali.core.calibration import Calibration, calibrate_members, parts
-from dicali.core.groups import look_up, split
+from dicali.core.calibration import Calibration, calibrate_members
+from dicali.core.groups import split
 from dicali.core.map import CalibrationMap
 from dicali.core.options import parse_options
 from dicali.core.ranks import ONE_PROCESS, Ranks, current_ranks
@@ -18,7 +17,7 @@ from dicali.core.storage import FORMAT_VERSIONS, check_version
 from dicali.training.densities import Densities, figure_loggers, send_figure
 from dicali.training.epoch import join
 from dicali.training.outputs import StepOutput, copy_of, unpack, writer
-from dicali.training.scoring import epoch_metrics
+from dicali.training.scoring import Scoring
 from dicali.training.source import given_knowledge, offered_knowledge
 
 
@@ -167,30 +166,19 @@ class KSDCalibrationCallback(Callback):
             result = calibrate_members(
                 epoch.preds, members, knowledge, self.options, ranks, epoch.positions
             )
-            stages = {
-                "raw": epoch.preds,
-                "normalized": result.normalized,
-                "calibrated": result.values,
-            }
-            values, normalized = (
-                torch.from_numpy(result.values),
-                torch.from_numpy(result.normalized),
-            )
-            self.result = replace(result, values=values, normalized=normalized)
-            self.results[index], self.map = self.result, result.map
+            tensors = {n: torch.from_numpy(getattr(result, n)) for n in ("values", "normalized")}
+            self.result = self.results[index] = replace(result, **tensors)  # type: ignore[arg-type]
+            self.map = result.map
             if stage == "predict":
                 continue
 
             prefix = f"{self.name}/{stage}" if self.name else stage
             suffix = f"/dataloader_idx_{index}" if len(loaders) > 1 else ""
-            scores = epoch_metrics(stages, epoch, members, knowledge, self.options.bandwidth, ranks)
-            metrics |= {f"{prefix}/{key}{suffix}": value for key, value in scores.items()}
+            scoring = Scoring(epoch, result, members, knowledge, ranks)
+            for key, value in scoring.metrics(self.options.bandwidth).items():
+                metrics[f"{prefix}/{key}{suffix}"] = value
             if figure_loggers(trainer):
-                sizes = [part.size for part in parts(epoch.preds, members.values())]
-                known = list(zip(look_up(knowledge, members, "knowledge"), sizes, strict=True))
-                target = np.empty(0) if epoch.target is None else epoch.target
-                densities = Densities.of(stages | {"target": target}, known, ranks)
-                self._densities[f"{prefix}/distributions{suffix}"] = densities
+                self._densities[f"{prefix}/distributions{suffix}"] = scoring.densities()
         return metrics
 
 

@@ -1,10 +1,12 @@
-"""The metrics that the callback logs, exact over all processes."""
+"""What the callback logs, exact over all processes."""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.boxes import BoxSums
-from dicali.core.calibration import parts, shared_members
+from dicali.core.calibration import Calibration, parts, shared_members
 from dicali.core.groups import Index, Label, look_up
 from dicali.core.pool import Pool
 from dicali.core.ranks import Ranks
@@ -12,42 +14,62 @@ from dicali.core.scores import group_errors, paired
 from dicali.core.sources import KnowledgeTable
 from dicali.core.stein import box_sums
 from dicali.core.wasserstein import pooled_wasserstein
+from dicali.training.densities import Densities
 from dicali.training.epoch import Epoch
 
 
-def epoch_metrics(
-    stages: dict[str, NDArray],
-    epoch: Epoch,
-    members: dict[Label, Index],
-    knowledge: KnowledgeTable,
-    bandwidth: float,
-    ranks: Ranks,
-) -> dict[str, float]:
-    """``{stage}/{mse|w2sq|ksd}``, each taken within groups and averaged by their sizes."""
-    members = shared_members(members, ranks)
-    known = look_up(knowledge, members, "knowledge")
-    truth = np.empty(0)
-    pairs: dict[Label, Index] = {}
-    if epoch.target is not None:
-        _, truth, pairs = paired(epoch.preds, epoch.target, epoch.groups)
-    pairs = shared_members(pairs, ranks)
-    targets = Pool(parts(truth, pairs.values()), ranks) if pairs else None
+@dataclass
+class Scoring:
+    """One calibrated epoch. Every process must call the same methods."""
 
-    metrics = {}
-    for stage, values in stages.items():
-        pool = Pool(parts(values, members.values()), ranks)
-        if targets is None:
-            scores, sizes = {"w2sq": pooled_wasserstein(pool, known)}, pool.counts
-        else:
-            scores = group_errors(Pool(parts(values, pairs.values()), ranks), targets)
-            sizes = targets.counts
-        for name, each in scores.items():
-            metrics[f"{stage}/{name}"] = float(np.average(each, weights=sizes))
+    epoch: Epoch
+    result: Calibration
+    members: dict[Label, Index]
+    knowledge: KnowledgeTable
+    ranks: Ranks
 
-        local = [box_sums(*pair, bandwidth).table for pair in zip(pool.parts, known, strict=True)]
-        merged = [BoxSums.merge(tables) for tables in zip(*ranks.gather(local), strict=True)]
-        counted = [(sums.statistic(bandwidth), sums.count) for sums in merged if sums.count > 1]
-        if counted:
-            statistics, counts = np.array(counted).T
-            metrics[f"{stage}/ksd"] = float(np.average(statistics, weights=counts))
-    return metrics
+    @property
+    def stages(self) -> dict[str, NDArray]:
+        raw, result = self.epoch.preds, self.result
+        return {"raw": raw, "normalized": result.normalized, "calibrated": result.values}
+
+    def metrics(self, bandwidth: float) -> dict[str, float]:
+        """``{stage}/{mse|w2sq|ksd}``, each taken within groups and averaged by their sizes."""
+        members = shared_members(self.members, self.ranks)
+        known = look_up(self.knowledge, members, "knowledge")
+        pairs, targets = self._labelled()
+        metrics = {}
+        for stage, values in self.stages.items():
+            pool = Pool(parts(values, members.values()), self.ranks)
+            if targets is None:
+                scores, sizes = {"w2sq": pooled_wasserstein(pool, known)}, pool.counts
+            else:
+                scores = group_errors(Pool(parts(values, pairs.values()), self.ranks), targets)
+                sizes = targets.counts
+            for name, each in scores.items():
+                metrics[f"{stage}/{name}"] = float(np.average(each, weights=sizes))
+
+            local = [
+                box_sums(*pair, bandwidth).table for pair in zip(pool.parts, known, strict=True)
+            ]
+            merged = map(BoxSums.merge, zip(*self.ranks.gather(local), strict=True))
+            counted = [(sums.statistic(bandwidth), sums.count) for sums in merged if sums.count > 1]
+            if counted:
+                statistics, counts = np.array(counted).T
+                metrics[f"{stage}/ksd"] = float(np.average(statistics, weights=counts))
+        return metrics
+
+    def densities(self) -> Densities:
+        sizes = [part.size for part in parts(self.epoch.preds, self.members.values())]
+        known = zip(look_up(self.knowledge, self.members, "knowledge"), sizes, strict=True)
+        target = np.empty(0) if self.epoch.target is None else self.epoch.target
+        return Densities.of(self.stages | {"target": target}, list(known), self.ranks)
+
+    def _labelled(self) -> tuple[dict[Label, Index], Pool | None]:
+        """Where both a prediction and a target are known, and those targets, if there are any."""
+        truth = np.empty(0)
+        pairs: dict[Label, Index] = {}
+        if self.epoch.target is not None:
+            _, truth, pairs = paired(self.epoch.preds, self.epoch.target, self.epoch.groups)
+        pairs = shared_members(pairs, self.ranks)
+        return pairs, Pool(parts(truth, pairs.values()), self.ranks) if pairs else None
