@@ -13,7 +13,7 @@ from dicali.testbeds.pco2.ocean import simulate_member
 from dicali.testbeds.pco2.somffn import SOMFFN
 from dicali.training.quiet import quiet_trainer
 
-pytestmark = pytest.mark.filterwarnings("ignore:Provinces", "ignore::dicali.CalibrationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:Province", "ignore::dicali.CalibrationWarning")
 BRIEF = ["--set", "max_epochs=1", "--set", "hybrid_weights=[0.1]", "--set", "options.max_steps=3"]
 
 

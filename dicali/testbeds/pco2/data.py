@@ -91,7 +91,7 @@ class PCO2DataModule(TensorDataModule):
         sparse = [p for p in range(1, 1 + N_PROVINCES) if counts[p] < MIN_OBSERVATIONS]
         if sparse:
             note = (
-                f"Provinces {', '.join(map(str, sparse))} have fewer than {MIN_OBSERVATIONS} "
+                f"Province(s) {', '.join(map(str, sparse))} have fewer than {MIN_OBSERVATIONS} "
                 "training observations, and fall back on a shared network."
             )
             self.source.notes.append(note)

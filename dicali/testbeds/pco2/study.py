@@ -29,6 +29,7 @@ class PCO2Study(Protocol):
     decimal: Literal[".", ","] | None = None
     batch_size: pydantic.PositiveInt = 2048
     seeds: Distinct[pydantic.NonNegativeInt] = [0]
+    hybrid_weights: Distinct[pydantic.PositiveFloat] = [0.01, 0.1, 1.0, 10.0]
     patience: pydantic.PositiveInt | None = 4
     lr: pydantic.PositiveFloat = 1e-2
 
