@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -97,6 +97,8 @@ class Batch:
         self._mixture = Mixture(rows.weights, rows.means, rows.stds)
         count = rows.mass.sum(axis=1, keepdims=True)
         self._shares, self._half, self._grid = rows.mass / count, count / 2, GRID / rows.h
+        # One Gaussian gives a smooth gradient, whose long runs a stable sort merges quickly.
+        self._sort: Any = "stable" if rows.weights.shape[1] == 1 else "quicksort"
         self._bounded = np.isfinite([rows.low, rows.high]).any()
         # Indices into the flattened rows: ``take`` is far quicker than indexing by two axes.
         self._first = first = np.arange(0, z.size, z.shape[1])[:, None]
@@ -124,7 +126,7 @@ class Batch:
         gradient /= self._median(np.abs(gradient))
         np.minimum(np.maximum(gradient, -CLIP, out=gradient), CLIP, out=gradient)
         gain = _std(self.z, self._shares) / np.sqrt(np.vecdot(gradient * gradient, self._shares))
-        gradient *= gain[:, None] * step_size / self._grid
+        gradient *= (gain * step_size)[:, None] / self._grid
         z = self.z - self._grid * np.rint(gradient, out=gradient)
         if self._bounded:
             np.minimum(np.maximum(z, self.rows.low, out=z), self.rows.high, out=z)
@@ -135,11 +137,11 @@ class Batch:
 
     def _median(self, values: NDArray) -> NDArray:
         """The weighted median of each row, as a column."""
-        order = values.argsort(axis=1)
+        order = values.argsort(axis=1, kind=self._sort)
         order += self._first
-        running = self.rows.mass.take(order).cumsum(axis=1)
-        middle = (running >= self._half).argmax(axis=1, keepdims=True)
-        return values.take(order.take(middle + self._first))
+        running = np.add.accumulate(self.rows.mass.take(order), axis=1)
+        halfway = (running >= self._half).argmax(axis=1) + self._first[:, 0]
+        return values.take(order.take(halfway))[:, None]
 
 
 def descend(problems: Sequence[Problem], options: Options) -> list[Descent]:

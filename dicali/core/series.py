@@ -59,10 +59,10 @@ def stein_gradient(witness: NDArray, score: NDArray, slope: NDArray, own: NDArra
 
     ``own`` is s where g counts the point itself, and 0 where it does not.
     """
-    gradient = witness[..., 0, :] - own
+    gradient = witness[0] - own
     gradient *= slope
-    gradient += score * witness[..., 1, :]
-    gradient += witness[..., 2, :]
+    gradient += score * witness[1]
+    gradient += witness[2]
     return gradient
 
 
@@ -70,8 +70,10 @@ def series_sum(
     z: NDArray, score: NDArray, slope: NDArray, mass: NDArray, radius: float
 ) -> tuple[NDArray, NDArray]:
     """Each row's sum over pairs i ≠ j, and half its gradient. Arrays are (rows, n)."""
-    table, weights = powers(z, terms_for(radius)), np.empty((len(z), 2, z.shape[1]))
-    scored, weights[:, 1] = np.multiply(mass, score, out=weights[:, 0]), mass
-    sums = feature_sums(weights @ table.swapaxes(1, 2))
-    gradient = stein_gradient(witness_coefficients(sums) @ table, score, slope, score)
+    table, weights = powers(z, terms_for(radius)), np.empty((2, *z.shape))
+    scored, weights[1] = np.multiply(mass, score, out=weights[0]), mass
+    sums = feature_sums(np.vecdot(table, weights[:, :, None]).swapaxes(0, 1))
+    witness = np.empty((3, *z.shape))  # so that g, g′ and g″ are each contiguous
+    np.matmul(witness_coefficients(sums), table, out=witness.swapaxes(0, 1))
+    gradient = stein_gradient(witness, score, slope, score)
     return np.vecdot(sums, sums) - np.vecdot(scored, score) - mass.sum(axis=1), gradient
