@@ -52,14 +52,15 @@ def by_xsdba(preds: xr.DataArray, reference: xr.DataArray) -> Any:
 
 
 def pairwise_gradient(x: torch.Tensor, knowledge: dicali.Knowledge) -> torch.Tensor:
-    """By autograd over all pairs, 2,048 rows at a time so that it fits in memory."""
+    """By autograd over all pairs, in blocks of rows: several times faster than one n × n array."""
     x, h2 = x.clone().requires_grad_(), (3 * knowledge.std) ** 2
-    for rows in torch.arange(len(x)).split(2048):
-        s, r = knowledge.score(x), x[rows, None] - x
-        u = torch.exp(-(r**2) / (2 * h2)) * (
-            s[rows, None] * s + (s[rows, None] - s) * r / h2 + 1 / h2 - r**2 / h2**2
-        )
+    score = knowledge.score(x)
+    s = score.detach().requires_grad_()
+    for rows in torch.arange(len(x)).split(2**18 // len(x)):
+        r, own = x[rows, None] - x, s[rows, None]
+        u = torch.exp(-(r**2) / (2 * h2)) * (own * s + (own - s) * r / h2 + 1 / h2 - r**2 / h2**2)
         (u.sum() - u[torch.arange(len(rows)), rows].sum()).backward()
+    score.backward(s.grad)
     return x.grad
 
 

@@ -7,10 +7,9 @@ import dicali
 
 seed_everything(0)
 data = dicali.LDSDataModule()  # simulated: the test run has another distribution
-model = dicali.RegressionModule(
-    nn.Sequential(nn.Linear(6, 64), nn.Tanh(), nn.Linear(64, 1)), lr=0.02
-)
-callback = dicali.KSDCalibrationCallback(data.knowledge)
+network = nn.Sequential(nn.Linear(6, 64), nn.Tanh(), nn.Linear(64, 1))
+model = dicali.RegressionModule(network, lr=0.02)
+callback = dicali.KSDCalibrationCallback(data.knowledge)  # or samples, or a distribution
 
 trainer = Trainer(max_epochs=40, limit_val_batches=0, callbacks=[callback])
 trainer.fit(model, data)

@@ -19,10 +19,10 @@ class NetworkSettings(Settings):
     inputs: Distinct[Input] = ["q", "velocity"]
     target: Target = "q_forcing"
     #: Multiplies the paper's numbers of channels.
-    width: PositiveFloat = 0.125
+    width: PositiveFloat = 0.25
     #: Online, the network is evaluated once in this many steps.
     every: PositiveInt = 12
-    epochs: PositiveInt = 30
+    epochs: PositiveInt = 60
     batch_size: PositiveInt = 4
     lr: PositiveFloat = 1e-3
     #: Add a distribution term on the predicted target to the loss.
