@@ -1,10 +1,7 @@
 """Every file in configs/ and examples/ runs, and so does the README's example."""
 
-import os
 import re
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -104,15 +101,8 @@ def test_socat_observations(root, real_data):
 
 @pytest.mark.realdata
 def test_stations_beside_xsdba(root, real_data):
-    files = real_data / "CanESM2_1950-2100.nc", real_data / "ahccd_1950-2013.nc"
-    # In its own process, because compiling xsdba takes ten times as long as running it uncompiled.
-    printed = subprocess.check_output(
-        [sys.executable, root / "examples/stations.py", *files],
-        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
-        text=True,
-    )
-    rows = (line.rsplit(maxsplit=2) for line in printed.splitlines()[1:])
-    scores = {name: np.array(numbers, dtype=float) for name, *numbers in rows}
+    main = runpy.run_path(str(root / "examples/stations.py"))["main"]
+    scores = main(real_data / "CanESM2_1950-2100.nc", real_data / "ahccd_1950-2013.nc").T
     assert (
         scores["dicali, transport=1"] <= 1.1 * scores["xsdba, 20 quantiles (its default)"]
     ).all()

@@ -17,7 +17,7 @@ from dicali.report.tables import print_table
 from dicali.report.tracking import log_method
 
 LOGGERS = ("csv", "wandb")
-#: All that a comparison writes, and so all that it may replace.
+#: Where a comparison writes. Anything already there is taken for an earlier result.
 _OWN = ("config.yaml", "results.csv", "report.html", "calibrated.nc", "figures", "tables", "maps")
 _PROGRESS = ".progress"
 
@@ -54,8 +54,11 @@ class Workspace:
                 f"{self.folder} holds results of another configuration or other data. Choose "
                 "another output folder, or replace them with --overwrite (overwrite=True)."
             )
-        for path in held if overwrite else ():
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        self._ledger = self.folder / _PROGRESS / "written.txt"
+        if overwrite:  # only what a comparison wrote: the user may keep their own files here too
+            for name in self._written():
+                (self.folder / name).unlink(missing_ok=True)
+            shutil.rmtree(self.folder / _PROGRESS, ignore_errors=True)
         self.progress.mkdir(parents=True, exist_ok=True)
         self.write("config.yaml", lambda path: path.write_text(self.yaml, encoding="utf-8"))
 
@@ -74,9 +77,11 @@ class Workspace:
 
     def write(self, name: str, save: Callable[[Path], Any]) -> None:
         """Write a file atomically, unless an earlier run of this comparison already has."""
-        if not (self.folder / name).exists():
+        if name not in self._written() or not (self.folder / name).exists():
             with atomic_path(self.folder / name) as draft:
                 save(draft)
+            with self._ledger.open("a", encoding="utf-8") as ledger:
+                print(name, file=ledger)
 
     def publish(self, findings: Findings) -> None:
         """Write the files, log to W&B if asked, and print the headline table."""
@@ -102,3 +107,6 @@ class Workspace:
             if not logged.exists():
                 log_method(findings, method, self.configuration, self.folder, group)
                 logged.touch()
+
+    def _written(self) -> list[str]:
+        return self._ledger.read_text("utf-8").splitlines() if self._ledger.exists() else []

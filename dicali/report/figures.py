@@ -27,7 +27,7 @@ def canvas(
 
 def distance_scale(axes: Any, values: Any, axis: str = "x") -> None:
     """A logarithmic axis with plain numbers, if the values span enough to need one."""
-    if np.nanmax(values) > 8 * np.nanmin(values) > 0:
+    if np.isfinite(values).any() and np.nanmax(values) > 8 * np.nanmin(values) > 0:
         axes.set(**{f"{axis}scale": "log"})
         ticks = getattr(axes, f"{axis}axis")
         wide = np.nanmax(values) > 300 * np.nanmin(values)

@@ -94,13 +94,14 @@ def test_resumes_escapes_and_never_overwrites_unasked():
     assert "&lt;script&gt;&amp;" in page and "<script" not in page
     assert page.count('src="data:image/png') == page.count("src=") == 6
 
-    Path("out/notes.txt").write_text("mine")
+    Path("out/figures/mine.png").write_text("mine")
     for other in ((OwnData(1.0), {}), (OwnData(), {"lr": 0.5})):
         with pytest.raises(FileExistsError, match="--overwrite"):
             compare(factory, other[0], KNOWLEDGE, **how | other[1])
     assert Path("out/report.html").read_text() == page
     compare(factory, OwnData(), KNOWLEDGE, **how | {"methods": ["raw"], "overwrite": True})
-    assert len(pd.read_csv("out/results.csv")) == 1 and Path("out/notes.txt").exists()
+    assert len(pd.read_csv("out/results.csv")) == 1 and Path("out/figures/mine.png").exists()
+    assert not Path("out/figures/sweep.png").exists()
 
 
 def test_a_model_that_diverges_has_no_score():
