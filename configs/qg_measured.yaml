@@ -9,6 +9,7 @@ references: 3
 members: 5
 methods: [low_res, normalized, ksd, band, fcnn, fcnn_ksd]
 network:
+  target: q_forcing
   width: 0.25
   every: 12
   epochs: 50

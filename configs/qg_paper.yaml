@@ -8,6 +8,7 @@ n_snapshots: 87
 references: 3
 members: 5
 network:
+  target: q_forcing
   width: 1.0
   every: 1
   epochs: 50

@@ -17,7 +17,8 @@ OnlineMethod = Literal[
 
 class NetworkSettings(Settings):
     inputs: Distinct[Input] = ["q", "velocity"]
-    target: Target = "q_forcing"
+    #: On the small profile's few snapshots, a network of "q_forcing" learns little and blows up.
+    target: Target = "q_flux"
     #: Multiplies the paper's numbers of channels.
     width: PositiveFloat = 0.25
     #: Online, the network is evaluated once in this many steps.

@@ -1,7 +1,7 @@
 """``dicali compare qg``: calibrate a coarse pyqg model, offline and as it runs."""
 
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -67,14 +67,14 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     starts = known[:: len(known) // config.members][: config.members]
     members = [
         Member(
-            coarse,
+            replace(coarse, seed=seed),
             start,
             closure if method.startswith("fcnn") else None,
             calibrators.get(method.removeprefix("fcnn_")),
             config.calibrate_every,
         )
         for method in config.methods
-        for start in starts
+        for seed, start in enumerate(starts)
     ]
     runs = iter(run_members(members, **pool))  # type: ignore[arg-type]
     online = {str(method): [next(runs) for _ in starts] for method in config.methods}
