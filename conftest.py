@@ -34,7 +34,10 @@ def pytest_unconfigure():
 
 
 @pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
+def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
+    import torch
+
+    torch.manual_seed(0)
     monkeypatch.chdir(tmp_path)
 
 

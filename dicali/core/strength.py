@@ -53,7 +53,7 @@ def auto_strength(
     """
     observed = float(np.square((quantiles - knowledge._quantiles) / knowledge.std).mean())
     chance = chance_distance(knowledge, size) * min(1.0, std / knowledge.std) ** 2
-    ratio = observed / max(chance, 1e-300)
+    ratio = float(observed / max(chance, 1e-300))
     strength = 1 - CHANCE_MULTIPLE / ratio if ratio > CHANCE_MULTIPLE else 0.0
     return strength, (
         f"2-WD² to the knowledge is {ratio:.3g} times what {size:.0f} independent values show by "

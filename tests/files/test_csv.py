@@ -22,7 +22,7 @@ VARIANTS = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 with no mark": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "quoted decimal commas": CLEAN.replace("1.5", '"1,5"').replace("-20.25", '"-20,25"'),
@@ -111,7 +111,7 @@ def test_a_360_day_calendar():
         (CLEAN.replace("1.5", '"1,5"'), "line 2.*decimal mark"),
         (CLEAN[:-9], "truncated"),
         (CLEAN.replace(",x", ',"x'), "unclosed quote"),
-        (gzip.compress(CLEAN.encode())[:-9], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
         (b"PK\x03\x04", "spreadsheet"),
     ],
 )
