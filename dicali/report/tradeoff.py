@@ -43,7 +43,8 @@ class Frontier:
             axes.annotate(f" {option} {end.value:g}", (end.w2sq, end.mse), color=colour, fontsize=8)
         auto, floor = rows[rows.value == "auto"], rows[rows.option == "isotonic"]
         axes.plot(auto.w2sq, auto.mse, "*", color="black", markersize=10, label='strength "auto"')
-        axes.axhline(floor.mse.item(), color="grey", linestyle=":", label="isotonic floor")
+        span = rows.w2sq.min(), rows.w2sq.max()
+        axes.plot(span, [floor.mse.item()] * 2, ":", color="grey", label="isotonic floor")
         distance_scale(axes, rows.w2sq)
         axes.set(xlabel="2-WD²", ylabel="MSE")
         axes.legend(frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))

@@ -86,6 +86,7 @@ def test_the_frontier_is_what_calibrate_gives_and_lies_above_its_floor(rng):
         assert table.mse[option, value] == pytest.approx(np.mean((values - truth) ** 2), abs=0)
     assert table.mse.idxmin()[0] == "isotonic"
     assert found.figure().axes[0].get_ylabel() == "MSE"
+    assert found.figure().axes[0].get_ylim()[0] < table.mse.min()
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.8])
