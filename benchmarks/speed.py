@@ -52,7 +52,7 @@ def by_xsdba(preds: xr.DataArray, reference: xr.DataArray) -> Any:
 
 
 def pairwise_gradient(x: torch.Tensor, knowledge: dicali.Knowledge) -> torch.Tensor:
-    """By autograd over all pairs, in blocks of rows: several times faster than one n × n array."""
+    """By autograd over all pairs, in small blocks of rows, which run faster than large ones."""
     x, h2 = x.clone().requires_grad_(), (3 * knowledge.std) ** 2
     score = knowledge.score(x)
     s = score.detach().requires_grad_()
