@@ -28,7 +28,7 @@ from dicali.files.xarray_map import XarrayMap
 
 def calibrate(arguments: Namespace) -> None:
     output_format(arguments.output)
-    _check_outputs(arguments, [arguments.reference], [arguments.figure])
+    _check_outputs(arguments, arguments.reference, arguments.figure)
     preds, plan = _plan(arguments)
     distances = _Distances()
     tally = Tally(distances.add)
@@ -51,7 +51,7 @@ def calibrate(arguments: Namespace) -> None:
 
 
 def fit_map(arguments: Namespace) -> None:
-    _check_outputs(arguments, [arguments.reference])
+    _check_outputs(arguments, arguments.reference)
     _, plan = _plan(arguments)
     tally = Tally()
     with _computing(arguments), atomic_path(arguments.output) as draft:
@@ -70,7 +70,7 @@ def fit_map(arguments: Namespace) -> None:
 
 def apply_map(arguments: Namespace) -> None:
     output_format(arguments.output)
-    _check_outputs(arguments, [arguments.map])
+    _check_outputs(arguments, arguments.map)
     if _is_json(arguments.map):
         fitted = XarrayMap._from_map(CalibrationMap.load(arguments.map), arguments.by or [])
     else:
@@ -135,11 +135,9 @@ def _is_json(path: str) -> bool:
         return stream.read(64).lstrip().startswith(b"{")
 
 
-def _check_outputs(
-    arguments: Namespace, inputs: list[str], others: list[str | None] | None = None
-) -> None:
-    sources = [Path(path).resolve() for path in (arguments.preds, *inputs)]
-    names = [name for name in (arguments.output, *(others or [])) if name]
+def _check_outputs(arguments: Namespace, other_input: str, figure: str | None = None) -> None:
+    sources = [Path(path).resolve() for path in (arguments.preds, other_input)]
+    names = [name for name in (arguments.output, figure) if name]
     if len({Path(name).resolve() for name in names}) < len(names):
         raise ValueError("--output and --figure are the same file. Give each its own.")
     for name in names:
@@ -154,7 +152,6 @@ def _check_outputs(
             raise FileExistsError(f"{name} exists. Choose another name, or pass --overwrite.")
         if path.is_dir() and not any((path / mark).exists() for mark in ("zarr.json", ".zgroup")):
             raise FileExistsError(f"{name} is a folder but not a Zarr store. Choose another name.")
-    figure = getattr(arguments, "figure", None)
     if figure and Path(figure).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise ValueError(f"--figure is {figure}. End its name in .png, .pdf, .svg or .jpg.")
 

@@ -10,14 +10,13 @@ from numpy.typing import NDArray
 
 from dicali.comparison.methods import Protocol
 from dicali.comparison.task import Task
-from dicali.core.calibration import parts
-from dicali.core.groups import look_up, split
+from dicali.core.groups import split
 from dicali.core.map import CalibrationMap
 from dicali.report import figures
 from dicali.report.page import Findings, Section
 from dicali.report.tables import summarise
 from dicali.report.tradeoff import frontier
-from dicali.training.densities import Densities
+from dicali.training.densities import Densities, knowledge_by_size
 
 _SCORES = ["mse", "w2sq", "w2sq_by_group", "seconds"]
 #: The methods that the pictures of "before and after" show, under these names.
@@ -58,10 +57,9 @@ class Outcome:
         test = self.task.test
         target = test.target[where]
         members = split(target, None if test.groups is None else test.groups[where])
-        sizes = [part.size for part in parts(target, members.values())]
-        known = zip(look_up(self.task.knowledge, members, "knowledge"), sizes, strict=True)
+        known = knowledge_by_size(self.task.knowledge, target, members)
         samples = {stage: preds[where] for stage, preds in self.stages.items()}
-        return Densities.of(samples | {"target": target}, list(known))
+        return Densities.of(samples | {"target": target}, known)
 
     def findings(self, title: str, notes: list[str]) -> Findings:
         results = self.results

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import pydantic
 
 from dicali.comparison.settings import CalibrationOptions, Distinct, Settings
-from dicali.core.options import Options, suggest
+from dicali.core.options import Options, require_known
 from dicali.losses import DISCREPANCIES
 
 #: In place of a skill: estimate it from the validation set.
@@ -38,8 +38,7 @@ for _name in DISCREPANCIES:
 
 
 def _known(name: str) -> str:
-    if name not in METHODS:
-        raise ValueError(f"{name!r} is not a method. {suggest(name, list(METHODS))}")
+    require_known([name], METHODS, "a method")
     return name
 
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 import pydantic
 import yaml
 
-from dicali.core.options import Options, suggest
+from dicali.core.options import OPTION_NAMES, Options, require_known
 from dicali.core.storage import PathLike
 
 
@@ -19,19 +19,14 @@ class Settings(pydantic.BaseModel):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _spelt_right(cls, given: Any) -> Any:
-        for key in given if isinstance(given, Mapping) else ():
-            if key not in cls.model_fields:
-                raise ValueError(
-                    f"{key!r} is not a key. {suggest(str(key), list(cls.model_fields))}"
-                )
+        if isinstance(given, Mapping):
+            require_known(given, cls.model_fields, "a key")
         return given
 
 
 def _known_options(given: Any) -> Any:
-    for key in given if isinstance(given, Mapping) else ():
-        if key not in Options.__dataclass_fields__:
-            names = list(Options.__dataclass_fields__)
-            raise ValueError(f"{key!r} is not an option. {suggest(str(key), names)}")
+    if isinstance(given, Mapping):
+        require_known(given, OPTION_NAMES, "an option")
     return given
 
 

@@ -28,33 +28,32 @@ class Evaluation:
     def __init__(self, loader: Any) -> None:
         if isinstance(loader, list | tuple | dict):
             raise ValueError("A comparison scores one dataloader. Return one, not several.")
-        self._batches = [Batch.of(batch) for batch in loader]
-        if not self._batches or self._batches[0].target is None:
+        batches = [Batch.of(batch) for batch in loader]
+        if not batches or batches[0].target is None:
             raise ValueError("The evaluation loader has no targets. Yield (inputs, target).")
-        self.target = torch.cat([batch.target for batch in self._batches]).numpy()
+        self.target = torch.cat([batch.target for batch in batches]).numpy()
+        self._unlabelled: list[dict[str, Any]] = [
+            {"inputs": b.inputs, "groups": self._labels(b)} for b in batches
+        ]
         self.groups: NDArray | None = None
-        if self._batches[0].groups is not None:
-            self.groups = np.concatenate([self._labels(batch) for batch in self._batches])
+        if batches[0].groups is not None:
+            self.groups = np.concatenate([batch["groups"] for batch in self._unlabelled])
 
     def unlabelled(self) -> tuple[torch.Tensor, NDArray | None]:
-        return torch.cat([batch.inputs for batch in self._batches]), self.groups
+        return torch.cat([batch["inputs"] for batch in self._unlabelled]), self.groups
 
     def predict(self, module: RegressionModule, *callbacks: Callback) -> NDArray:
         """Predictions in the target's shape. The targets are not in the batches."""
-        batches = [
-            {
-                "inputs": batch.inputs,
-                "groups": None if batch.groups is None else self._labels(batch),
-            }
-            for batch in self._batches
-        ]
-        loader: DataLoader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)  # type: ignore[arg-type]
+        batches: Any = self._unlabelled
+        loader: DataLoader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)
         outputs: Any = quiet_trainer(callbacks=list(callbacks)).predict(module, loader)
         preds = [output["preds"] if isinstance(output, dict) else output for output in outputs]
         return torch.cat([batch.reshape(-1) for batch in preds]).numpy().reshape(self.target.shape)
 
     @staticmethod
-    def _labels(batch: Batch) -> NDArray:
+    def _labels(batch: Batch) -> NDArray | None:
+        if batch.groups is None:
+            return None
         labels = label_array(by_sample(batch.groups, batch.target))
         return np.broadcast_to(labels, batch.target.shape).copy()
 

@@ -37,9 +37,13 @@ def label_array(groups: Any) -> NDArray:
     return np.asarray(groups)
 
 
+def same_when_squeezed(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
+    return [n for n in a if n != 1] == [n for n in b if n != 1]
+
+
 def fit_shape(labels_shape: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...] | None:
     """The shape in which labels broadcast to ``shape``, or None. (n,) also fits (n, 1)."""
-    if [n for n in labels_shape if n != 1] == [n for n in shape if n != 1]:
+    if same_when_squeezed(labels_shape, shape):
         return shape
     pairs = zip(labels_shape[::-1], shape[::-1], strict=False)
     fits = len(labels_shape) <= len(shape) and all(a in (1, b) for a, b in pairs)

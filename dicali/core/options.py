@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -58,12 +59,12 @@ class Options:
             object.__setattr__(self, name, value)
 
 
+OPTION_NAMES = [field.name for field in fields(Options)]
+
+
 def parse_options(**options: Any) -> Options:
     """``Options``, with a suggestion for a misspelt name."""
-    names = [field.name for field in fields(Options)]
-    for name in options:
-        if name not in names:
-            raise TypeError(f"{name!r} is not an option. {suggest(name, names)}")
+    require_known(options, OPTION_NAMES, "an option", TypeError)
     return Options(**options)
 
 
@@ -74,9 +75,15 @@ def describe(name: str) -> str:
     return f"{meaning} Default: {getattr(Options, name)}."
 
 
-def suggest(name: str, names: list[str]) -> str:
-    close = difflib.get_close_matches(name, names, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(names)}."
+def require_known(
+    given: Iterable[Any], names: Collection[str], what: str, error: type[Exception] = ValueError
+) -> None:
+    """Refuse the first of ``given`` that is not in ``names``, and suggest the nearest."""
+    for name in given:
+        if name not in names:
+            close = difflib.get_close_matches(str(name), names, n=1)
+            remedy = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(names)}."
+            raise error(f"{name!r} is not {what}. {remedy}")
 
 
 def _is_finite(value: Any) -> bool:

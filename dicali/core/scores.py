@@ -7,14 +7,14 @@ from numpy.typing import NDArray
 
 from dicali.core.arrays import refuse_infinite, require_values, to_numpy
 from dicali.core.calibration import parts
-from dicali.core.groups import Index, Label, split
+from dicali.core.groups import Index, Label, same_when_squeezed, split
 from dicali.core.pool import Pool
 from dicali.core.wasserstein import pooled_wasserstein
 
 
 def check_target_shape(target_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
     """Axes of length 1 may differ. Nothing is broadcast: (n, 1) − (n,) would be n × n."""
-    if [n for n in target_shape if n != 1] != [n for n in shape if n != 1]:
+    if not same_when_squeezed(target_shape, shape):
         raise ValueError(
             f"preds has shape {tuple(shape)} but target has shape {tuple(target_shape)}. "
             "Give one target for each prediction, with NaN where it is unknown."

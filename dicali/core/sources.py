@@ -19,6 +19,11 @@ KnowledgeTable = dict[Label, Knowledge]
 _MIDPOINTS = (np.arange(20_000) + 0.5) / 20_000
 
 
+def is_sample(source: Any) -> bool:
+    """Whether ``source`` is values, as opposed to a description of a distribution."""
+    return isinstance(source, list | tuple | range) or hasattr(source, "__array__")
+
+
 def as_knowledge(source: Any) -> Knowledge:
     """From samples, a path, or a torch, SciPy or scikit-learn distribution."""
     if isinstance(source, Knowledge):
@@ -33,7 +38,7 @@ def as_knowledge(source: Any) -> Knowledge:
         return _from_scipy(source)
     if hasattr(source, "covariance_type"):
         return _from_sklearn(source)
-    if not (isinstance(source, list | tuple | range) or hasattr(source, "__array__")):
+    if not is_sample(source):
         raise TypeError(
             f"knowledge is a {type(source).__name__}. Pass a Knowledge, samples, a torch or SciPy "
             "distribution, a fitted GaussianMixture, a saved file's path, or a mapping from "

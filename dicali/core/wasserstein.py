@@ -12,7 +12,7 @@ from dicali.core.knowledge import Knowledge
 from dicali.core.options import whole
 from dicali.core.pool import Pool
 from dicali.core.quantiles import neighbours
-from dicali.core.sources import as_knowledge
+from dicali.core.sources import as_knowledge, is_sample
 
 
 def squared_wasserstein(preds: Any, other: Any, *, n_quantiles: int | None = None) -> torch.Tensor:
@@ -33,7 +33,7 @@ def squared_wasserstein(preds: Any, other: Any, *, n_quantiles: int | None = Non
     levels = even_levels(n_quantiles)
     given = to_tensor(preds, "preds")
     a = _sorted(given, "preds")
-    if isinstance(other, list | tuple | range) or hasattr(other, "__array__"):
+    if is_sample(other):
         b = _sorted(to_tensor(other, "other"), "other")
         if levels is None:
             i, j, weights = coupling(len(a), len(b))

@@ -98,11 +98,8 @@ class Job:
     tally: Tally | None = None
 
     def calibrate(self, *arrays: NDArray) -> NDArray:
-        result = arrays[0].copy(order="C")
-        cells, rows = (
-            self._cells(arrays),
-            result.reshape(-1, int(np.prod(result.shape[result.ndim - self.n_pooled :]))),
-        )
+        cells, result = self._cells(arrays), arrays[0].copy(order="C")
+        rows = result.reshape(cells.size, cells.pool)
         for piece, curve, known in self._curves(cells, arrays):
             mapped = np.nan if curve is None else curve(piece.values)
             rows[piece.cell][piece.where] = mapped

@@ -10,7 +10,7 @@ from dicali.core.bounds import Bounds, parse_bounds
 from dicali.core.groups import as_label
 from dicali.core.knowledge import Knowledge
 from dicali.core.options import Options, parse_options, whole
-from dicali.core.sources import as_knowledge
+from dicali.core.sources import as_knowledge, is_sample
 from dicali.files.blocks import Job, Tally
 from dicali.files.conventions import decoded, finished
 from dicali.files.layout import By, Grouping, aligned, as_list, labels_of, pooled_dims
@@ -148,7 +148,7 @@ def _by_number(reference: Any, grouping: Grouping, job: Job) -> list[Knowledge |
     """The knowledge of each group number. A combination that is not given is left alone."""
 
     def convert(source: Any) -> Knowledge:
-        if isinstance(source, list | tuple) or hasattr(source, "__array__"):
+        if is_sample(source):
             return Knowledge.fit(source, n_components=job.n_components, bounds=job.bounds)
         known = as_knowledge(source)
         return known if job.bounds is None else replace(known, bounds=job.bounds)

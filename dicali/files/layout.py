@@ -109,13 +109,14 @@ class Grouping:
 
     def encode(self, labels: Sequence[xr.Variable]) -> list[xr.Variable]:
         """Terms whose sum is a value's group number, and is negative if it has none."""
-        terms, stride = [], len(self.keys)
+        terms = []
+        stride = count = len(self.keys)
         for each, level in zip(labels, self.levels, strict=True):
             stride //= len(level) or 1
             codes, distinct = pd.factorize(each.values.ravel())
             numbers = {label: number * stride for number, label in enumerate(level)}
-            table = [numbers.get(as_label(label), -len(self.keys)) for label in distinct]
-            term = np.array([*table, -len(self.keys)], dtype=np.int32)[codes]
+            table = [numbers.get(as_label(label), -count) for label in distinct]
+            term = np.array([*table, -count], dtype=np.int32)[codes]
             terms.append(xr.Variable(each.dims, term.reshape(each.shape)))
         return terms
 

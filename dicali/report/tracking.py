@@ -11,11 +11,8 @@ from urllib.parse import urlsplit
 from dicali.report.page import Findings
 
 
-def stay_offline_without_login() -> bool:
-    """Put W&B in offline mode unless it has credentials, so that it never prompts.
-
-    Returns whether it is offline.
-    """
+def stay_offline_without_login() -> None:
+    """Put W&B in offline mode unless it has credentials, so that it never prompts."""
     mode = os.environ.get("WANDB_MODE", "online")
     if mode in ("online", "shared") and not _has_credentials():
         print(
@@ -23,10 +20,8 @@ def stay_offline_without_login() -> bool:
             file=sys.stderr,
         )
         os.environ["WANDB_MODE"] = mode = "offline"
-    offline = mode in ("offline", "dryrun")
-    if offline:
+    if mode in ("offline", "dryrun"):
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    return offline
 
 
 def _has_credentials() -> bool:

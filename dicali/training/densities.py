@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.calibration import parts
+from dicali.core.groups import Index, Label, look_up
 from dicali.core.knowledge import TABLE_LEVELS, Knowledge
 from dicali.core.ranks import ONE_PROCESS, Ranks
+from dicali.core.sources import KnowledgeTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -77,6 +80,14 @@ class Densities:
         axes.set_ylabel("density")
         axes.legend(frameon=False)
         return figure
+
+
+def knowledge_by_size(
+    knowledge: KnowledgeTable, values: NDArray, members: Mapping[Label, Index]
+) -> list[tuple[Knowledge, float]]:
+    """Each group's knowledge and its count of values, as ``Densities.of`` takes them."""
+    sizes = [part.size for part in parts(values, members.values())]
+    return list(zip(look_up(knowledge, members, "knowledge"), sizes, strict=True))
 
 
 def figure_loggers(trainer: Any) -> list[Any]:

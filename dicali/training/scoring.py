@@ -14,7 +14,7 @@ from dicali.core.scores import group_errors, paired
 from dicali.core.sources import KnowledgeTable
 from dicali.core.stein import box_sums
 from dicali.core.wasserstein import pooled_wasserstein
-from dicali.training.densities import Densities
+from dicali.training.densities import Densities, knowledge_by_size
 from dicali.training.epoch import Epoch
 
 
@@ -60,10 +60,9 @@ class Scoring:
         return metrics
 
     def densities(self) -> Densities:
-        sizes = [part.size for part in parts(self.epoch.preds, self.members.values())]
-        known = zip(look_up(self.knowledge, self.members, "knowledge"), sizes, strict=True)
+        known = knowledge_by_size(self.knowledge, self.epoch.preds, self.members)
         target = np.empty(0) if self.epoch.target is None else self.epoch.target
-        return Densities.of(self.stages | {"target": target}, list(known), self.ranks)
+        return Densities.of(self.stages | {"target": target}, known, self.ranks)
 
     def _labelled(self) -> tuple[dict[Label, Index], Pool | None]:
         """Where both a prediction and a target are known, and those targets, if there are any."""

@@ -81,7 +81,7 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     offline = workspace.unit(
         "offline", lambda: {"rows": offline_scores(scored, coarse, calibrators, **pool)}
     )
-    workspace.publish(_findings(config, data, online, pd.DataFrame(offline["rows"]), notes))
+    workspace.publish(_findings(config, data, scored, online, pd.DataFrame(offline["rows"]), notes))
 
 
 def _calibrators(config: QGStudy, data: QGDataModule, known: Any) -> dict[str, FieldCalibrator]:
@@ -120,12 +120,12 @@ def _train(settings: NetworkSettings, data: QGDataModule) -> dict[str, Any]:
 def _findings(
     config: QGStudy,
     data: QGDataModule,
+    reference: np.ndarray,
     online: dict[str, list[xr.Dataset]],
     offline: pd.DataFrame,
     notes: list[str],
 ) -> Findings:
     yardstick = spectra.Yardstick.of(data.runs[1:], Grid(config.coarse_nx))
-    reference = data.snapshots(1)
     scale, levels = reference.std(axis=(0, 2, 3), keepdims=True), np.arange(2)[:, None, None]
     rows = []
     for method, runs in online.items():
