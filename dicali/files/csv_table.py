@@ -5,6 +5,7 @@ import gzip
 import io
 import re
 import unicodedata
+import warnings
 from functools import cached_property, partial
 from pathlib import Path
 from typing import NoReturn
@@ -54,6 +55,7 @@ class CSVTable:
         self._header = self._rows[start]
         self._column(key)
         self._lines = [n for n in range(start + 1, len(self._rows)) if holds_data(self._rows[n])]
+        self._warn_of_commented_rows(start + 1)
         self._newline = (re.search(r"\r\n|\r|\n", text) or ["\n"])[0]
         self._marks: dict[int, str] = {}
         self._check_shape(ends_cleanly=text.endswith(("\n", "\r")))
@@ -122,6 +124,18 @@ class CSVTable:
     def _cells(self, name: str) -> list[str]:
         column, rows = self._column(name), map(self._rows.__getitem__, self._lines)
         return [row[column] if column < len(row) else "" for row in rows]
+
+    def _warn_of_commented_rows(self, first: int) -> None:
+        """A full row that starts with # may be commented out, or may have a label such as #7."""
+        width = len(self._header)
+        rows = enumerate(self._rows[first:], start=first + 1)
+        lines = [n for n, row in rows if len(row) == width > 1 and row[0].lstrip().startswith("#")]
+        if lines:
+            warnings.warn(
+                f"{self.path} has {len(lines)} full row(s) that start with #, the first at line "
+                f"{lines[0]}. They are skipped as comments; if they are data, remove the #.",
+                stacklevel=2,
+            )
 
     def _check_shape(self, ends_cleanly: bool) -> None:
         if not self._lines:

@@ -95,6 +95,11 @@ def test_a_doubt_is_named_and_an_option_settles_it():
     assert table.numbers("tas")[0] == 1234 and table.dates("time")[0] == np.datetime64("2001-02-01")
 
 
+def test_a_full_row_taken_for_a_comment_is_reported():
+    with pytest.warns(UserWarning, match="1 full row.*line 3"):
+        assert table_of("id,tas\n6,1.5\n#7,2.5\n").numbers("tas").tolist() == [1.5]
+
+
 def test_a_360_day_calendar():
     assert table_of("time,tas\n2001-02-30,1\n").dates("time")[0].day == 30
 
