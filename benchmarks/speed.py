@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader
 
 import dicali
 from dicali.core.descent import Batch, Problem, Rows
-from dicali.core.quantiles import knot_count, knots_for
+from dicali.core.samples.quantiles import knot_count, knots_for
 from dicali.testbeds.networks import MLP
 from dicali.testbeds.tensors import Rows as TensorRows
 from dicali.training.quiet import quiet_trainer, quietly

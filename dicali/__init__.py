@@ -4,22 +4,26 @@ Names load on first use, so ``import dicali`` costs nothing, and Lightning, xarr
 are imported only by the names that need them.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from dicali.moved import MovedModules
+from dicali.version import __version__ as __version__
+
+sys.meta_path.append(MovedModules())
 
 _HOMES = {
-    "Calibration": "core.calibration",
+    "Calibration": "core.calibrate",
     "CalibrationMap": "core.map",
-    "CalibrationWarning": "core.fitting",
+    "CalibrationWarning": "core.algorithm",
     "FieldCalibrator": "fields",
     "HybridLossModule": "training.modules",
     "KSDCalibrationCallback": "training.callback",
     "KSDLayer": "layer",
     "KSDLoss": "losses",
     "KernelSteinDiscrepancy": "metrics",
-    "Knowledge": "core.knowledge",
+    "Knowledge": "core.knowledge.distribution",
     "LDSDataModule": "testbeds.lds.data",
     "MMDLoss": "losses",
     "Options": "core.options",
@@ -28,33 +32,33 @@ _HOMES = {
     "RegressionModule": "training.modules",
     "SquaredWasserstein": "metrics",
     "WassersteinLoss": "losses",
-    "XarrayMap": "files.xarray_map",
-    "calibrate": "core.calibration",
-    "calibrate_xarray": "files.labelled",
+    "XarrayMap": "labelled.map",
+    "calibrate": "core.calibrate",
+    "calibrate_xarray": "labelled.calibrate",
     "compare": "comparison.models",
-    "estimate_skill": "core.scores",
+    "estimate_skill": "core.discrepancy.scores",
     "frontier": "report.tradeoff",
-    "ksd": "core.stein",
-    "ksd_test": "core.goodness",
-    "squared_wasserstein": "core.wasserstein",
+    "ksd": "core.discrepancy.stein",
+    "ksd_test": "core.discrepancy.goodness",
+    "squared_wasserstein": "core.discrepancy.wasserstein",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from dicali.comparison.models import compare as compare
-    from dicali.core.calibration import Calibration as Calibration
-    from dicali.core.calibration import calibrate as calibrate
-    from dicali.core.fitting import CalibrationWarning as CalibrationWarning
-    from dicali.core.goodness import ksd_test as ksd_test
-    from dicali.core.knowledge import Knowledge as Knowledge
+    from dicali.core.algorithm import CalibrationWarning as CalibrationWarning
+    from dicali.core.calibrate import Calibration as Calibration
+    from dicali.core.calibrate import calibrate as calibrate
+    from dicali.core.discrepancy.goodness import ksd_test as ksd_test
+    from dicali.core.discrepancy.scores import estimate_skill as estimate_skill
+    from dicali.core.discrepancy.stein import ksd as ksd
+    from dicali.core.discrepancy.wasserstein import squared_wasserstein as squared_wasserstein
+    from dicali.core.knowledge.distribution import Knowledge as Knowledge
     from dicali.core.map import CalibrationMap as CalibrationMap
     from dicali.core.options import Options as Options
-    from dicali.core.scores import estimate_skill as estimate_skill
-    from dicali.core.stein import ksd as ksd
-    from dicali.core.wasserstein import squared_wasserstein as squared_wasserstein
     from dicali.fields import FieldCalibrator as FieldCalibrator
-    from dicali.files.labelled import calibrate_xarray as calibrate_xarray
-    from dicali.files.xarray_map import XarrayMap as XarrayMap
+    from dicali.labelled.calibrate import calibrate_xarray as calibrate_xarray
+    from dicali.labelled.map import XarrayMap as XarrayMap
     from dicali.layer import KSDLayer as KSDLayer
     from dicali.losses import KSDLoss as KSDLoss
     from dicali.losses import MMDLoss as MMDLoss

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali import __version__
-from dicali.core.arrays import like, refuse_infinite, to_numpy, valid_values
-from dicali.core.calibration import calibrate_members
-from dicali.core.fitting import fit_pool
-from dicali.core.groups import split
-from dicali.core.knowledge import Knowledge, fit_each
+from dicali.core.algorithm import fit_pool
+from dicali.core.calibrate import calibrate_members
+from dicali.core.knowledge.distribution import Knowledge, fit_each
 from dicali.core.options import Options, number, parse_options, positive
-from dicali.core.pool import Pool
+from dicali.core.samples.arrays import like, refuse_infinite, to_numpy, valid_values
+from dicali.core.samples.groups import split
+from dicali.core.samples.pool import Pool
+from dicali.version import __version__
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import nn
 
-from dicali.core.arrays import to_numpy, to_tensor
-from dicali.core.bounds import limits
-from dicali.core.calibration import calibrate_members
-from dicali.core.fitting import MIN_VALUES
-from dicali.core.groups import Label, look_up, split
+from dicali.core.algorithm import MIN_VALUES
+from dicali.core.calibrate import calibrate_members
+from dicali.core.knowledge.bounds import limits
+from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.map import CalibrationMap
 from dicali.core.options import parse_options
-from dicali.core.sources import as_knowledge_table
+from dicali.core.samples.arrays import to_numpy, to_tensor
+from dicali.core.samples.groups import Label, look_up, split
 from dicali.core.storage import FORMAT_VERSIONS, check_version
 
 

@@ -7,13 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from dicali.core.arrays import to_numpy
-from dicali.core.groups import look_up, split
-from dicali.core.mixture import Mixture
+from dicali.core.discrepancy.stein import stein_rows
+from dicali.core.knowledge.mixture import Mixture
+from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.options import positive
-from dicali.core.quantiles import own_probits
-from dicali.core.sources import as_knowledge_table
-from dicali.core.stein import stein_rows
+from dicali.core.samples.arrays import to_numpy
+from dicali.core.samples.groups import look_up, split
+from dicali.core.samples.quantiles import own_probits
 
 
 class DistributionLoss(nn.Module):

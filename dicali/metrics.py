@@ -8,14 +8,14 @@ import torch
 from numpy.typing import NDArray
 from torchmetrics import Metric
 
-from dicali.core.arrays import to_numpy, valid_values
-from dicali.core.boxes import BoxSums
+from dicali.core.discrepancy.boxes import BoxSums
+from dicali.core.discrepancy.stein import box_sums
+from dicali.core.discrepancy.wasserstein import even_levels, pooled_wasserstein
+from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.options import positive
-from dicali.core.pool import Pool
-from dicali.core.ranks import ONE_PROCESS, Ranks, current_ranks
-from dicali.core.sources import as_knowledge
-from dicali.core.stein import box_sums
-from dicali.core.wasserstein import even_levels, pooled_wasserstein
+from dicali.core.samples.arrays import to_numpy, valid_values
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks, current_ranks
 
 
 def _stay_local(state: torch.Tensor, group: Any = None) -> list[torch.Tensor]:

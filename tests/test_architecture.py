@@ -8,10 +8,12 @@ import dicali
 
 #: A module may import from its own layer and from those before it.
 LAYERS = [
+    "version moved",
     "core",
     "metrics layer losses fields",
     "training",
     "files",
+    "labelled",
     "report",
     "comparison",
     "testbeds",
@@ -38,7 +40,7 @@ def test_imports_point_upward(root):
             if isinstance(node, ast.ImportFrom | ast.Import):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 names = [(prefix + alias.name).split(".") for alias in node.names]
-                edges |= {(own, n[1]) for n in names if n[0] == "dicali" and n[1] != "__version__"}
+                edges |= {(own, n[1]) for n in names if n[0] == "dicali"}
     assert ("training", "core") in edges
     assert [(a, b) for a, b in edges if level[b] > level[a]] == []
 

@@ -17,13 +17,13 @@ from tqdm.dask import TqdmCallback
 from dicali.core.knowledge import Knowledge
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options
-from dicali.core.quantiles import LEVELS, sample_quantiles
+from dicali.core.samples.quantiles import LEVELS, sample_quantiles
 from dicali.core.storage import atomic_path
-from dicali.files.blocks import Tally
-from dicali.files.labelled import Plan
-from dicali.files.layout import labels_of
 from dicali.files.variables import FileVariable, output_format
-from dicali.files.xarray_map import XarrayMap
+from dicali.labelled.blocks import Tally
+from dicali.labelled.calibrate import Plan
+from dicali.labelled.layout import labels_of
+from dicali.labelled.map import XarrayMap
 
 
 def calibrate(arguments: Namespace) -> None:

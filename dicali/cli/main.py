@@ -10,8 +10,8 @@ from dataclasses import fields
 from importlib import import_module
 from typing import Any, NoReturn
 
-from dicali import __version__
 from dicali.core.options import Options, describe
+from dicali.version import __version__
 
 STUDIES = ("lds", "pco2", "qg")
 TRAINER_COMMANDS = ("fit", "validate", "test", "predict")

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from dicali.comparison.methods import Protocol
 from dicali.comparison.task import Task
-from dicali.core.groups import split
 from dicali.core.map import CalibrationMap
+from dicali.core.samples.groups import split
 from dicali.report import figures
 from dicali.report.page import Findings, Section
 from dicali.report.tables import summarise

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from torch import nn
 from torch.utils.data import DataLoader
 
-from dicali.core.groups import label_array
-from dicali.core.scores import errors
-from dicali.core.sources import as_knowledge_table
+from dicali.core.discrepancy.scores import errors
+from dicali.core.knowledge.sources import as_knowledge_table
+from dicali.core.samples.groups import label_array
 from dicali.training.modules import Batch, RegressionModule, by_sample
 from dicali.training.quiet import quiet_trainer
 from dicali.training.source import offered_knowledge

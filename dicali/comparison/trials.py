@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from dicali.comparison.methods import ESTIMATED, METHODS, Protocol
 from dicali.comparison.task import Evaluation, Task
 from dicali.comparison.workspace import Workspace
-from dicali.core.scores import estimate_skill
+from dicali.core.discrepancy.scores import estimate_skill
 from dicali.training.callback import KSDCalibrationCallback
 from dicali.training.modules import HybridLossModule, RegressionModule
 from dicali.training.quiet import KeepBest, quiet_trainer, quietly

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.bounds import limits
+from dicali.core.discrepancy.stein import middle, pair_sums
 from dicali.core.knowledge import Knowledge
-from dicali.core.mixture import Mixture
+from dicali.core.knowledge.bounds import limits
+from dicali.core.knowledge.mixture import Mixture
 from dicali.core.options import Options
-from dicali.core.quantiles import LEVELS, Knots, neighbours
-from dicali.core.stein import middle, pair_sums
+from dicali.core.samples.quantiles import LEVELS, Knots, neighbours
 
 #: The gradient is clipped at this many times its median magnitude.
 CLIP = 5.0

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.arrays import chunks, like, to_numpy
-from dicali.core.bounds import Bounds, limits, parse_bounds
-from dicali.core.groups import Index, Label, as_label, look_up, split
+from dicali.core.knowledge.bounds import Bounds, limits, parse_bounds
+from dicali.core.samples.arrays import chunks, like, to_numpy
+from dicali.core.samples.groups import Index, Label, as_label, look_up, split
 from dicali.core.storage import PathLike, open_document, save_document
 
 _LARGEST = float(np.finfo(np.float64).max)

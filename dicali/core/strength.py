@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.knowledge import Knowledge
-from dicali.core.quantiles import LEVELS, probit
+from dicali.core.samples.quantiles import LEVELS, probit
 
 #: Autocorrelation is estimated on the sums of at most this many consecutive blocks.
 BLOCKS = 512

@@ -1,1 +1,1 @@
-"""Labelled arrays and files: xarray and dask; netCDF, Zarr and CSV."""
+"""netCDF, Zarr and CSV, in and out."""

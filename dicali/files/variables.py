@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dicali.core.storage import PathLike
-from dicali.files.csv_table import CSVTable
+from dicali.files.csv.table import CSVTable
 from dicali.files.datasets import find_variable, open_dataset
 
 _FORMATS = {

@@ -10,9 +10,9 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dicali import __version__
 from dicali.core.map import CalibrationMap
 from dicali.report.tables import as_text
+from dicali.version import __version__
 
 
 @dataclass

@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from sklearn.isotonic import IsotonicRegression
 
-from dicali.core.arrays import require_values
-from dicali.core.calibration import parts
-from dicali.core.fitting import draft_pool
-from dicali.core.groups import look_up, split
+from dicali.core.algorithm import draft_pool
+from dicali.core.calibrate import parts
+from dicali.core.discrepancy.scores import group_errors, paired
+from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.map import map_groups
 from dicali.core.options import parse_options
-from dicali.core.pool import Pool
-from dicali.core.scores import group_errors, paired
-from dicali.core.sources import as_knowledge_table
+from dicali.core.samples.arrays import require_values
+from dicali.core.samples.groups import look_up, split
+from dicali.core.samples.pool import Pool
 from dicali.report.figures import PALETTE, canvas, distance_scale
 
 _SWEEPS: dict[str, list[Any]] = {

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback
 
-from dicali.core.calibration import Calibration, calibrate_members
-from dicali.core.groups import split
+from dicali.core.calibrate import Calibration, calibrate_members
 from dicali.core.map import CalibrationMap
 from dicali.core.options import parse_options
-from dicali.core.ranks import ONE_PROCESS, Ranks, current_ranks
+from dicali.core.samples.groups import split
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks, current_ranks
 from dicali.core.storage import FORMAT_VERSIONS, check_version
 from dicali.training.densities import Densities, figure_loggers, send_figure
 from dicali.training.epoch import join

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.calibration import parts
-from dicali.core.groups import Index, Label, look_up
-from dicali.core.knowledge import TABLE_LEVELS, Knowledge
-from dicali.core.ranks import ONE_PROCESS, Ranks
-from dicali.core.sources import KnowledgeTable
+from dicali.core.calibrate import parts
+from dicali.core.knowledge.distribution import TABLE_LEVELS, Knowledge
+from dicali.core.knowledge.sources import KnowledgeTable
+from dicali.core.samples.groups import Index, Label, look_up
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch.utils.data import DistributedSampler
 
-from dicali.core.groups import fit_shape, shape_error
-from dicali.core.ranks import Ranks
+from dicali.core.samples.groups import fit_shape, shape_error
+from dicali.core.samples.ranks import Ranks
 from dicali.training.outputs import StepOutput
 
 

@@ -10,9 +10,9 @@ import torch
 from lightning_utilities import apply_to_collection
 from numpy.typing import NDArray
 
-from dicali.core.arrays import to_numpy
-from dicali.core.groups import label_array
-from dicali.core.scores import check_target_shape
+from dicali.core.discrepancy.scores import check_target_shape
+from dicali.core.samples.arrays import to_numpy
+from dicali.core.samples.groups import label_array
 
 Extract = Callable[[Any, Any], Any]
 _ARRAYS = (torch.Tensor, np.ndarray)

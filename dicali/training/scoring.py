@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.boxes import BoxSums
-from dicali.core.calibration import Calibration, parts, shared_members
-from dicali.core.groups import Index, Label, look_up
-from dicali.core.pool import Pool
-from dicali.core.ranks import Ranks
-from dicali.core.scores import group_errors, paired
-from dicali.core.sources import KnowledgeTable
-from dicali.core.stein import box_sums
-from dicali.core.wasserstein import pooled_wasserstein
+from dicali.core.calibrate import Calibration, parts, shared_members
+from dicali.core.discrepancy.boxes import BoxSums
+from dicali.core.discrepancy.scores import group_errors, paired
+from dicali.core.discrepancy.stein import box_sums
+from dicali.core.discrepancy.wasserstein import pooled_wasserstein
+from dicali.core.knowledge.sources import KnowledgeTable
+from dicali.core.samples.groups import Index, Label, look_up
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.ranks import Ranks
 from dicali.training.densities import Densities, knowledge_by_size
 from dicali.training.epoch import Epoch
 

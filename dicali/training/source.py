@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dicali.core.sources import KnowledgeTable, as_knowledge_table
+from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
 
 #: In place of a knowledge, this means "use ``trainer.datamodule.knowledge``".
 FROM_DATAMODULE = "datamodule"

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from dicali import CalibrationMap, CalibrationWarning, Knowledge, Options, calibrate, ksd
-from dicali.core.fitting import draft_pool
-from dicali.core.pool import Pool
+from dicali.core.algorithm import draft_pool
+from dicali.core.samples.pool import Pool
 
 NORMAL = Knowledge.normal(10, 2)
 BIMODAL = Knowledge.mixture([0.5, 0.5], [-0.8, 0.8], [0.6, 0.6])

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, stats
 
 from dicali import Knowledge, calibrate, estimate_skill, frontier, ksd, ksd_test
-from dicali.core.pool import Pool
+from dicali.core.samples.pool import Pool
 from dicali.core.strength import BLOCKS, chance_distance, effective_size
 
 STANDARD = Knowledge.normal(0, 1)

@@ -6,7 +6,7 @@ from sklearn.mixture import GaussianMixture
 from torch import distributions as td
 
 from dicali import Knowledge, calibrate
-from dicali.core.sources import as_knowledge
+from dicali.core.knowledge.sources import as_knowledge
 
 LEVELS = np.array([0.001, 0.0137, 0.25, 0.5, 0.9, 0.999])
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dicali.files.csv_table import CSVTable
+from dicali.files.csv.table import CSVTable
 
 CLEAN = (
     "time,place,tas,note\n2001-01-05,Québec,1.5,x\n2001-02-13,Amos,-20.25,\n2001-12-31,Amos,,y\n"

@@ -16,7 +16,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader, TensorDataset
 
 from dicali import KernelSteinDiscrepancy, Knowledge, KSDCalibrationCallback, SquaredWasserstein
-from dicali.core.ranks import TorchRanks
+from dicali.core.samples.ranks import TorchRanks
 from dicali.training.quiet import quiet_trainer
 
 KNOWLEDGE = {
@@ -107,7 +107,7 @@ def scenarios(rank=0, size=1):
 
 def traffic(rank, n):
     """The bytes that this rank hands to collectives to calibrate n values of its own."""
-    from dicali.core.calibration import calibrate_members
+    from dicali.core.calibrate import calibrate_members
     from dicali.core.options import Options
 
     class Counting(TorchRanks):

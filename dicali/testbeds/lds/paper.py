@@ -16,10 +16,10 @@ from tqdm.auto import tqdm
 from dicali.comparison.methods import METHODS
 from dicali.comparison.settings import CalibrationOptions, Distinct, Settings, build
 from dicali.comparison.workspace import Workspace
-from dicali.core.calibration import calibrate
+from dicali.core.calibrate import calibrate
+from dicali.core.discrepancy.scores import errors
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options
-from dicali.core.scores import errors
 from dicali.report.figures import PALETTE, canvas
 from dicali.report.page import Findings, Section
 from dicali.report.tables import mean_and_spread

@@ -14,7 +14,7 @@ from dicali.comparison.settings import Distinct, build
 from dicali.comparison.task import Task
 from dicali.comparison.trials import run_trials
 from dicali.comparison.workspace import Workspace
-from dicali.core.scores import errors
+from dicali.core.discrepancy.scores import errors
 from dicali.testbeds.pco2 import views
 from dicali.testbeds.pco2.data import PCO2DataModule
 from dicali.testbeds.pco2.somffn import SOMFFN

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from dicali.comparison.findings import Outcome
-from dicali.core.scores import errors
+from dicali.core.discrepancy.scores import errors
 from dicali.report.figures import PALETTE, canvas
 from dicali.report.page import Section
 from dicali.report.tables import HEADINGS, summarise

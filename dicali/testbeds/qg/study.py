@@ -11,7 +11,7 @@ import xarray as xr
 
 from dicali.comparison.settings import build
 from dicali.comparison.workspace import Workspace
-from dicali.core.scores import errors
+from dicali.core.discrepancy.scores import errors
 from dicali.fields import FieldCalibrator
 from dicali.report.figures import error_plane
 from dicali.report.page import Findings, Section

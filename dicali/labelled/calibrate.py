@@ -6,16 +6,16 @@ from typing import Any
 
 import xarray as xr
 
-from dicali.core.bounds import Bounds, parse_bounds
-from dicali.core.groups import as_label
 from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.bounds import Bounds, parse_bounds
+from dicali.core.knowledge.sources import as_knowledge, is_sample
 from dicali.core.options import Options, parse_options, whole
-from dicali.core.sources import as_knowledge, is_sample
-from dicali.files.blocks import Job, Tally
-from dicali.files.conventions import decoded, finished
-from dicali.files.layout import By, Grouping, aligned, as_list, labels_of, pooled_dims
-from dicali.files.operands import Operand, over_cells
-from dicali.files.units import to_units_of_preds
+from dicali.core.samples.groups import as_label
+from dicali.labelled.blocks import Job, Tally
+from dicali.labelled.conventions import decoded, finished
+from dicali.labelled.layout import By, Grouping, aligned, as_list, labels_of, pooled_dims
+from dicali.labelled.operands import Operand, over_cells
+from dicali.labelled.units import to_units_of_preds
 
 
 def calibrate_xarray(

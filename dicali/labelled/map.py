@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dicali.core.bounds import Bounds
+from dicali.core.knowledge.bounds import Bounds
 from dicali.core.map import CalibrationMap
 from dicali.core.options import whole
-from dicali.core.quantiles import EXACT_UP_TO
+from dicali.core.samples.quantiles import EXACT_UP_TO
 from dicali.core.storage import FORMAT_VERSIONS, PathLike, atomic_path, check_version
-from dicali.files.blocks import Tally, apply_curves, pack
-from dicali.files.conventions import decoded, finished
 from dicali.files.datasets import open_dataset
-from dicali.files.labelled import Plan, label_names
-from dicali.files.layout import By, Grouping, aligned, as_list, labels_of
-from dicali.files.operands import Operand, over_cells
-from dicali.files.units import to_units_of_preds
+from dicali.labelled.blocks import Tally, apply_curves, pack
+from dicali.labelled.calibrate import Plan, label_names
+from dicali.labelled.conventions import decoded, finished
+from dicali.labelled.layout import By, Grouping, aligned, as_list, labels_of
+from dicali.labelled.operands import Operand, over_cells
+from dicali.labelled.units import to_units_of_preds
 
 _KIND = "labelled-map"
 _CORE = ("map_group", "map_side", "map_knot")

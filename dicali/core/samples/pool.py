@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.arrays import chunks
-from dicali.core.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.arrays import chunks
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 
 _SIGN = np.uint64(1 << 63)
 #: About the most counts that one round of a distributed selection should send.

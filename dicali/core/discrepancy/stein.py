@@ -7,13 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch.autograd.function import once_differentiable
 
-from dicali.core.arrays import to_numpy, to_tensor, valid_values
-from dicali.core.boxes import BoxSums
+from dicali.core.discrepancy.boxes import BoxSums
+from dicali.core.discrepancy.series import series_sum
 from dicali.core.knowledge import Knowledge
-from dicali.core.mixture import Mixture
+from dicali.core.knowledge.mixture import Mixture
+from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.options import positive
-from dicali.core.series import series_sum
-from dicali.core.sources import as_knowledge
+from dicali.core.samples.arrays import to_numpy, to_tensor, valid_values
 
 #: One series serves values within this many bandwidths of a centre, and rows up to this long.
 MAX_RADIUS = 4.0

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from dicali.core.arrays import refuse_infinite
+from dicali.core.samples.arrays import refuse_infinite
 
 #: None is the label of values that have no groups.
 Label = int | float | str | None

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes, parse_bytes
 
-from dicali.core.groups import Label, as_label
+from dicali.core.samples.groups import Label, as_label
 
 #: Working memory for each value of a pool, in bytes: it is indexed, copied, sorted and mapped.
 POOL_BYTES = 40

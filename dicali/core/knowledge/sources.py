@@ -9,9 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import distributions
 
-from dicali.core.bounds import parse_bounds
-from dicali.core.groups import Label, as_label
-from dicali.core.knowledge import TABLE_LEVELS, Knowledge
+from dicali.core.knowledge.bounds import parse_bounds
+from dicali.core.knowledge.distribution import TABLE_LEVELS, Knowledge
+from dicali.core.samples.groups import Label, as_label
 
 #: Knowledge by group. A single knowledge for all values stands under the key None.
 KnowledgeTable = dict[Label, Knowledge]

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from dicali.core import strength as evidence
-from dicali.core.arrays import to_numpy, valid_values
-from dicali.core.boxes import TERMS, BoxSums, from_neighbours
-from dicali.core.fitting import MIN_VALUES
+from dicali.core.algorithm import MIN_VALUES
+from dicali.core.discrepancy.boxes import TERMS, BoxSums, from_neighbours
+from dicali.core.discrepancy.stein import box_sums
+from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.options import number, positive, whole
-from dicali.core.pool import Pool
-from dicali.core.sources import as_knowledge
-from dicali.core.stein import box_sums
+from dicali.core.samples.arrays import to_numpy, valid_values
+from dicali.core.samples.pool import Pool
 
 #: Fewer blocks than this have too few sign patterns for a p-value; more only cost time.
 MIN_BLOCKS, MAX_BLOCKS = 10, 128

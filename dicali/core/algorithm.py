@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core import strength as evidence
-from dicali.core.bounds import Bounds, limits
 from dicali.core.descent import NO_DESCENT, Descent, Problem, descend
 from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.bounds import Bounds, limits
 from dicali.core.map import Curve, transform
 from dicali.core.options import Options
-from dicali.core.pool import Pool
-from dicali.core.quantiles import Knots, knot_count, knots_for, own_probits
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.quantiles import Knots, knot_count, knots_for, own_probits
 
 #: A group with fewer values has no distribution to speak of, and is left as it is.
 MIN_VALUES = 8

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dicali import __version__
+from dicali.version import __version__
 
 _PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 #: These describe the old values. Kept, they would mislead, or make a reader mask the new ones.

@@ -13,9 +13,14 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.arrays import chunks
-from dicali.core.mixture import Mixture
-from dicali.core.series import feature_sums, powers, stein_gradient, witness_coefficients
+from dicali.core.discrepancy.series import (
+    feature_sums,
+    powers,
+    stein_gradient,
+    witness_coefficients,
+)
+from dicali.core.knowledge.mixture import Mixture
+from dicali.core.samples.arrays import chunks
 
 #: With |z| ≤ 1 in a box, the first feature left out is below 1e-18.
 TERMS = 34

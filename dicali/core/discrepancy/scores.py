@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.arrays import refuse_infinite, require_values, to_numpy
-from dicali.core.calibration import parts
-from dicali.core.groups import Index, Label, same_when_squeezed, split
-from dicali.core.pool import Pool
-from dicali.core.wasserstein import pooled_wasserstein
+from dicali.core.calibrate import parts
+from dicali.core.discrepancy.wasserstein import pooled_wasserstein
+from dicali.core.samples.arrays import refuse_infinite, require_values, to_numpy
+from dicali.core.samples.groups import Index, Label, same_when_squeezed, split
+from dicali.core.samples.pool import Pool
 
 
 def check_target_shape(target_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.arrays import like, require_values, to_numpy
-from dicali.core.fitting import Trace, fit_pool, warn_skipped
-from dicali.core.groups import Index, Label, in_order, look_up, split
+from dicali.core.algorithm import Trace, fit_pool, warn_skipped
+from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
 from dicali.core.map import CalibrationMap, map_groups
 from dicali.core.options import Options, parse_options
-from dicali.core.pool import Pool
-from dicali.core.ranks import ONE_PROCESS, Ranks
-from dicali.core.sources import KnowledgeTable, as_knowledge_table
+from dicali.core.samples.arrays import like, require_values, to_numpy
+from dicali.core.samples.groups import Index, Label, in_order, look_up, split
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from dicali.core.arrays import like, to_numpy, to_tensor, valid_values
-from dicali.core.bounds import Bounds, limits, parse_bounds, point_mass_bounds
-from dicali.core.mixture import STANDARD_NORMAL, Mixture, fit_mixtures, summarise
+from dicali.core.knowledge.bounds import Bounds, limits, parse_bounds, point_mass_bounds
+from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture, fit_mixtures, summarise
 from dicali.core.options import whole
-from dicali.core.pool import Pool
-from dicali.core.quantiles import LEVELS, probit, sample_quantiles
+from dicali.core.samples.arrays import like, to_numpy, to_tensor, valid_values
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.quantiles import LEVELS, probit, sample_quantiles
 from dicali.core.storage import PathLike, open_document, save_document
 
 _TAIL = np.geomspace(1e-9, 1e-3, 49)[:-1]

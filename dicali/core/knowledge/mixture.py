@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.arrays import chunks, exp2_
-from dicali.core.quantiles import normal_cdf, probit, spread_ranks
+from dicali.core.samples.arrays import chunks, exp2_
+from dicali.core.samples.quantiles import normal_cdf, probit, spread_ranks
 
 LOG2_E = float(1 / np.log(2))
 #: A sample is fitted through the count, mean and variance of this many blocks of ranks.

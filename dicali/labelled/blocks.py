@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.bounds import Bounds, parse_bounds
-from dicali.core.fitting import MIN_VALUES, draft_pool, warn_skipped
-from dicali.core.groups import Index, split
-from dicali.core.knowledge import Knowledge, fit_each
+from dicali.core.algorithm import MIN_VALUES, draft_pool, warn_skipped
+from dicali.core.knowledge.bounds import Bounds, parse_bounds
+from dicali.core.knowledge.distribution import Knowledge, fit_each
 from dicali.core.map import Curve
 from dicali.core.options import Options
-from dicali.core.pool import Pool
-from dicali.files.fill import refuse_fill
+from dicali.core.samples.fill import refuse_fill
+from dicali.core.samples.groups import Index, split
+from dicali.core.samples.pool import Pool
 
 #: Cells are fitted together until they hold this many values.
 _VALUES_AT_ONCE = 1_000_000

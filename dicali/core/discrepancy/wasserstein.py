@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from dicali.core.arrays import to_numpy, to_tensor, valid_values
 from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.sources import as_knowledge, is_sample
 from dicali.core.options import whole
-from dicali.core.pool import Pool
-from dicali.core.quantiles import neighbours
-from dicali.core.sources import as_knowledge, is_sample
+from dicali.core.samples.arrays import to_numpy, to_tensor, valid_values
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.quantiles import neighbours
 
 
 def squared_wasserstein(preds: Any, other: Any, *, n_quantiles: int | None = None) -> torch.Tensor:

@@ -11,8 +11,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.arrays import exp2_
-from dicali.core.mixture import LOG2_E
+from dicali.core.knowledge.mixture import LOG2_E
+from dicali.core.samples.arrays import exp2_
 
 
 def terms_for(radius: float) -> int:

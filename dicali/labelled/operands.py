@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dicali.files.layout import plan_chunks
+from dicali.labelled.layout import plan_chunks
 
 
 @dataclass

@@ -1,0 +1,1 @@
+"""How far a sample is from a distribution: Stein sums, Wasserstein and the fit test."""

@@ -1,0 +1,1 @@
+"""Samples as the core sees them: arrays, groups, weights, pools and quantiles."""

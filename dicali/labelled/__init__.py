@@ -1,0 +1,1 @@
+"""Calibrate xarray objects cell by cell, lazily under dask."""
