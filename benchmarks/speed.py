@@ -3,25 +3,32 @@
 Name some benchmarks to run only those: ``python benchmarks/speed.py step grid``.
 """
 
+import os
 import subprocess
 import sys
+import tempfile
 import tracemalloc
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import cmethods
+import numba
 import numpy as np
 import torch
 import xarray as xr
 import xsdba
-from timing import fastest
+from threadpoolctl import threadpool_limits
+from timing import fastest, run_dicali
 from torch.utils.data import DataLoader
 
 import dicali
-from dicali.core.descent import Batch, Problem, Rows
-from dicali.core.samples.quantiles import knot_count, knots_for
+from dicali.core.descent import descend
+from dicali.core.samples.knots import KNOTS, knots_of
+from dicali.core.samples.pool import Pool
 from dicali.testbeds.networks import MLP
 from dicali.testbeds.tensors import Rows as TensorRows
 from dicali.training.quiet import quiet_trainer, quietly
@@ -42,13 +49,34 @@ def biased_pair(*shape: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def labelled(values: np.ndarray) -> xr.DataArray:
-    time = xr.date_range("1950", periods=values.shape[-1], freq="h")
+    """Days for a grid, and hours for one long series, which days could not hold."""
+    time = xr.date_range("1950", periods=values.shape[-1], freq="D" if values.ndim > 1 else "h")
     dims = ("cell", "time")[-values.ndim :]
     return xr.DataArray(values, {"time": time}, dims, "tas", {"units": "K"})
 
 
-def by_xsdba(preds: xr.DataArray, reference: xr.DataArray) -> Any:
-    return xsdba.EmpiricalQuantileMapping.train(reference, preds).adjust(preds).values
+def by_xsdba(preds: xr.DataArray, reference: xr.DataArray, by: str | None = None) -> xr.DataArray:
+    fitted = xsdba.EmpiricalQuantileMapping.train(reference, preds, group=by or "time")
+    return fitted.adjust(preds).compute()
+
+
+def by_cmethods(preds: xr.DataArray, reference: xr.DataArray, by: str | None = None) -> Any:
+    """Its quantile mapping takes no groups, so each month is a call of its own."""
+    if by:
+        return [by_cmethods(a, reference.sel(time=a.time)) for _, a in preds.groupby(by)]
+    return cmethods.adjust(
+        "quantile_mapping", obs=reference, simh=preds, simp=preds, n_quantiles=250, kind="+"
+    )
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """For dicali and its peers alike."""
+    before = numba.get_num_threads()
+    numba.set_num_threads(min(count, before))
+    with threadpool_limits(count):
+        yield
+    numba.set_num_threads(before)
 
 
 def pairwise_gradient(x: torch.Tensor, knowledge: dicali.Knowledge) -> torch.Tensor:
@@ -70,17 +98,16 @@ def step() -> Iterator[Ratio]:
         knowledge, preds = dicali.Knowledge.fit(reference), np.sort(preds)
 
         def one_step(count: int, preds: Any = preds, knowledge: Any = knowledge) -> float:
-            knots = knots_for(preds.size, count)
-            rows = Rows.of([Problem(preds[knots.ranks], knots, np.arange(count), knowledge)], 3.0)
-            batch = Batch(rows, rows.start)
-            return fastest(
-                lambda: (batch.step(batch.pair_sums()[1], 0.01), batch.misfit()), repeats=50
-            )[0]
+            """The mean over a descent's first 50 steps, with all its set-up."""
+            (knots,) = knots_of(Pool.of([preds]), exact_up_to=count)
+            start = (knots.x - knots.mean) / knots.std * knowledge.std + knowledge.mean
+            options = dicali.Options(max_steps=50, patience=50)
+            return fastest(partial(descend, start, knots, knowledge, options, count))[0] / 50
 
         (slow,) = fastest(partial(pairwise_gradient, torch.tensor(preds), knowledge), repeats=2)
-        for how, count in (("every value", n), ("knots, as calibrate does", knot_count(n))):
+        for how, count in (("every value", n), ("knots, as calibrate does", KNOTS)):
             fast = one_step(count)
-            basis = f"{fast * 1e3:.2f} ms, {slow:.2f} s"
+            basis = f"{fast * 1e3:.3f} ms, {slow:.2f} s"
             yield Ratio(f"Pairwise step / step on {how}, n = {n:,}", slow / fast, basis, low=target)
 
 
@@ -90,9 +117,7 @@ def million() -> Iterator[Ratio]:
     ours, *others = fastest(
         lambda: dicali.calibrate(preds, reference),
         lambda: by_xsdba(a, b),
-        lambda: cmethods.adjust(
-            "quantile_mapping", obs=b, simh=a, simp=a, n_quantiles=250, kind="+"
-        ),
+        lambda: by_cmethods(a, b),
         lambda: np.sort(preds),
         repeats=5,
     )
@@ -124,12 +149,45 @@ def ten_million() -> Iterator[Ratio]:
 def grid() -> Iterator[Ratio]:
     preds, reference = map(labelled, biased_pair(500, 10_950))
     by_cell = partial(dicali.calibrate_xarray, preds, reference, dim="time")
-    theirs, default, mapping = fastest(
-        lambda: by_xsdba(preds, reference), by_cell, lambda: by_cell(max_steps=0, transport=1)
+    for by, how, target in (("time.month", "by month", 1), (None, "no groups", 0.5)):
+        for count in (2, 1):
+            with threads(count):
+                peers = (partial(peer, preds, reference, by) for peer in (by_xsdba, by_cmethods))
+                ours, *others = fastest(partial(by_cell, by=by), *peers)
+            for name, theirs in zip(("xsdba", "python-cmethods"), others, strict=True):
+                work = f"500 cells × 10,950 days, {how}, {count} thread(s) / {name}"
+                high = target if (name, count) == ("xsdba", 2) else np.inf
+                yield Ratio(work, ours / theirs, f"{ours:.2f} s, {theirs:.2f} s", high=high)
+    ours, theirs = fastest(
+        partial(by_cell, max_steps=0, transport=1), partial(by_xsdba, preds, reference)
     )
-    for name, ours, high in (("defaults", default, 5), ("max_steps=0, transport=1", mapping, 1)):
-        basis = f"{ours:.2f} s, {theirs:.2f} s"
-        yield Ratio(f"500 cells × 10,950 days, {name} / xsdba", ours / theirs, basis, high=high)
+    work = "500 cells × 10,950 days, no groups, max_steps=0, transport=1 / xsdba"
+    yield Ratio(work, ours / theirs, f"{ours:.2f} s, {theirs:.2f} s", high=1)
+
+
+def command() -> Iterator[Ratio]:
+    """The README's command, beside a script that does the same with xsdba, file to file."""
+    script = (
+        "import sys, xarray as xr, xsdba; a, b = map(xr.load_dataarray, sys.argv[1:3]); "
+        "xsdba.EmpiricalQuantileMapping.train(b, a, group='time.month').adjust(a)"
+        ".to_netcdf(sys.argv[3])"
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        files = preds, reference, output = [Path(scratch) / f"{name}.nc" for name in "pro"]
+        for values, path in zip(biased_pair(500, 10_950), files, strict=False):
+            labelled(values).to_netcdf(path)
+        how = ["--var", "tas", "--dim", "time", "--by", "time.month", "--overwrite"]
+        times = fastest(
+            partial(
+                run_dicali, ["calibrate", preds, "--reference", reference, "--output", output, *how]
+            ),
+            partial(
+                subprocess.run, [sys.executable, "-W", "ignore", "-c", script, *files], check=True
+            ),
+            repeats=2,
+        )
+    work = "The README's command on that grid, start to finish / an xsdba script"
+    yield Ratio(work, times[0] / times[1], "{:.2f} s, {:.2f} s".format(*times))
 
 
 def callback() -> Iterator[Ratio]:
@@ -162,10 +220,17 @@ def start_up() -> Iterator[Ratio]:
     basis = "{:.2f} s, {:.2f} s".format(*times)
     yield Ratio("Import and one calibrate / import torch", times[0] / times[1], basis, high=1.3)
 
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        run = partial(subprocess.run, [sys.executable, "-c", ours], check=True, env=environment)
+        first, later = fastest(run, run, repeats=1)
+    basis = f"{first:.2f} s, {later:.2f} s"
+    yield Ratio("Seconds that the first run ever spends compiling", first - later, basis, high=10)
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    every = {f.__name__: f for f in (step, million, ten_million, grid, callback, start_up)}
+    every = {f.__name__: f for f in (step, million, ten_million, grid, command, callback, start_up)}
     print("| Work | Result | Target | Met | Basis |\n| --- | --- | --- | --- | --- |")
     for name in sys.argv[1:] or every:
         for work, value, basis, low, high in every[name]():

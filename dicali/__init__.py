@@ -16,7 +16,7 @@ sys.meta_path.append(MovedModules())
 _HOMES = {
     "Calibration": "core.calibrate",
     "CalibrationMap": "core.map",
-    "CalibrationWarning": "core.algorithm",
+    "CalibrationWarning": "core.warning",
     "FieldCalibrator": "fields",
     "HybridLossModule": "training.modules",
     "KSDCalibrationCallback": "training.callback",
@@ -38,24 +38,24 @@ _HOMES = {
     "compare": "comparison.models",
     "estimate_skill": "core.discrepancy.scores",
     "frontier": "report.tradeoff",
-    "ksd": "core.discrepancy.stein",
+    "ksd": "core.discrepancy.differentiable",
     "ksd_test": "core.discrepancy.goodness",
-    "squared_wasserstein": "core.discrepancy.wasserstein",
+    "squared_wasserstein": "core.discrepancy.differentiable",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
     from dicali.comparison.models import compare as compare
-    from dicali.core.algorithm import CalibrationWarning as CalibrationWarning
     from dicali.core.calibrate import Calibration as Calibration
     from dicali.core.calibrate import calibrate as calibrate
+    from dicali.core.discrepancy.differentiable import ksd as ksd
+    from dicali.core.discrepancy.differentiable import squared_wasserstein as squared_wasserstein
     from dicali.core.discrepancy.goodness import ksd_test as ksd_test
     from dicali.core.discrepancy.scores import estimate_skill as estimate_skill
-    from dicali.core.discrepancy.stein import ksd as ksd
-    from dicali.core.discrepancy.wasserstein import squared_wasserstein as squared_wasserstein
     from dicali.core.knowledge.distribution import Knowledge as Knowledge
     from dicali.core.map import CalibrationMap as CalibrationMap
     from dicali.core.options import Options as Options
+    from dicali.core.warning import CalibrationWarning as CalibrationWarning
     from dicali.fields import FieldCalibrator as FieldCalibrator
     from dicali.labelled.calibrate import calibrate_xarray as calibrate_xarray
     from dicali.labelled.map import XarrayMap as XarrayMap

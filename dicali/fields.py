@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.algorithm import fit_pool
-from dicali.core.calibrate import calibrate_members
-from dicali.core.knowledge.distribution import Knowledge, fit_each
+from dicali.core.calibrate import calibrate_groups, calibrate_members
+from dicali.core.group import summarise
+from dicali.core.knowledge.distribution import Knowledge
 from dicali.core.options import Options, number, parse_options, positive
-from dicali.core.samples.arrays import like, refuse_infinite, to_numpy, valid_values
+from dicali.core.samples.arrays import like, refuse_infinite, to_numpy
 from dicali.core.samples.groups import split
-from dicali.core.samples.pool import Pool
+from dicali.core.samples.sample import Sample
 from dicali.version import __version__
 
 
@@ -69,18 +69,15 @@ class FieldCalibrator:
         if band_width is None:
             if max_wavenumber is not None:
                 raise ValueError("max_wavenumber applies to bands. Give band_width as well.")
-            levels = [
-                valid_values(f, "A level of snapshots", at_least=2) for f in fields.swapaxes(0, 1)
-            ]
-            fitted = fit_each(Pool(levels), n_components=1)
+            fitted = [Knowledge.fit(level, n_components=1) for level in fields.swapaxes(0, 1)]
             knowledge = [Knowledge.normal(k.mean, k.std, bounds=k.bounds) for k in fitted]
             return cls(settings, fields.shape[1:], knowledge, None)
 
         finest = np.inf if max_wavenumber is None else number("max_wavenumber", max_wavenumber, 1)
         rings = _rings(fields.shape[1:], positive("band_width", band_width), finest)
         amplitudes = np.abs(_spectrum(fields, "snapshots")).reshape(len(fields), -1)
-        pool = Pool([_signed(amplitudes[:, ring]) for ring in rings])
-        knowledge = [Knowledge.normal(0, max(std, _TINY)) for std in pool.moments[1]]
+        stds = [Sample.of(_signed(amplitudes[:, ring])).moments()[1] for ring in rings]
+        knowledge = [Knowledge.normal(0, max(std, _TINY)) for std in stds]
         return cls(settings, fields.shape[1:], knowledge, rings)
 
     def __call__(self, state: Any) -> Any:
@@ -99,8 +96,9 @@ class FieldCalibrator:
 
         spectrum = _spectrum(values, "state").reshape(-1)
         amplitudes = np.abs(spectrum)
-        pool = Pool([_signed(amplitudes[ring]) for ring in self._rings])
-        fits = fit_pool(pool, self._knowledge, self.options, record=False)
+        signed = [_signed(amplitudes[ring]) for ring in self._rings]
+        groups = summarise(signed, self._knowledge, self.options)
+        fits = calibrate_groups(groups, self.options, record=False)
         for ring, fit in zip(self._rings, fits, strict=True):
             old = amplitudes[ring]
             spectrum[ring] *= fit.curve(old) / np.where(old > 0, old, 1)

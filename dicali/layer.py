@@ -2,20 +2,22 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import nn
 
-from dicali.core.algorithm import MIN_VALUES
-from dicali.core.calibrate import calibrate_members
+from dicali.core.calibrate import calibrate
 from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.map import CalibrationMap
 from dicali.core.options import parse_options
-from dicali.core.samples.arrays import to_numpy, to_tensor
-from dicali.core.samples.groups import Label, look_up, split
+from dicali.core.samples.arrays import to_numpy
+from dicali.core.samples.groups import Label, label_array, look_up, split
+from dicali.core.samples.sample import MIN_VALUES
+from dicali.core.samples.tensors import to_tensor
 from dicali.core.storage import FORMAT_VERSIONS, check_version
 
 
@@ -32,7 +34,7 @@ class _Tables(NamedTuple):
 
     @classmethod
     def of(cls, fitted: CalibrationMap) -> "_Tables":
-        curves = fitted._curves
+        curves = fitted.curves
         longest = max((curve.x.size - 1 for curve in curves.values()), default=1)
         segments = np.full((len(curves), 3, 1 << (longest - 1).bit_length()), np.inf)
         for row, curve in zip(segments, curves.values(), strict=True):
@@ -92,9 +94,9 @@ class KSDLayer(nn.Module):
         """Whether the layer holds a map."""
         return bool(self._names)
 
-    def fit(self, preds: Any, groups: Any = None) -> "KSDLayer":
-        """Fit the map to uncalibrated predictions, and return the layer."""
-        self._store(self._calibrate(preds, groups))
+    def fit(self, preds: Any, groups: Any = None, *, weights: Any = None) -> "KSDLayer":
+        """Fit the map to uncalibrated predictions, as ``calibrate`` does, and return the layer."""
+        self._store(self._calibrate(preds, groups, weights))
         return self
 
     def forward(self, preds: torch.Tensor, groups: Any = None) -> torch.Tensor:
@@ -122,15 +124,15 @@ class KSDLayer(nn.Module):
         return f"fitted to {len(self._names)} group(s)" if self.fitted else "not fitted"
 
     @torch.compiler.disable
-    def _calibrate(self, preds: Any, groups: Any) -> _Tables:
+    def _calibrate(self, preds: Any, groups: Any, weights: Any = None) -> _Tables:
         values = to_numpy(preds, "preds")
-        if values.size < MIN_VALUES:
+        if values.size < MIN_VALUES and weights is None:
             raise ValueError(
                 f"KSDLayer got {values.size} value(s), too few to have a distribution. Call "
                 f"layer.fit(preds) on at least {MIN_VALUES}; it then takes batches of any size."
             )
-        result = calibrate_members(values, split(values, groups), self.knowledge, self.options)
-        return _Tables.of(result.map)
+        how = {"groups": groups, "weights": weights, **asdict(self.options)}
+        return _Tables.of(calibrate(preds, self.knowledge, **how).map)
 
     def _store(self, tables: _Tables) -> None:
         device = self.get_buffer("version").device
@@ -163,7 +165,7 @@ def _moved(table: torch.Tensor, device: torch.device) -> torch.Tensor:
 
 
 def _rows(preds: torch.Tensor, groups: Any, names: list[Label]) -> torch.Tensor:
-    members = split(to_numpy(preds, "preds"), groups)
+    members = split(to_numpy(preds, "preds"), label_array(groups, preds))
     found = look_up({name: row for row, name in enumerate(names)}, members, "map")
     rows = np.zeros(preds.numel(), dtype=np.int64)
     for index, row in zip(members.values(), found, strict=True):

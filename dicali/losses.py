@@ -1,5 +1,6 @@
 """Distribution terms for a training loss. All have no units, and cost time linear in the batch."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,19 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from dicali.core.discrepancy.stein import stein_rows
-from dicali.core.knowledge.mixture import Mixture
+from dicali.core.discrepancy.stein import ksd_and_gradient
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.options import positive
 from dicali.core.samples.arrays import to_numpy
-from dicali.core.samples.groups import look_up, split
-from dicali.core.samples.quantiles import own_probits
+from dicali.core.samples.groups import label_array, look_up, split
+from dicali.core.samples.quantiles import midpoints, probit
 
 
 class DistributionLoss(nn.Module):
     """A discrepancy between a batch and the knowledge, averaged over groups by their sizes.
 
-    NaN is ignored, and so is a group with one value in the batch. A subclass gives ``by_group``.
+    NaN is ignored, and so is a group with one value in the batch, or whose knowledge is all at
+    a bound. A subclass gives ``by_group``.
     """
 
     def __init__(self, knowledge: Any) -> None:
@@ -28,7 +29,6 @@ class DistributionLoss(nn.Module):
         self._rows = {label: row for row, label in enumerate(table)}
         self._knowledge = list(table.values())
         self._moments = np.array([(known.mean, known.std) for known in self._knowledge])
-        self._mixtures = Mixture.stack([known._mixture for known in self._knowledge])
 
     @property
     def variance(self) -> float:
@@ -38,15 +38,16 @@ class DistributionLoss(nn.Module):
     def forward(self, preds: torch.Tensor, groups: Any = None) -> torch.Tensor:
         dtype = torch.promote_types(preds.dtype, torch.float32)
         values = to_numpy(preds, "preds")
-        members = split(values, groups)
+        members = split(values, label_array(groups, preds))
         rows = np.array(look_up(self._rows, members, "knowledge"), dtype=np.intp)
         everywhere = np.arange(values.size)
         indices = [everywhere[index] for index in members.values()]
         sizes = np.array([index.size for index in indices])
-        if not (sizes > 1).any():
+        usable = (sizes > 1) & (self._moments[rows, 1] > 0)
+        if not usable.any():
             return preds.reshape(-1)[:0].sum().to(dtype)
-        index = np.concatenate([index for index in indices if index.size > 1])
-        rows, sizes = rows[sizes > 1], sizes[sizes > 1]
+        index = np.concatenate([*compress(indices, usable)])
+        rows, sizes = rows[usable], sizes[usable]
         mean, std = torch.from_numpy(self._moments[rows].repeat(sizes, axis=0)).T
         z = (preds.reshape(-1).cpu().double()[index] - mean) / std
         each = self.by_group(z, sizes, rows)
@@ -82,14 +83,14 @@ class KSDLoss(DistributionLoss):
         self.bandwidth = positive("bandwidth", bandwidth)
 
     def by_group(self, z: torch.Tensor, sizes: NDArray, rows: NDArray) -> torch.Tensor:
-        column = np.arange(sizes.max())
-        held = column < sizes[:, None]
-        x = z.detach().numpy()[(np.cumsum(sizes) - sizes)[:, None] + column * held]
-        mixtures = self._mixtures.rows(rows)
-        value, gradient = stein_rows(x, held.astype(np.float64), mixtures, self.bandwidth)
+        groups = zip(np.split(z.detach().numpy(), sizes.cumsum()[:-1]), rows, strict=True)
+        found = [
+            ksd_and_gradient(x, None, self._knowledge[row], self.bandwidth) for x, row in groups
+        ]
+        values, gradients = zip(*found, strict=True)
         # The second term is zero, and hands the analytic gradient to autograd.
-        carrier = torch.from_numpy(gradient[held]) * (z - z.detach())
-        return torch.from_numpy(value) + _sum_by_group(carrier, sizes)
+        carrier = torch.from_numpy(np.concatenate(gradients)) * (z - z.detach())
+        return z.new_tensor(values) + _sum_by_group(carrier, sizes)
 
 
 class WassersteinLoss(DistributionLoss):
@@ -105,7 +106,7 @@ class WassersteinLoss(DistributionLoss):
         order = np.lexsort([z.detach().numpy(), np.arange(sizes.size).repeat(sizes)])
         known = [self._knowledge[row] for row in rows]
         exact = [
-            k._standardise(k._at_probits(own_probits(size, size)))
+            k.standardise(k.at_probits(probit(midpoints(size))))
             for k, size in zip(known, sizes.tolist(), strict=True)
         ]
         gaps = z[order] - torch.from_numpy(np.concatenate(exact))
@@ -129,8 +130,13 @@ class MMDLoss(DistributionLoss):
         nodes = (np.arange(32) + 0.5) / 6
         self._weights = np.exp(-(nodes**2) / 2) * np.sqrt(2 / np.pi) / 6
         self._frequencies = omega = nodes / positive("bandwidth", bandwidth)
-        weights, means, stds = (field[..., None] for field in self._mixtures)
-        known = (weights * np.exp(1j * omega * means - (omega * stds) ** 2 / 2)).sum(axis=1)
+        mixtures = (np.array(each.standard_mixture)[..., None] for each in self._knowledge)
+        known = np.array(
+            [
+                (w * np.exp(1j * omega * m - (omega * s) ** 2 / 2)).sum(axis=0)
+                for w, m, s in mixtures
+            ]
+        )
         self._known = np.stack([known.real, known.imag], axis=1)
 
     def by_group(self, z: torch.Tensor, sizes: NDArray, rows: NDArray) -> torch.Tensor:

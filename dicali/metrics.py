@@ -8,14 +8,15 @@ import torch
 from numpy.typing import NDArray
 from torchmetrics import Metric
 
-from dicali.core.discrepancy.boxes import BoxSums
-from dicali.core.discrepancy.stein import box_sums
+from dicali.core.discrepancy import boxes
+from dicali.core.discrepancy.stein import box_table, statistic
 from dicali.core.discrepancy.wasserstein import even_levels, pooled_wasserstein
 from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.options import positive
-from dicali.core.samples.arrays import to_numpy, valid_values
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks, current_ranks
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.torch_ranks import current_ranks
+from dicali.core.samples.weights import Counted, weights_of_target
 
 
 def _stay_local(state: torch.Tensor, group: Any = None) -> list[torch.Tensor]:
@@ -73,14 +74,18 @@ class KernelSteinDiscrepancy(_PooledMetric):
         self.knowledge, self.bandwidth = as_knowledge(knowledge), positive("bandwidth", bandwidth)
         # MetricCollection merges metrics whose states have the same names and similar values.
         # These sums depend on the configuration, so their name does too.
-        setting = repr((self.knowledge._to_dict(), self.bandwidth))
-        self._state = f"sums_{hashlib.sha256(setting.encode()).hexdigest()[:16]}"
+        self.knowledge.require_density()
+        setting = repr((self.knowledge.to_dict(), self.bandwidth))
+        self._state = f"boxes_{hashlib.sha256(setting.encode()).hexdigest()[:16]}"
         self.add_state(self._state, [], dist_reduce_fx="cat")
 
-    def update(self, preds: torch.Tensor, target: torch.Tensor | None = None) -> None:
+    @torch.compiler.disable
+    def update(
+        self, preds: torch.Tensor, target: torch.Tensor | None = None, weights: Any = None
+    ) -> None:
         """Add a batch of any shape. ``target`` is unused, and lets a collection pass one."""
-        values = valid_values(to_numpy(preds, "preds"), "preds")
-        self._append(self._state, box_sums(values, self.knowledge, self.bandwidth).table)
+        values, weights, _ = Counted.of(preds, weights, partial=True)
+        self._append(self._state, box_table(values, weights, self.knowledge, self.bandwidth))
         self._compact()
 
     def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
@@ -88,13 +93,32 @@ class KernelSteinDiscrepancy(_PooledMetric):
         self._compact()
 
     def _compact(self) -> None:
-        merged = BoxSums.merge([self._read(self._state)])
+        merged = boxes.merge([self._read(self._state)])
         getattr(self, self._state).clear()
-        self._append(self._state, merged.table)
+        self._append(self._state, merged)
 
     def compute(self) -> torch.Tensor:
-        sums = BoxSums.merge(self._ranks().gather(self._read(self._state)))
-        return self._scalar(sums.statistic(self.bandwidth) if sums.count > 1 else np.nan)
+        table = boxes.merge(self._ranks().gather(self._read(self._state)))
+        return self._scalar(statistic(table, self.bandwidth))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for key in [key for key in state_dict if key.startswith(f"{prefix}sums_")]:
+            state_dict[prefix + self._state] = list(map(_from_unweighted, state_dict.pop(key)))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._state.startswith("sums_"):
+            old, self._state = self._state, self._state.replace("sums_", "boxes_")
+            self.add_state(self._state, [], dist_reduce_fx="cat", persistent=self._persistent[old])
+            getattr(self, self._state).extend(map(_from_unweighted, vars(self).pop(old)))
+            del self._defaults[old], self._persistent[old], self._reductions[old]
+
+
+def _from_unweighted(state: torch.Tensor) -> torch.Tensor:
+    """A state named ``sums_…``, whose rows have a box's number and no count of self-pairs."""
+    rows = state.view(torch.float64).reshape(-1, boxes.SUMS - 1 + boxes.TERMS)
+    return torch.cat([2 * rows[:, :1], rows[:, 1:2], rows[:, 1:]], 1).reshape(-1).view(torch.int64)
 
 
 class SquaredWasserstein(_PooledMetric):
@@ -117,29 +141,50 @@ class SquaredWasserstein(_PooledMetric):
         even_levels(n_quantiles)
         self.knowledge = None if knowledge is None else as_knowledge(knowledge)
         self.n_quantiles = n_quantiles
-        self.add_state("preds_bits", [], dist_reduce_fx="cat")
-        if self.knowledge is None:
-            self.add_state("target_bits", [], dist_reduce_fx="cat")
+        for side in ("preds", "target")[: 2 if self.knowledge is None else 1]:
+            self.add_state(f"{side}_bits", [], dist_reduce_fx="cat")
+            self.add_state(f"{side}_weighted_bits", [], dist_reduce_fx="cat")
 
-    def update(self, preds: torch.Tensor, target: torch.Tensor | None = None) -> None:
-        """Add a batch of any shape. NaN is ignored in each argument separately."""
-        values = valid_values(to_numpy(preds, "preds"), "preds")
+    @torch.compiler.disable
+    def update(
+        self, preds: torch.Tensor, target: torch.Tensor | None = None, weights: Any = None
+    ) -> None:
+        """Add a batch of any shape. NaN is ignored in each argument separately.
+
+        A ``target`` in the shape of ``preds`` takes the same ``weights``.
+        """
+        batch = {"preds": Counted.of(preds, weights, partial=True)}
         if self.knowledge is None:
             if target is None:
                 raise ValueError(
                     "SquaredWasserstein has nothing to compare with. Pass target to update, "
                     "or give the metric a knowledge."
                 )
-            self._append("target_bits", valid_values(to_numpy(target, "target"), "target"))
-        self._append("preds_bits", values)
+            shared = weights_of_target(weights, preds, target)
+            batch["target"] = Counted.of(target, shared, "target", partial=True)
+        for side, (values, own, _) in batch.items():
+            if own is None:
+                self._append(f"{side}_bits", values)
+            else:
+                self._append(f"{side}_weighted_bits", np.column_stack([values, own]))
 
     def compute(self) -> torch.Tensor:
-        preds = Pool([self._read("preds_bits")], self._ranks())
-        if self.knowledge is None:
-            other: Any = Pool([self._read("target_bits")], preds.ranks)
-            empty = not (preds.counts[0] and other.counts[0])
-        else:
-            other, empty = [self.knowledge], not preds.counts[0]
-        return self._scalar(
-            np.nan if empty else pooled_wasserstein(preds, other, self.n_quantiles)[0]
-        )
+        preds = self._pool("preds")
+        other: Any = self._pool("target") if self.knowledge is None else [self.knowledge]
+        if not preds.counts[0] or (self.knowledge is None and not other.counts[0]):
+            return self._scalar(np.nan)
+        return self._scalar(pooled_wasserstein(preds, other, self.n_quantiles)[0])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for side in ("preds", "target"):  # a pickle may be from before there were weights
+            if f"{side}_bits" in state and f"{side}_weighted_bits" not in state:
+                self.add_state(f"{side}_weighted_bits", [], dist_reduce_fx="cat")
+
+    def _pool(self, side: str) -> Pool:
+        plain = self._read(f"{side}_bits")
+        values, weights = self._read(f"{side}_weighted_bits").reshape(-1, 2).T
+        if not values.size:
+            return Pool.of([plain], None, self._ranks())
+        weights = np.append(np.ones(plain.size), weights)
+        return Pool.of([np.append(plain, values)], [weights], self._ranks())

@@ -9,12 +9,12 @@ from typing import Any
 
 MOVED = {
     "dicali.core.calibration": "dicali.core.calibrate",
-    "dicali.core.fitting": "dicali.core.algorithm",
+    "dicali.core.fitting": "dicali.core.fit",
     "dicali.core.goodness": "dicali.core.discrepancy.goodness",
     "dicali.core.mixture": "dicali.core.knowledge.mixture",
     "dicali.core.scores": "dicali.core.discrepancy.scores",
-    "dicali.core.stein": "dicali.core.discrepancy.stein",
-    "dicali.core.wasserstein": "dicali.core.discrepancy.wasserstein",
+    "dicali.core.stein": "dicali.core.discrepancy.differentiable",
+    "dicali.core.wasserstein": "dicali.core.discrepancy.differentiable",
     "dicali.files.labelled": "dicali.labelled.calibrate",
     "dicali.files.xarray_map": "dicali.labelled.map",
 }

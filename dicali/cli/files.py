@@ -1,5 +1,6 @@
 """``dicali calibrate``, ``fit-map`` and ``apply-map``."""
 
+import threading
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -17,11 +18,12 @@ from tqdm.dask import TqdmCallback
 from dicali.core.knowledge import Knowledge
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options
-from dicali.core.samples.quantiles import LEVELS, sample_quantiles
+from dicali.core.samples.quantiles import LEVELS
+from dicali.core.samples.sample import Sample
 from dicali.core.storage import atomic_path
 from dicali.files.variables import FileVariable, output_format
-from dicali.labelled.blocks import Tally
-from dicali.labelled.calibrate import Plan
+from dicali.labelled.calibrate import MatchedInputs
+from dicali.labelled.cellwise import Observer
 from dicali.labelled.layout import labels_of
 from dicali.labelled.map import XarrayMap
 
@@ -29,15 +31,15 @@ from dicali.labelled.map import XarrayMap
 def calibrate(arguments: Namespace) -> None:
     output_format(arguments.output)
     _check_outputs(arguments, arguments.reference, arguments.figure)
-    preds, plan = _plan(arguments)
+    preds, inputs = _inputs(arguments)
     distances = _Distances()
-    tally = Tally(distances.add)
+    observer = Observer(distances.add)
     with _computing(arguments):
-        result = plan.calibrate(arguments.memory_limit, tally, lazy=True)
+        result = inputs.calibrate(arguments.memory_limit, observer, lazy=True)
         with atomic_path(arguments.output) as draft:
             preds.write(result, draft)
-            _require_work(tally)
-    tally.warn()
+            _require_work(observer)
+    observer.warn()
     if distances.count:
         before, after = distances.squares / distances.count
         units = preds.data.attrs.get("units")
@@ -52,19 +54,19 @@ def calibrate(arguments: Namespace) -> None:
 
 def fit_map(arguments: Namespace) -> None:
     _check_outputs(arguments, arguments.reference)
-    _, plan = _plan(arguments)
-    tally = Tally()
+    _, inputs = _inputs(arguments)
+    observer = Observer()
     with _computing(arguments), atomic_path(arguments.output) as draft:
-        XarrayMap._from_plan(
-            plan,
-            _by(arguments, plan.preds),
+        XarrayMap.from_inputs(
+            inputs,
+            _by(arguments, inputs.preds),
             arguments.trim,
             arguments.memory_limit,
-            tally,
+            observer,
             lazy=True,
         ).save(draft)
-        _require_work(tally)
-    tally.warn()
+        _require_work(observer)
+    observer.warn()
     print(f"Wrote {arguments.output}")
 
 
@@ -72,13 +74,13 @@ def apply_map(arguments: Namespace) -> None:
     output_format(arguments.output)
     _check_outputs(arguments, arguments.map)
     if _is_json(arguments.map):
-        fitted = XarrayMap._from_map(CalibrationMap.load(arguments.map), arguments.by or [])
+        fitted = XarrayMap.from_map(CalibrationMap.load(arguments.map), arguments.by or [])
     else:
         fitted = XarrayMap.load(arguments.map)
-    preds = _open(arguments, arguments.preds, arguments.var, arguments.by or fitted._label_names)
+    preds = _open(arguments, arguments.preds, arguments.var, arguments.by or fitted.label_names)
     with _computing(arguments), atomic_path(arguments.output) as draft:
         check_fill = not arguments.no_fill_check
-        result = fitted._apply(
+        result = fitted.apply(
             preds.data, arguments.by, check_fill, arguments.memory_limit, lazy=True
         )
         preds.write(result, draft)
@@ -98,7 +100,7 @@ def _by(arguments: Namespace, preds: xr.DataArray) -> list[Any]:
     ]
 
 
-def _plan(arguments: Namespace) -> tuple[FileVariable, Plan]:
+def _inputs(arguments: Namespace) -> tuple[FileVariable, MatchedInputs]:
     years = getattr(arguments, "years", None)
     labels = [*(arguments.by or []), *(["time.year"] if years else [])]
     preds = _open(arguments, arguments.preds, arguments.var, labels)
@@ -118,7 +120,7 @@ def _plan(arguments: Namespace) -> tuple[FileVariable, Plan]:
     ]
     options = {field.name: getattr(arguments, field.name) for field in fields(Options)}
     fitting = bounds, arguments.n_components, not arguments.no_fill_check, options
-    return preds, Plan.of(data, reference, dim, _by(arguments, data), *fitting)
+    return preds, MatchedInputs.of(data, reference, dim, _by(arguments, data), *fitting)
 
 
 def _within(data: xr.DataArray, years: list[int] | None) -> xr.DataArray:
@@ -156,17 +158,17 @@ def _check_outputs(arguments: Namespace, other_input: str, figure: str | None = 
         raise ValueError(f"--figure is {figure}. End its name in .png, .pdf, .svg or .jpg.")
 
 
-def _require_work(tally: Tally) -> None:
-    if not tally.total:
+def _require_work(observer: Observer) -> None:
+    if not observer.caveats.groups:
         raise ValueError("preds has no values: it is all NaN. Check --var and --fill-value.")
 
 
 @contextmanager
 def _computing(arguments: Namespace) -> Iterator[None]:
-    """Two threads, which is what the memory limit is shared between, and a progress bar."""
+    """One chunk at a time, whose cells are shared out over threads, and a progress bar."""
     try:
         with (
-            dask.config.set(scheduler="threads", num_workers=2),
+            dask.config.set(scheduler="synchronous"),
             TqdmCallback(desc=arguments.var, disable=None),
         ):
             yield
@@ -180,17 +182,19 @@ class _Distances:
     def __init__(self) -> None:
         self.squares, self.count = np.zeros(2), 0
         self._kept: list[NDArray] = []
-        self._seen, self._stride = 0, 1
+        self._seen, self._stride, self._lock = 0, 1, threading.Lock()
 
     def add(self, before: NDArray, after: NDArray, knowledge: Knowledge) -> None:
-        quantiles = [sample_quantiles(np.sort(values), LEVELS) for values in (before, after)]
-        self.squares += before.size * np.square(quantiles - knowledge._quantiles).mean(axis=1)
-        self.count += before.size
-        if self._seen % self._stride == 0:
-            self._kept.append(np.array([*quantiles, knowledge._quantiles]))
-        if len(self._kept) > 500:  # thin out, so that memory does not grow with the grid
-            self._kept, self._stride = self._kept[::2], 2 * self._stride
-        self._seen += 1
+        quantiles = [Sample.of(values).quantiles(LEVELS) for values in (before, after)]
+        squares = np.square(quantiles - knowledge.level_quantiles).mean(axis=1)
+        with self._lock:
+            self.squares += before.size * squares
+            self.count += before.size
+            if self._seen % self._stride == 0:
+                self._kept.append(np.array([*quantiles, knowledge.level_quantiles]))
+            if len(self._kept) > 500:  # thin out, so that memory does not grow with the grid
+                self._kept, self._stride = self._kept[::2], 2 * self._stride
+            self._seen += 1
 
     def save_figure(self, path: str, label: str) -> None:
         from dicali.training.densities import Densities

@@ -86,7 +86,7 @@ class Outcome:
         if results.mse.isna().any():
             notes.append(f"{results.mse.isna().sum()} run(s) diverged, and have no score.")
         maps = {
-            m: CalibrationMap._from_dict(r["map"]) for m, r in self.headline.items() if "map" in r
+            m: CalibrationMap.from_dict(r["map"]) for m, r in self.headline.items() if "map" in r
         }
         return Findings(
             title, notes, results, summary, sections + self._first_seed(), maps, settings

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 from dicali.core.discrepancy.scores import errors
 from dicali.core.knowledge.sources import as_knowledge_table
-from dicali.core.samples.groups import label_array
+from dicali.core.samples.arrays import as_array
 from dicali.training.modules import Batch, RegressionModule, by_sample
 from dicali.training.quiet import quiet_trainer
 from dicali.training.source import offered_knowledge
@@ -54,7 +54,7 @@ class Evaluation:
     def _labels(batch: Batch) -> NDArray | None:
         if batch.groups is None:
             return None
-        labels = label_array(by_sample(batch.groups, batch.target))
+        labels = as_array(by_sample(batch.groups, batch.target), "groups")
         return np.broadcast_to(labels, batch.target.shape).copy()
 
 

@@ -95,7 +95,7 @@ def _record_of(callback: Any) -> dict[str, Any]:
         {"ksd": trace.ksd.tolist(), "w2sq": trace.w2sq.tolist(), "best_step": trace.best_step}
         for trace in callback.result.history.values()
     ]
-    return {"map": callback.map._to_dict(), "traces": traces}
+    return {"map": callback.map.to_dict(), "traces": traces}
 
 
 def _train(task: Task, protocol: Protocol, training: Training) -> RegressionModule:

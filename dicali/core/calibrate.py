@@ -1,20 +1,25 @@
 """``calibrate``: the algorithm on an array of predictions."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.algorithm import Trace, fit_pool, warn_skipped
+from dicali.core.algorithm import calibrate_group, normalised
+from dicali.core.fit import Caveats, Fit, Trace
+from dicali.core.group import Group, summarise
 from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
 from dicali.core.map import CalibrationMap, map_groups
 from dicali.core.options import Options, parse_options
 from dicali.core.samples.arrays import like, require_values, to_numpy
-from dicali.core.samples.groups import Index, Label, in_order, look_up, split
-from dicali.core.samples.pool import Pool
+from dicali.core.samples.fill import warn_of_fill
+from dicali.core.samples.groups import Index, Label, label_array, look_up, parts, split
+from dicali.core.samples.pool import shared_members
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.weights import as_weights
+from dicali.core.threads import MAX_THREADS, in_parallel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +45,27 @@ class Calibration:
         return strengths.get(None, strengths)
 
 
-def calibrate(preds: Any, knowledge: Any, *, groups: Any = None, **options: Any) -> Calibration:
+def calibrate(
+    preds: Any, knowledge: Any, *, groups: Any = None, weights: Any = None, **options: Any
+) -> Calibration:
     """Move predictions toward a known distribution, keeping their order.
 
     The steps are normalise, descend the KSD, transport, skill and strength; the last three do
-    nothing by default. It costs about one sort, needs no labels, and passes no gradients.
+    nothing by default. Where the knowledge has a point mass at a bound, as rain has at zero, that
+    share of the predictions goes to the bound. It costs about one sort, needs no labels, and
+    passes no gradients.
 
     Args:
         preds: A tensor or an array of any shape. NaN is ignored and stays NaN.
         knowledge: A ``Knowledge``, samples, a torch or SciPy distribution, a fitted
             ``GaussianMixture``, a saved file's path, or a mapping from group to any of these.
         groups: Numbers or strings that broadcast against ``preds``. Each group is calibrated
-            on its own.
+            on its own. A DataArray or a Series is matched to ``preds`` by name and index.
+        weights: How much each prediction counts, such as its cell's area; likewise matched. A
+            whole number counts as that many repeats. A value of no weight is still calibrated.
         **options: See ``Options``.
 
+    >>> import numpy as np
     >>> from dicali import Knowledge
     >>> preds = np.random.default_rng(0).uniform(size=1000)
     >>> result = calibrate(preds, Knowledge.normal(360, 40))
@@ -62,9 +74,10 @@ def calibrate(preds: Any, knowledge: Any, *, groups: Any = None, **options: Any)
     """
     settings = parse_options(**options)
     values = to_numpy(preds, "preds")
-    result = calibrate_members(
-        values, split(values, groups), as_knowledge_table(knowledge), settings
-    )
+    warn_of_fill(values, "preds")
+    members = split(values, label_array(groups, preds))
+    weights = as_weights(weights, preds, values)
+    result = calibrate_members(values, members, as_knowledge_table(knowledge), settings, weights)
     calibrated, normalized = like(result.values, preds), like(result.normalized, preds)
     return Calibration(calibrated, normalized, result.map, result.history)
 
@@ -74,6 +87,7 @@ def calibrate_members(
     members: dict[Label, Index],
     knowledge: KnowledgeTable,
     options: Options,
+    weights: NDArray | None = None,
     ranks: Ranks = ONE_PROCESS,
     positions: NDArray | None = None,
 ) -> Calibration:
@@ -81,23 +95,23 @@ def calibrate_members(
     members = shared_members(members, ranks)
     require_values(len(members), "preds")
     known = look_up(knowledge, members, "knowledge")
-    places = None if positions is None else parts(positions, members.values())
-    fits = fit_pool(Pool(parts(values, members.values()), ranks, places), known, options)
-    warn_skipped(sum(fit.skipped for fit in fits), len(fits))
+    weighed, placed = (
+        None if each is None else parts(each, members) for each in (weights, positions)
+    )
+    groups = summarise(parts(values, members), known, options, weighed, ranks, placed)
+    fits = dict(zip(members, calibrate_groups(groups, options), strict=True))
+    Caveats.of(groups).warn()
     return Calibration(
-        map_groups(values, members, [fit.curve for fit in fits]),
-        map_groups(values, members, [fit.normaliser for fit in fits]),
-        CalibrationMap({label: fit.curve for label, fit in zip(members, fits, strict=True)}),
-        {label: fit.trace for label, fit in zip(members, fits, strict=True)},
+        map_groups(values, members, [fit.curve for fit in fits.values()]),
+        map_groups(
+            values, members, [partial(normalised, group=g, options=options) for g in groups]
+        ),
+        CalibrationMap({label: fit.curve for label, fit in fits.items()}),
+        {label: fit.trace for label, fit in fits.items()},
     )
 
 
-def shared_members(members: dict[Label, Index], ranks: Ranks) -> dict[Label, Index]:
-    """``members`` for every group that any process holds, in one agreed order."""
-    labels = in_order({label for held in ranks.gather(list(members)) for label in held})
-    return {label: members.get(label, np.empty(0, dtype=np.intp)) for label in labels}
-
-
-def parts(values: NDArray, indices: Iterable[Index]) -> list[NDArray]:
-    flat = values.reshape(-1)
-    return [flat[index] for index in indices]
+def calibrate_groups(groups: Sequence[Group], options: Options, record: bool = True) -> list[Fit]:
+    """Fit each group, on several threads if there is a descent to share out."""
+    fit = partial(calibrate_group, options=options, record=record)
+    return in_parallel(fit, groups, at_most=MAX_THREADS if options.max_steps else 1)

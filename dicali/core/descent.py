@@ -1,211 +1,185 @@
-"""Gradient descent on KSD with early stopping on 2-WD², for many groups at once."""
+"""The loop of Algorithm 1: gradient descent on KSD, stopped early by 2-WD²."""
 
-from collections.abc import Iterator, Sequence
-from itertools import compress
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.discrepancy.stein import middle, pair_sums
+from dicali.core.compiled import compiled
+from dicali.core.discrepancy.boxes import ksd_and_direction
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
-from dicali.core.knowledge.mixture import Mixture
 from dicali.core.options import Options
-from dicali.core.samples.quantiles import LEVELS, Knots, neighbours
+from dicali.core.samples.knots import KNOTS, Knots
 
 #: The gradient is clipped at this many times its median magnitude.
 CLIP = 5.0
-#: Groups descend together up to this many values: enough to amortise Python, and stay in cache.
-BATCH_VALUES = 16_384
 #: The descent's inputs and iterates are rounded to this many standard deviations. On a sharp
 #: score, 200 steps magnify a last-bit difference ten billion times; on a grid it dies at once, so
-#: units, batching and the number of processes leave the result alone.
+#: units and the number of processes leave the result alone.
 GRID = 2.0**-26
 
 
-class Problem(NamedTuple):
-    """One group's sorted starting values, in their own units."""
-
-    start: NDArray
-    knots: Knots
-    tie_centres: NDArray
-    knowledge: Knowledge
-
-
 class Descent(NamedTuple):
-    """The move to the best iterate and the record of every step, in standardised units."""
+    """The record of every step, in standardised units, and which step was kept."""
 
-    #: To be added to the start, and then clipped to the bounds.
-    move: NDArray
     ksd: NDArray
     w2sq: NDArray
     best_step: int
     stop_reason: str
 
 
-NO_DESCENT = Descent(np.zeros(1), np.empty(0), np.empty(0), 0, "max_steps")
+NO_DESCENT = Descent(np.empty(0), np.empty(0), 0, "max_steps")
 
 
-class Rows(NamedTuple):
-    """Groups as the rows of arrays, each in bandwidths from its own middle.
+@compiled
+def _algorithm_1(
+    x: NDArray,
+    mass: NDArray,
+    mixture: NDArray,
+    level_positions: NDArray,
+    quantiles: NDArray,
+    box: tuple[float, float, float],
+    step_size: float,
+    patience: int,
+    max_steps: int,
+) -> tuple[NDArray, int, list[float]]:
+    """The best iterate, its step, and the KSD and 2-WD² of each step. ``x`` is used up."""
+    best, least, best_step = np.empty(x.size), np.inf, 0
+    record = []
+    for step in range(max_steps + 1):
+        ksd, gradient = ksd_and_direction(x, mass, mixture)
+        w2sq = _squared_wasserstein(x, level_positions, quantiles)
+        record.append(ksd)
+        record.append(w2sq)
+        # A gain at the level of rounding is no gain: it would differ between units.
+        if w2sq < least * (1 - 1e-10) or step == 0:
+            least, best_step = w2sq, step
+            for i in range(x.size):
+                best[i] = x[i]
+        if step - best_step >= patience or not _step(x, gradient, mass, step_size, box):
+            break
+    return best, best_step, record
 
-    A short row is padded with its last value, of no mass.
+
+def descend(
+    start: NDArray, knots: Knots, knowledge: Knowledge, options: Options, count: int = KNOTS
+) -> tuple[NDArray, Descent]:
+    """Move a group's sorted values, ``start``, toward the knowledge.
+
+    ``count`` of its knots descend, in units of the bandwidth, and the rest are interpolated.
     """
-
-    #: The bandwidth in standardised units, as a column.
-    h: NDArray
-    start: NDArray
-    low: NDArray
-    high: NDArray
-    #: The knowledge's quantiles, and the columns between which the row's own lie.
-    target: NDArray
-    below: NDArray
-    above: NDArray
-    share: NDArray
-    mass: NDArray
-    #: The column that each column copies after a move, so that ties and padding stay tied.
-    source: NDArray
-    weights: NDArray
-    means: NDArray
-    stds: NDArray
-
-    @classmethod
-    def of(cls, problems: Sequence[Problem], bandwidth: float) -> "Rows":
-        width, rows, mixtures = max(problem.start.size for problem in problems), [], []
-        for start, knots, tie_centres, known in problems:
-            x = _snap(known._standardise(start))
-            h = bandwidth * _std(x, knots.mass / knots.size) or 1.0
-            centre, column = middle(x, h), np.minimum(np.arange(width), x.size - 1)
-            with np.errstate(over="ignore"):
-                bounds = _snap(known._standardise(np.array(limits(known.bounds))))[:, None]
-                places = x[column], *bounds, known._standardise(known._quantiles)
-                scaled = [(place - centre) / h for place in places]
-            mass = np.append(knots.mass, np.zeros(width - x.size))
-            between = neighbours(knots.level_positions, x.size)
-            rows.append(([h], *scaled, *between, mass, tie_centres[column]))
-            rounded = Mixture(*np.array(known._mixture, dtype=np.float32).astype(np.float64))
-            mixtures.append(rounded.in_units(centre, h))
-        return cls._make([*map(np.array, zip(*rows, strict=True)), *Mixture.stack(mixtures)])
-
-
-class Batch:
-    """The current iterate of some rows, with all that a step can work out in advance."""
-
-    def __init__(self, rows: Rows, z: NDArray) -> None:
-        self.rows, self.z = rows, z
-        self._mixture = Mixture(rows.weights, rows.means, rows.stds)
-        count = rows.mass.sum(axis=1, keepdims=True)
-        self._shares, self._half, self._grid = rows.mass / count, count / 2, GRID / rows.h
-        # One Gaussian gives a smooth gradient, whose long runs a stable sort merges quickly.
-        self._sort: Any = "stable" if rows.weights.shape[1] == 1 else "quicksort"
-        self._bounded = np.isfinite([rows.low, rows.high]).any()
-        # Indices into the flattened rows: ``take`` is far quicker than indexing by two axes.
-        self._first = first = np.arange(0, z.size, z.shape[1])[:, None]
-        self._below, self._above = rows.below + first, rows.above + first
-        tied = (rows.source != np.arange(z.shape[1])).any()
-        self._source = rows.source + first if tied else None
-
-    def only(self, keep: NDArray) -> "Batch":
-        return Batch(Rows(*(field[keep] for field in self.rows)), self.z[keep])
-
-    def misfit(self) -> NDArray:
-        """The sum of the squared gaps between the rows' quantiles and the knowledge's."""
-        lower, gap = self.z.take(self._below), self.z.take(self._above)
-        gap -= lower
-        gap *= self.rows.share
-        gap += lower
-        gap -= self.rows.target
-        return np.vecdot(gap, gap)
-
-    def pair_sums(self) -> tuple[NDArray, NDArray]:
-        return pair_sums(self.z, self.rows.mass, self._mixture)
-
-    def step(self, gradient: NDArray, step_size: float) -> list[bool]:
-        """Move down the clipped and rescaled gradient, which is used up. Says which rows could."""
-        gradient /= self._median(np.abs(gradient))
-        np.minimum(np.maximum(gradient, -CLIP, out=gradient), CLIP, out=gradient)
-        gain = _std(self.z, self._shares) / np.sqrt(np.vecdot(gradient * gradient, self._shares))
-        gradient *= (gain * step_size)[:, None] / self._grid
-        z = self.z - self._grid * np.rint(gradient, out=gradient)
-        if self._bounded:
-            np.minimum(np.maximum(z, self.rows.low, out=z), self.rows.high, out=z)
-        if np.count_nonzero(z[:, 1:] < z[:, :-1]):
-            z = np.sort(np.where(self.rows.mass > 0, z, np.inf), axis=1)
-        self.z = z if self._source is None else z.take(self._source)
-        return [0 < each < np.inf for each in gain.tolist()]
-
-    def _median(self, values: NDArray) -> NDArray:
-        """The weighted median of each row, as a column."""
-        order = values.argsort(axis=1, kind=self._sort)
-        order += self._first
-        running = np.add.accumulate(self.rows.mass.take(order), axis=1)
-        halfway = (running >= self._half).argmax(axis=1) + self._first[:, 0]
-        return values.take(order.take(halfway))[:, None]
-
-
-def descend(problems: Sequence[Problem], options: Options) -> list[Descent]:
-    """Descend each problem on its own course; batching only shares the work."""
-    results: dict[int, Descent] = {}
-    for members in _batches(problems):
-        batch = [problems[index] for index in members]
-        # A row whose gradient vanishes or overflows is stopped, and keeps its best iterate.
-        with np.errstate(all="ignore"):
-            results.update(zip(members, _descend_batch(batch, options), strict=True))
-    return [results[index] for index in range(len(problems))]
-
-
-def _batches(problems: Sequence[Problem]) -> Iterator[list[int]]:
-    waiting = sorted(range(len(problems)), key=lambda index: -problems[index].start.size)
-    done = 0
-    while done < len(waiting):
-        rows = min(64, max(1, BATCH_VALUES // problems[waiting[done]].start.size))
-        yield waiting[done : done + rows]
-        done += rows
-
-
-def _descend_batch(problems: Sequence[Problem], options: Options) -> list[Descent]:
-    rows = Rows.of(problems, options.bandwidth)
-    batch, active = Batch(rows, rows.start), list(range(len(problems)))
-    best, lowest, kept = list(rows.start), [np.inf] * len(active), [0] * len(active)
-    record: list[list[tuple[float, float]]] = [[] for _ in active]
-    for step in range(options.max_steps + 1):
-        totals, gradient = batch.pair_sums()
-        measured = zip(active, totals.tolist(), batch.misfit().tolist(), strict=True)
-        for index, (row, total, misfit) in enumerate(measured):
-            record[row].append((total, misfit))
-            # A gain at the level of rounding is no gain: it would differ between units.
-            if misfit < lowest[row] * (1 - 1e-10):
-                best[row], lowest[row], kept[row] = batch.z[index], misfit, step
-        if step == options.max_steps:
-            break
-        moved = zip(active, batch.step(gradient, options.step_size), strict=True)
-        going = [could and step - kept[row] < options.patience for row, could in moved]
-        if not any(going):
-            break
-        if not all(going):
-            batch, active = batch.only(np.array(going)), list(compress(active, going))
-
-    results = []
-    for row, (values, knots, *_) in enumerate(problems):
-        z, start, h, last = best[row], rows.start[row], rows.h[row, 0], len(record[row]) - 1
-        # The move, not the rounded iterate, is the result; what reached a bound stays on it.
-        move = np.where(
-            z <= rows.low[row], -np.inf, np.where(z >= rows.high[row], np.inf, z - start)
+    few, kept = knots.thinned(count)
+    low, high = limits(knowledge.bounds)
+    with np.errstate(all="ignore"):  # values that overflow have no gradient, and stay
+        z = _snap(knowledge.standardise(np.concatenate([[low, high], start[kept]])))
+        mass = few.mass.astype(np.float32).astype(np.float64)
+        h = options.bandwidth * _std(z[2:], mass)
+        h = h if 0 < h < math.inf else 1.0
+        z /= h
+        mixture = np.array(knowledge.standard_mixture, np.float32).astype(np.float64)
+        mixture[1:] /= h
+        best, best_step, record = _algorithm_1(
+            z[2:].copy(),
+            mass,
+            mixture,
+            few.level_positions(),
+            knowledge.standardise(knowledge.level_quantiles) / h,
+            (z[0], z[1], GRID / h),
+            options.step_size,
+            min(options.patience, 2**62),
+            min(options.max_steps, 2**62),
         )
-        move[z == start] = 0
+        # The move, not the rounded iterate, is the result; what reached a bound stays on it.
+        moved = start
+        if best_step:
+            moved = start[kept] + (best - z[2:]) * (h * knowledge.std)
+            moved[best <= z[0]], moved[best >= z[1]] = low, high
+            moved = moved.clip(low, high)
+            if kept.size < start.size:
+                moved = np.interp(start, start[kept], moved)
+        ksd, w2sq = np.array(record).reshape(-1, 2).T
+        last = ksd.size - 1
         reason = "max_steps" if last == options.max_steps else "no gradient"
-        reason = "patience" if last - kept[row] >= options.patience else reason
-        totals, misfits = np.array(record[row]).T
-        ksd, w2sq = totals / (knots.size * (knots.size - 1) * h**2), misfits * h**2 / LEVELS.size
-        results.append(Descent(h * move[: values.size], ksd, w2sq, kept[row], reason))
-    return results
-
-
-def _std(values: NDArray, shares: NDArray) -> NDArray:
-    centred = values - np.vecdot(values, shares)[..., None]
-    return np.sqrt(np.vecdot(centred * centred, shares))
+        reason = "patience" if last - best_step >= options.patience else reason
+        return moved, Descent(ksd / h / h, w2sq * h * h, best_step, reason)
 
 
 def _snap(values: NDArray) -> NDArray:
     return np.rint(values / GRID) * GRID
+
+
+@compiled
+def _step(
+    x: NDArray, gradient: NDArray, mass: NDArray, step_size: float, box: tuple[float, float, float]
+) -> bool:
+    """Move down the gradient, clipped and scaled to the values' spread. Says whether it could."""
+    low, high, grid = box
+    median, square, total = _median_size(gradient, mass), 0.0, 0.0
+    for i in range(x.size):
+        scaled = gradient[i] / median
+        gradient[i] = CLIP if scaled > CLIP else -CLIP if scaled < -CLIP else scaled
+        square += mass[i] * gradient[i] * gradient[i]
+        total += mass[i]
+    gain = step_size * _std(x, mass) / math.sqrt(square / total)
+    if not 0 < gain < np.inf:
+        return False
+    for i in range(x.size):
+        x[i] = min(max(x[i] - grid * np.rint(gradient[i] * (gain / grid)), low), high)
+    _restore_order(x)
+    return True
+
+
+@compiled
+def _squared_wasserstein(x: NDArray, level_positions: NDArray, quantiles: NDArray) -> float:
+    total, last = 0.0, np.uint64(x.size - 1)
+    for level in range(quantiles.size):
+        below = np.uint64(level_positions[level])  # unsigned, so that it is not checked for wrap
+        share, above = level_positions[level] - below, min(below + np.uint64(1), last)
+        gap = x[below] + share * (x[above] - x[below]) - quantiles[level]
+        total += gap * gap
+    return total / quantiles.size
+
+
+@compiled
+def _std(x: NDArray, mass: NDArray) -> float:
+    total = first = second = 0.0
+    for i in range(x.size):
+        total += mass[i]
+        first += mass[i] * x[i]
+    for i in range(x.size):
+        second += mass[i] * (x[i] - first / total) * (x[i] - first / total)
+    return math.sqrt(second / total)
+
+
+@compiled
+def _median_size(values: NDArray, mass: NDArray) -> float:
+    """The weighted median of |values|, by bisection on their bits, which sort as they do."""
+    sizes, total = np.empty(values.size), 0.0
+    for i in range(values.size):
+        sizes[i] = abs(values[i])
+        total += mass[i]
+    bits = sizes.view(np.int64)
+    low, high, pivot = 0, 2**63 - 1, bits[bits.size // 3]
+    while low < high:
+        weight, under, over = 0.0, low, high
+        for i in range(bits.size):
+            weight += mass[i] if bits[i] <= pivot else 0.0
+            under = max(under, bits[i] if bits[i] <= pivot else low)
+            over = min(over, high if bits[i] <= pivot else bits[i])
+        low, high = (low, under) if weight >= total / 2 else (over, high)
+        pivot = low + (high - low) // 2
+    bits[0] = low
+    return sizes[0]
+
+
+@compiled
+def _restore_order(x: NDArray) -> None:
+    """An insertion sort, since a step takes few values past their neighbours."""
+    for i in range(1, x.size):
+        value, place = x[i], i
+        while place > 0 and x[place - 1] > value:
+            x[place] = x[place - 1]
+            place -= 1
+        x[place] = value

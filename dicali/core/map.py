@@ -1,5 +1,6 @@
 """A calibration as a function of one variable, to apply to new predictions."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.compiled import compiled_strictly
 from dicali.core.knowledge.bounds import Bounds, limits, parse_bounds
 from dicali.core.samples.arrays import chunks, like, to_numpy
-from dicali.core.samples.groups import Index, Label, as_label, look_up, split
+from dicali.core.samples.fill import warn_of_fill
+from dicali.core.samples.groups import Index, Label, as_label, label_array, look_up, split
 from dicali.core.storage import PathLike, open_document, save_document
 
 _LARGEST = float(np.finfo(np.float64).max)
@@ -29,20 +32,20 @@ class Curve:
 
     @classmethod
     def through(cls, x: NDArray, y: NDArray, slope: float, bounds: Bounds) -> "Curve":
-        """Join sorted points, and continue at ``slope``.
+        """Join points of rising x, and continue at ``slope``.
 
         The outermost two values of a sample can be arbitrarily close, so their own slope is no
         guide to what lies beyond. One more point on each side carries the given slope.
         """
-        distinct = np.append(True, x[1:] > x[:-1])
-        x, y = x[distinct], np.maximum.accumulate(y[distinct])
-        with np.errstate(over="ignore", invalid="ignore"):
-            span = x[-1] - x[0]
-            wide_x = np.concatenate([[x[0] - span], x, [x[-1] + span]])
-            wide_y = np.concatenate([[y[0] - slope * span], y, [y[-1] + slope * span]])
-        keep = np.isfinite(wide_x) & np.isfinite(wide_y)
-        keep[1:] &= wide_x[1:] > wide_x[:-1]
-        return cls(wide_x[keep], wide_y[keep], bounds)
+        points = np.empty((2, x.size + 2))
+        points[0, 1:-1], points[1, 1:-1] = x, np.maximum.accumulate(y)
+        (first, last), (lowest, highest) = points[:, [1, -2]].tolist()
+        span = last - first or abs(last) or 1.0
+        before, after = (first - span, lowest - slope * span), (last + span, highest + slope * span)
+        points[:, 0], points[:, -1] = before, after
+        start = 0 if before[0] < first and all(map(math.isfinite, before)) else 1
+        stop = None if after[0] > last and all(map(math.isfinite, after)) else -1
+        return cls(points[0, start:stop], points[1, start:stop], bounds)
 
     @property
     def slopes(self) -> NDArray:
@@ -51,57 +54,44 @@ class Curve:
 
     def __call__(self, values: NDArray) -> NDArray:
         """Map flat values in float64, and return them in their own type."""
-        x, y, identity = self.x, self.y, np.array_equal(self.x, self.y)
-        with np.errstate(over="ignore"):
-            slopes, segment_of = self.slopes, _segment_finder(x, values.size)
-            ceilings = np.append(y[1:-1], np.inf)  # rounding must not overtake the next segment
-
-            def interpolate(part: NDArray) -> NDArray:
-                segment = segment_of(part)
-                part -= x.take(segment)
-                np.clip(part, -_LARGEST, _LARGEST, out=part)
-                part *= slopes.take(segment)
-                part += y.take(segment)
-                return np.minimum(part, ceilings.take(segment), out=part)
-
-            return transform(values, (lambda part: part) if identity else interpolate, self.bounds)
+        if self.x.size == 2 and np.array_equal(self.x, self.y):
+            return in_chunks(values, lambda part: part, self.bounds)
+        points = np.array([self.x, self.y])
+        return in_chunks(values, lambda part: _interpolate(part, points), self.bounds)
 
 
-def transform(values: NDArray, function: Callable[[NDArray], NDArray], bounds: Bounds) -> NDArray:
+def in_chunks(values: NDArray, function: Callable[[NDArray], NDArray], bounds: Bounds) -> NDArray:
     """Apply ``function`` to float64 copies of chunks, and cast back within the bounds."""
     result = np.empty_like(values)
     low, high = limits(bounds, values.dtype)
-    for part in chunks(values.size, 16_384):
-        np.clip(function(values[part].astype(np.float64)), low, high, out=result[part])
+    for part in chunks(values.size):
+        function(values[part].astype(np.float64)).clip(low, high, out=result[part])
     return result
 
 
-def _segment_finder(x: NDArray, queries: int) -> Callable[[NDArray], NDArray]:
-    """A function from values to the segments of ``x`` that they fall in.
-
-    A binary search for unsorted values mispredicts most of its branches. Many values are
-    therefore looked up in equal buckets, and only those in a crowded bucket are searched.
-    """
-    inner = x[1:-1]
-    buckets = min(max(queries // 2, 4 * inner.size), 32_768)
-    gain = buckets / (inner[-1] - inner[0]) if inner.size > 1 else 0.0
-    if queries < 4096 or not 0 < gain < np.inf:
-        return lambda values: inner.searchsorted(values, side="right")
-
-    def bucket_of(values: NDArray) -> NDArray:
-        return np.clip((values - inner[0]) * gain, 0, buckets).astype(np.intp)
-
-    counts = np.bincount(bucket_of(inner), minlength=buckets + 1)
-    first, following = np.cumsum(counts) - counts, np.append(inner, np.inf)
-
-    def find(values: NDArray) -> NDArray:
-        segment = first.take(bucket_of(values))
-        segment += values >= following.take(segment)
-        crowded = np.flatnonzero(values >= following.take(segment))
-        segment[crowded] = inner.searchsorted(values[crowded], side="right")
-        return segment
-
-    return find
+@compiled_strictly
+def _interpolate(values: NDArray, points: NDArray) -> NDArray:
+    """Map ``values``, in place, by the curve through x and y, the rows of ``points``."""
+    x, y, last = points[0], points[1], np.uint64(points.shape[1] - 2)
+    segments = np.empty(256, np.uint64)
+    for start in range(0, values.size, segments.size):
+        part, stride = values[start : start + segments.size], np.uint64(1)
+        for i in range(part.size):
+            segments[i] = 0
+        while stride + stride <= last:
+            stride += stride
+        while stride:  # many binary searches side by side, with no branch to mispredict
+            for i in range(part.size):
+                trial = min(segments[i] + stride, last)
+                segments[i] = trial if x[trial] <= part[i] else segments[i]
+            stride >>= np.uint64(1)
+        for i in range(part.size):
+            left, right = segments[i], segments[i] + np.uint64(1)
+            slope = min((y[right] - y[left]) / (x[right] - x[left]), _LARGEST)
+            mapped = y[left] + slope * min(max(part[i] - x[left], -_LARGEST), _LARGEST)
+            # Rounding must not overtake the next segment.
+            part[i] = y[right] if mapped > y[right] and left < last else mapped
+    return values
 
 
 def map_groups(values: NDArray, members: Mapping[Label, Index], functions: list[Any]) -> NDArray:
@@ -133,31 +123,38 @@ class CalibrationMap:
     def __call__(self, preds: Any, groups: Any = None) -> Any:
         """Calibrate ``preds``, and return the same shape and kind."""
         values = to_numpy(preds, "preds")
-        members = split(values, None if None in self._curves else groups)
-        return like(map_groups(values, members, look_up(self._curves, members, "map")), preds)
+        warn_of_fill(values, "preds")
+        members = split(values, None if None in self.curves else label_array(groups, preds))
+        return like(map_groups(values, members, look_up(self.curves, members, "map")), preds)
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON."""
-        save_document(path, "map", self._to_dict())
+        save_document(path, "map", self.to_dict())
 
     @classmethod
     def load(cls, path: PathLike) -> "CalibrationMap":
         """Read a file that ``save`` wrote."""
         with open_document(path, "map") as saved:
-            return cls._from_dict(saved)
+            return cls.from_dict(saved)
 
     def __repr__(self) -> str:
-        return f"CalibrationMap({len(self._curves)} curve(s))"
+        return f"CalibrationMap({len(self.curves)} curve(s))"
 
-    def _to_dict(self) -> dict[str, Any]:
+    # What follows serves the rest of the package, and is no part of the public API.
+
+    @property
+    def curves(self) -> dict[Label, Curve]:
+        return self._curves
+
+    def to_dict(self) -> dict[str, Any]:
         curves = [
             {"group": label, "bounds": list(c.bounds), "x": c.x.tolist(), "y": c.y.tolist()}
-            for label, c in self._curves.items()
+            for label, c in self.curves.items()
         ]
         return {"curves": curves}
 
     @classmethod
-    def _from_dict(cls, saved: Mapping[str, Any]) -> "CalibrationMap":
+    def from_dict(cls, saved: Mapping[str, Any]) -> "CalibrationMap":
         curves = {}
         for entry in saved["curves"]:
             x, y = np.array([entry["x"], entry["y"]], dtype=np.float64)

@@ -12,7 +12,7 @@ from typing import Any
 PathLike = str | os.PathLike[str]
 
 #: The newest version of each saved format. Every older version must still load.
-FORMAT_VERSIONS = {"knowledge": 1, "map": 1, "layer": 1, "labelled-map": 1}
+FORMAT_VERSIONS = {"knowledge": 2, "map": 1, "layer": 1, "labelled-map": 1}
 
 
 @contextmanager

@@ -8,10 +8,10 @@ import xarray as xr
 
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import Bounds, parse_bounds
-from dicali.core.knowledge.sources import as_knowledge, is_sample
+from dicali.core.knowledge.sources import knowledge_of_each
 from dicali.core.options import Options, parse_options, whole
 from dicali.core.samples.groups import as_label
-from dicali.labelled.blocks import Job, Tally
+from dicali.labelled.cellwise import CellCalibration, Observer
 from dicali.labelled.conventions import decoded, finished
 from dicali.labelled.layout import By, Grouping, aligned, as_list, labels_of, pooled_dims
 from dicali.labelled.operands import Operand, over_cells
@@ -56,18 +56,18 @@ def calibrate_xarray(
     >>> calibrate_xarray(model, seen, dim="time").mean("time").values.round()
     array([282., 282.])
     """
-    plan = Plan.of(preds, reference, dim, by, bounds, n_components, check_fill, options)
-    return plan.calibrate(memory_limit)
+    inputs = MatchedInputs.of(preds, reference, dim, by, bounds, n_components, check_fill, options)
+    return inputs.calibrate(memory_limit)
 
 
 @dataclass
-class Plan:
+class MatchedInputs:
     """Everything about a calibration that can be settled without reading the values."""
 
     preds: xr.DataArray
     operands: dict[str, Operand]
     grouping: Grouping
-    job: Job
+    how: CellCalibration
 
     @classmethod
     def of(
@@ -80,63 +80,49 @@ class Plan:
         n_components: int,
         check_fill: bool,
         options: Mapping[str, Any],
-    ) -> "Plan":
+    ) -> "MatchedInputs":
         settings, preds, keys = parse_options(**options), decoded(preds, "preds"), as_list(by)
         pooled, labels = pooled_dims(preds, dim), [labels_of(preds, key, "preds") for key in keys]
         grouping = Grouping.of(labels)
         operands = {"preds": Operand(preds.variable, pooled, grouping.encode(labels))}
         bounds = None if bounds is None else parse_bounds(bounds)
         n_components = whole("n_components", n_components, 1)
-        job = Job(
-            settings,
-            len(pooled),
-            len(keys),
-            check_fill,
-            None,
-            bounds=bounds,
-            n_components=n_components,
-        )
+        how = CellCalibration(settings, check_fill, bounds, n_components)
         if not isinstance(reference, xr.DataArray | xr.Dataset):
-            return cls(
-                preds,
-                operands,
-                grouping,
-                replace(job, knowledge=_by_number(reference, grouping, job)),
-            )
+            knowledge = _by_number(reference, grouping, how)
+            return cls(preds, operands, grouping, replace(how, knowledge=knowledge))
 
         reference = decoded(reference, "reference")
         shared = [name for name in reference.dims if name in operands["preds"].cells]
         reference = aligned(reference, preds, shared, "reference")
-        theirs = [name for name in reference.dims if name not in shared]
-        if not theirs:
+        sampled = [name for name in reference.dims if name not in shared]
+        if not sampled:
             raise ValueError(
                 f"reference has only the dimensions {reference.dims}, so one value for each "
                 "cell. Give it a dimension of samples, or pool more dimensions with dim."
             )
         labels = [labels_of(reference, key, "reference") for key in keys]
         grouping.require_within(Grouping.of(labels), label_names(keys), "reference")
-        operands["reference"] = Operand(reference.variable, theirs, grouping.encode(labels))
+        operands["reference"] = Operand(reference.variable, sampled, grouping.encode(labels))
         units = reference.attrs.get("units"), preds.attrs.get("units")
-        job = replace(
-            job, n_pooled_reference=len(theirs), conversion=to_units_of_preds(*units, "reference")
-        )
+        how = replace(how, conversion=to_units_of_preds(*units, "reference"))
         # A wet month can lack the pile of zeros that would otherwise show the bound.
         if bounds is None and any(
             "precipitation" in a.attrs.get("standard_name", "") for a in (preds, reference)
         ):
-            job = replace(job, bounds=(0.0, None))
-        return cls(preds, operands, grouping, job)
+            how = replace(how, bounds=(0.0, None))
+        return cls(preds, operands, grouping, how)
 
     def calibrate(
-        self, memory_limit: int | str, tally: Tally | None = None, lazy: bool = False
+        self, memory_limit: int | str, observer: Observer | None = None, lazy: bool = False
     ) -> xr.DataArray:
-        ours = self.operands["preds"]
-        job, size = replace(self.job, tally=tally), ours.pool * ours.values.dtype.itemsize
-        result = over_cells(job.calibrate, self.operands, ours.pooled, size, memory_limit, lazy)
-        changed = [f for f in fields(Options) if getattr(job.options, f.name) != f.default]
-        described = "".join(f", {f.name}={getattr(job.options, f.name)}" for f in changed)
+        preds, how = self.operands["preds"], replace(self.how, observer=observer)
+        size = preds.pool * preds.values.dtype.itemsize
+        result = over_cells(how.calibrate, self.operands, preds.pooled, size, memory_limit, lazy)
+        changed = [f for f in fields(Options) if getattr(how.options, f.name) != f.default]
+        described = "".join(f", {f.name}={getattr(how.options, f.name)}" for f in changed)
         return finished(
-            result, self.preds, f"calibrated over {', '.join(map(str, ours.pooled))}{described}"
+            result, self.preds, f"calibrated over {', '.join(map(str, preds.pooled))}{described}"
         )
 
 
@@ -144,21 +130,16 @@ def label_names(keys: Sequence[Any]) -> list[str]:
     return [key if isinstance(key, str) else str(key.name or "labels") for key in keys]
 
 
-def _by_number(reference: Any, grouping: Grouping, job: Job) -> list[Knowledge | None]:
+def _by_number(reference: Any, grouping: Grouping, how: CellCalibration) -> list[Knowledge | None]:
     """The knowledge of each group number. A combination that is not given is left alone."""
-
-    def convert(source: Any) -> Knowledge:
-        if is_sample(source):
-            return Knowledge.fit(source, n_components=job.n_components, bounds=job.bounds)
-        known = as_knowledge(source)
-        return known if job.bounds is None else replace(known, bounds=job.bounds)
-
     if not isinstance(reference, Mapping):
-        return [convert(reference)] * len(grouping.keys)
-    table = {
-        tuple(map(as_label, key if isinstance(key, tuple) else [key])): convert(source)
+        (known,) = knowledge_of_each({None: reference}, how.n_components, how.bounds).values()
+        return [known] * len(grouping.keys)
+    given = {
+        tuple(map(as_label, key if isinstance(key, tuple) else [key])): source
         for key, source in reference.items()
     }
+    table = knowledge_of_each(given, how.n_components, how.bounds)
     if {len(key) for key in table} != {len(grouping.levels)}:
         raise ValueError(
             f"The knowledge has keys such as {next(iter(reference), None)!r}, but by has "

@@ -11,12 +11,13 @@ import pandas as pd
 import xarray as xr
 from dask.utils import format_bytes, parse_bytes
 
+from dicali.core.samples.alignment import find_labels
 from dicali.core.samples.groups import Label, as_label
 
 #: Working memory for each value of a pool, in bytes: it is indexed, copied, sorted and mapped.
 POOL_BYTES = 40
-#: The share of the memory limit that one chunk's inputs and outputs may fill. Two threads hold
-#: several chunks each, on top of the interpreter.
+#: The share of the memory limit that one chunk's inputs and outputs may fill. Dask holds
+#: several chunks at a time, on top of the interpreter.
 CHUNK_SHARE = 1 / 12
 
 By = str | xr.DataArray | Sequence[str | xr.DataArray] | None
@@ -41,15 +42,13 @@ def aligned(other: Any, data: xr.DataArray, dims: Sequence[Hashable], name: str)
     """``other`` with the cells of ``data`` along ``dims``, in their order."""
     for dim in dims:
         if dim in other.indexes and dim in data.indexes:
-            theirs, ours = other.indexes[dim], data.indexes[dim]
-            if theirs.equals(ours):
+            wanted = data.indexes[dim]
+            if other.indexes[dim].equals(wanted):
                 continue
-            if theirs.dtype.kind == ours.dtype.kind == "f":  # float32 against float64
-                theirs, ours = theirs.astype(np.float32), ours.astype(np.float32)
-            found = theirs.get_indexer(ours) if theirs.is_unique else np.full(len(ours), -1)
+            found = find_labels(other.indexes[dim], wanted)
             if (found < 0).any():
                 raise ValueError(
-                    f"{name} has no single entry for {dim}={ours[found < 0].tolist()[0]!r}. "
+                    f"{name} has no single entry for {dim}={wanted[found < 0].tolist()[0]!r}. "
                     f"Select or regrid so that it covers every {dim}, or pool that dimension."
                 )
             other = other.isel({dim: found})
@@ -121,13 +120,20 @@ class Grouping:
         return terms
 
     def require_within(self, other: "Grouping", names: Sequence[str], what: str) -> None:
-        for name, ours, theirs in zip(names, self.levels, other.levels, strict=True):
-            missing = [label for label in ours if label not in set(theirs)]
+        for name, needed, covered in zip(names, self.levels, other.levels, strict=True):
+            missing = [label for label in needed if label not in set(covered)]
             if missing:
                 raise ValueError(
-                    f"preds has {name} {missing[:8]}, but {what} covers only {theirs[:24]}. "
+                    f"preds has {name} {missing[:8]}, but {what} covers only {covered[:24]}. "
                     "Cover those too, or drop them from preds."
                 )
+
+
+def memory_bytes(memory_limit: int | str) -> int:
+    try:
+        return parse_bytes(memory_limit)
+    except ValueError:
+        raise ValueError(f"memory_limit is {memory_limit!r}. Write it like '2GB'.") from None
 
 
 def plan_chunks(
@@ -141,10 +147,7 @@ def plan_chunks(
         cell_bytes: The size of one cell's inputs and outputs.
         memory_limit: In bytes, or as "2GB".
     """
-    try:
-        limit = parse_bytes(memory_limit)
-    except ValueError:
-        raise ValueError(f"memory_limit is {memory_limit!r}. Write it like '2GB'.") from None
+    limit = memory_bytes(memory_limit)
     if pool * POOL_BYTES > limit:
         raise ValueError(
             f"One pool has {pool:,} values and needs about {format_bytes(pool * POOL_BYTES)}, "

@@ -12,11 +12,11 @@ import xarray as xr
 from dicali.core.knowledge.bounds import Bounds
 from dicali.core.map import CalibrationMap
 from dicali.core.options import whole
-from dicali.core.samples.quantiles import EXACT_UP_TO
+from dicali.core.samples.knots import EXACT_UP_TO
 from dicali.core.storage import FORMAT_VERSIONS, PathLike, atomic_path, check_version
 from dicali.files.datasets import open_dataset
-from dicali.labelled.blocks import Tally, apply_curves, pack
-from dicali.labelled.calibrate import Plan, label_names
+from dicali.labelled.calibrate import MatchedInputs, label_names
+from dicali.labelled.cellwise import Observer, apply_curves, pack
 from dicali.labelled.conventions import decoded, finished
 from dicali.labelled.layout import By, Grouping, aligned, as_list, labels_of
 from dicali.labelled.operands import Operand, over_cells
@@ -62,8 +62,10 @@ class XarrayMap:
         on at its overall slope there. With ``transport`` on a long tail such as rain's, the last
         few pairs are mostly chance, and ``trim=3`` carries better to other periods.
         """
-        plan = Plan.of(preds, reference, dim, by, bounds, n_components, check_fill, options)
-        return cls._from_plan(plan, by, trim, memory_limit)
+        inputs = MatchedInputs.of(
+            preds, reference, dim, by, bounds, n_components, check_fill, options
+        )
+        return cls.from_inputs(inputs, by, trim, memory_limit)
 
     def __call__(
         self,
@@ -78,7 +80,7 @@ class XarrayMap:
         ``by`` is needed only to replace labels that were given as a DataArray and differ here.
         Where no map was fitted, because an input was all NaN, the result is NaN.
         """
-        return self._apply(preds, by, check_fill, memory_limit)
+        return self.apply(preds, by, check_fill, memory_limit)
 
     def save(self, path: PathLike) -> None:
         """Write a versioned netCDF file."""
@@ -109,34 +111,36 @@ class XarrayMap:
         with dataset:
             return cls(dataset.load().drop_encoding())
 
+    # What follows serves the commands, and is no part of the public API.
+
     @property
-    def _label_names(self) -> list[str]:
+    def label_names(self) -> list[str]:
         return json.loads(self._dataset.attrs["by"])
 
     @classmethod
-    def _from_plan(
+    def from_inputs(
         cls,
-        plan: Plan,
+        inputs: MatchedInputs,
         by: By,
         trim: int,
         memory_limit: int | str,
-        tally: Tally | None = None,
+        observer: Observer | None = None,
         lazy: bool = False,
     ) -> "XarrayMap":
-        ours, n_groups = plan.operands["preds"], len(plan.grouping.keys)
+        preds, n_groups = inputs.operands["preds"], len(inputs.grouping.keys)
         # No group is larger than the commonest label of any one item of ``by``.
-        largest = ours.pool
-        for term in ours.terms:
-            spread = np.prod([ours.values.sizes[d] for d in ours.pooled if d not in term.dims])
+        largest = preds.pool
+        for term in preds.terms:
+            spread = np.prod([preds.values.sizes[d] for d in preds.pooled if d not in term.dims])
             largest = min(
                 largest, int(np.unique(term.values, return_counts=True)[1].max() * spread)
             )
-        n_knots = min(largest, EXACT_UP_TO) + 2
-        job = replace(plan.job, tally=tally, trim=whole("trim", trim, 0))
-        function = partial(job.fit, n_groups=n_groups, n_knots=n_knots)
+        n_knots = min(largest, EXACT_UP_TO + 4) + 2  # with two points for each bound and end
+        how = replace(inputs.how, observer=observer, trim=whole("trim", trim, 0))
+        function = partial(how.fit, n_groups=n_groups, n_knots=n_knots)
         sizes = dict(zip(_CORE, (n_groups, 2, 1 + n_knots), strict=True))
         curves = over_cells(
-            function, plan.operands, sizes, 16 * n_groups * n_knots, memory_limit, lazy
+            function, inputs.operands, sizes, 16 * n_groups * n_knots, memory_limit, lazy
         )
         curves.attrs["description"] = "Side 0 is the lower bound, then x; side 1 the upper, then y."
 
@@ -145,22 +149,22 @@ class XarrayMap:
             "format": f"dicali.{_KIND}",
             "version": FORMAT_VERSIONS[_KIND],
             "by": json.dumps(label_names(keys)),
-            "levels": json.dumps(plan.grouping.levels),
-            "value_units": plan.preds.attrs.get("units", ""),
+            "levels": json.dumps(inputs.grouping.levels),
+            "value_units": inputs.preds.attrs.get("units", ""),
         }
         dataset = xr.Dataset({"curves": curves}, attrs=attrs)
         for number, key in enumerate(keys):
             if isinstance(key, xr.DataArray):
-                dataset[f"labels_{number}"] = labels_of(plan.preds, key, "preds")
+                dataset[f"labels_{number}"] = labels_of(inputs.preds, key, "preds")
         coords = {
-            dim: plan.preds[dim].variable for dim in dataset.dims if dim in plan.preds.indexes
+            dim: inputs.preds[dim].variable for dim in dataset.dims if dim in inputs.preds.indexes
         }
         return cls(dataset.assign_coords(coords))
 
     @classmethod
-    def _from_map(cls, fitted: CalibrationMap, by: Sequence[str]) -> "XarrayMap":
+    def from_map(cls, fitted: CalibrationMap, by: Sequence[str]) -> "XarrayMap":
         """A plain map, the same for every cell, whose groups are the labels named in ``by``."""
-        curves = fitted._curves
+        curves = fitted.curves
         if len(by) != (None not in curves):
             need = (
                 "no groups, so drop --by"
@@ -173,7 +177,7 @@ class XarrayMap:
         attrs = {"by": json.dumps(list(by)), "levels": json.dumps([list(curves)] if by else [])}
         return cls(xr.Dataset({"curves": (_CORE, packed)}, attrs=attrs))
 
-    def _apply(
+    def apply(
         self,
         preds: xr.DataArray,
         by: By,
@@ -181,7 +185,7 @@ class XarrayMap:
         memory_limit: int | str,
         lazy: bool = False,
     ) -> xr.DataArray:
-        preds, dataset, names = decoded(preds, "preds"), self._dataset, self._label_names
+        preds, dataset, names = decoded(preds, "preds"), self._dataset, self.label_names
         keys = as_list(by) or [
             dataset[f"labels_{n}"].rename(name) if f"labels_{n}" in dataset else name
             for n, name in enumerate(names)
@@ -193,25 +197,23 @@ class XarrayMap:
         Grouping.of(labels).require_within(grouping, names, "the map")
 
         curves, cells = dataset.curves, dataset.curves.dims[: -len(_CORE)]
-        ours = preds.expand_dims([d for d in cells if d in preds.coords and d not in preds.dims])
-        if not set(cells) <= set(ours.dims):
+        gridded = preds.expand_dims([d for d in cells if d in preds.coords and d not in preds.dims])
+        if not set(cells) <= set(gridded.dims):
             raise ValueError(
                 f"The map has one curve for each of {cells}, but preds has the dimensions "
                 f"{preds.dims}. Apply it to data on the same grid."
             )
         # The map is a function of each value alone, so a large pool can be cut into chunks.
-        pooled = [dim for dim in ours.dims if dim not in cells]
-        while len(pooled) > 1 and np.prod([ours.sizes[dim] for dim in pooled[1:]]) > 10_000:
+        pooled = [dim for dim in gridded.dims if dim not in cells]
+        while len(pooled) > 1 and np.prod([gridded.sizes[dim] for dim in pooled[1:]]) > 10_000:
             pooled = pooled[1:]
         operands = {
-            "preds": Operand(ours.variable, pooled, grouping.encode(labels)),
-            "map": Operand(aligned(curves, ours, cells, "The map").variable, list(_CORE), []),
+            "preds": Operand(gridded.variable, pooled, grouping.encode(labels)),
+            "curves": Operand(aligned(curves, gridded, cells, "The map").variable, list(_CORE), []),
         }
         units = preds.attrs.get("units")
         conversion = to_units_of_preds(dataset.attrs.get("value_units", units), units, "the map")
-        function = partial(
-            apply_curves, n_pooled=len(pooled), check_fill=check_fill, conversion=conversion
-        )
+        function = partial(apply_curves, check_fill=check_fill, conversion=conversion)
         size = operands["preds"].pool * preds.dtype.itemsize
         result = over_cells(function, operands, pooled, size, memory_limit, lazy)
         result = result.squeeze([dim for dim in cells if dim not in preds.dims])

@@ -3,12 +3,16 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
-from dicali.labelled.layout import plan_chunks
+from dicali.core.threads import MAX_THREADS
+from dicali.labelled.blocks import Block
+from dicali.labelled.layout import POOL_BYTES, memory_bytes, plan_chunks
 
 
 @dataclass
@@ -55,26 +59,40 @@ def over_cells(
 ) -> xr.Variable:
     """Run ``function`` on blocks of whole cells: lazily if asked, or if an input is lazy.
 
+    It is called with a ``Block`` for each operand, by name, and the most ``threads`` to use.
     ``output`` is the predictions' own pooled dimensions, or the sizes of new ones.
     """
-    ours, chunks = operands["preds"], None
+    preds, chunks, threads = operands["preds"], None, MAX_THREADS
     if lazy or any(operand.values.chunks for operand in operands.values()):
         pool = sum(operand.pool for operand in operands.values())
         size = output_bytes + sum(o.pool * o.values.dtype.itemsize for o in operands.values())
-        chunks = plan_chunks(ours.cells, pool, size, memory_limit)
+        chunks = plan_chunks(preds.cells, pool, size, memory_limit)
+        threads = memory_bytes(memory_limit) // (pool * POOL_BYTES)
         # Keeping the user's smaller chunks keeps their parallelism.
-        given = {dim: max(sizes) for dim, sizes in ours.values.chunksizes.items()}
+        given = {dim: max(sizes) for dim, sizes in preds.values.chunksizes.items()}
         chunks = {dim: min(size, given.get(dim, size)) for dim, size in chunks.items()}
     arguments = [
         pair for tag, operand in operands.items() for pair in operand.arguments(tag, chunks)
     ]
+    layout = {name: (len(each.terms), len(each.pooled)) for name, each in operands.items()}
     return xr.apply_ufunc(
-        function,
+        partial(_as_blocks, partial(function, threads=threads), layout),
         *(array for array, _ in arguments),
         input_core_dims=[core for _, core in arguments],
         output_core_dims=[list(output)],
         dask="parallelized",
         keep_attrs=False,
-        output_dtypes=[np.float64 if isinstance(output, dict) else ours.values.dtype],
+        output_dtypes=[np.float64 if isinstance(output, dict) else preds.values.dtype],
         dask_gufunc_kwargs={"output_sizes": output} if isinstance(output, dict) else {},
     )
+
+
+def _as_blocks(
+    function: Callable[..., NDArray], layout: Mapping[str, tuple[int, int]], *arrays: NDArray
+) -> NDArray:
+    """Name the arrays, which ``apply_ufunc`` passes in a row."""
+    remaining, blocks = iter(arrays), {}
+    for name, (n_terms, n_pooled) in layout.items():
+        values, *terms = (next(remaining) for _ in range(1 + n_terms))
+        blocks[name] = Block(name, values, terms, n_pooled)
+    return function(**blocks)

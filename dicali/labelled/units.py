@@ -25,20 +25,20 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     return None
 
 
-def to_units_of_preds(theirs: object, ours: object, name: str) -> tuple[float, float]:
+def to_units_of_preds(source: object, target: object, name: str) -> tuple[float, float]:
     """``(scale, offset)`` from the units of ``name`` to those of the predictions."""
-    if bool(theirs) != bool(ours):
+    if bool(source) != bool(target):
         warnings.warn(
-            f"Only one of preds and {name} states its units ({theirs or ours}). Both are taken "
+            f"Only one of preds and {name} states its units ({source or target}). Both are taken "
             "to be in them.",
             stacklevel=2,
         )
-    if not theirs or not ours or str(theirs).strip() == str(ours).strip():
+    if not source or not target or str(source).strip() == str(target).strip():
         return 1.0, 0.0
-    found = conversion(str(theirs), str(ours))
+    found = conversion(str(source), str(target))
     if found is None:
         raise ValueError(
-            f"preds is in {ours!r} and {name} is in {theirs!r}, which cannot be converted. "
+            f"preds is in {target!r} and {name} is in {source!r}, which cannot be converted. "
             "Convert one, and set its 'units' attribute."
         )
     return found

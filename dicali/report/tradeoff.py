@@ -9,15 +9,14 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from sklearn.isotonic import IsotonicRegression
 
-from dicali.core.algorithm import draft_pool
-from dicali.core.calibrate import parts
+from dicali.core.calibrate import calibrate_groups
 from dicali.core.discrepancy.scores import group_errors, paired
+from dicali.core.group import summarise
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.map import map_groups
 from dicali.core.options import parse_options
 from dicali.core.samples.arrays import require_values
-from dicali.core.samples.groups import look_up, split
-from dicali.core.samples.pool import Pool
+from dicali.core.samples.groups import label_array, look_up, parts, split
 from dicali.report.figures import PALETTE, canvas, distance_scale
 
 _SWEEPS: dict[str, list[Any]] = {
@@ -58,7 +57,7 @@ def frontier(
 
     The row "isotonic" is the isotonic regression on these very labels: no monotone map has a
     lower MSE. Below some MSE the distribution must get worse (Freirich, Michaeli and Meir 2021).
-    Scores are taken within groups and averaged by size. The descent runs only once.
+    Scores are taken within groups and averaged by size.
 
     >>> from dicali import Knowledge
     >>> truth, noise = np.random.default_rng(0).normal(size=(2, 500))
@@ -69,22 +68,22 @@ def frontier(
     settings = parse_options(**options)
     values, truth, pairs = paired(preds, target, groups)
     require_values(len(pairs), "The pairing of preds and target")
-    members = split(values, groups)
+    members = split(values, label_array(groups, preds))
     known = look_up(as_knowledge_table(knowledge), members, "knowledge")
-    pool, targets = Pool(parts(values, members.values())), Pool(parts(truth, pairs.values()))
-    drafts = draft_pool(pool, known, replace(settings, strength="auto"))
+    targets = parts(truth, pairs)
+    summaries = summarise(parts(values, members), known, replace(settings, strength="auto"))
 
     def scored(calibrated: list[NDArray]) -> list[float]:
-        each = group_errors(Pool(calibrated), targets)
-        return [float(np.average(score, weights=targets.counts)) for score in each.values()]
+        each, sizes = group_errors(calibrated, targets)
+        return [float(np.average(score, weights=sizes)) for score in each.values()]
 
     rows = []
     for option, sweep in _SWEEPS.items():
         for value in sweep:
-            curves = [draft.finish(replace(settings, **{option: value})).curve for draft in drafts]
-            mapped = map_groups(values, members, curves)
-            rows.append([option, value, *scored(parts(mapped, pairs.values()))])
-    labelled = zip(parts(values, pairs.values()), targets.parts, strict=True)
+            fits = calibrate_groups(summaries, replace(settings, **{option: value}))
+            mapped = map_groups(values, members, [fit.curve for fit in fits])
+            rows.append([option, value, *scored(parts(mapped, pairs))])
+    labelled = zip(parts(values, pairs), targets, strict=True)
     rows.append(["isotonic", np.nan, *scored([_isotonic(*pair) for pair in labelled])])
     return Frontier(pd.DataFrame(rows, columns=["option", "value", "mse", "w2sq"]))
 

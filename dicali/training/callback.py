@@ -12,7 +12,8 @@ from dicali.core.calibrate import Calibration, calibrate_members
 from dicali.core.map import CalibrationMap
 from dicali.core.options import parse_options
 from dicali.core.samples.groups import split
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks, current_ranks
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.torch_ranks import current_ranks
 from dicali.core.storage import FORMAT_VERSIONS, check_version
 from dicali.training.densities import Densities, figure_loggers, send_figure
 from dicali.training.epoch import join
@@ -78,12 +79,12 @@ class KSDCalibrationCallback(Callback):
     def state_dict(self) -> dict[str, Any]:
         if self.map is None:
             return {}
-        return {"version": FORMAT_VERSIONS["map"], **self.map._to_dict()}
+        return {"version": FORMAT_VERSIONS["map"], **self.map.to_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict:
             check_version("map", state_dict.get("version"), "The checkpoint")
-            self.map = CalibrationMap._from_dict(state_dict)
+            self.map = CalibrationMap.from_dict(state_dict)
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._joined = False
@@ -164,7 +165,7 @@ class KSDCalibrationCallback(Callback):
             epoch = join(self._steps.pop(index, []), loaders[index], ranks, positions=ordered)
             members = split(epoch.preds, epoch.groups)
             result = calibrate_members(
-                epoch.preds, members, knowledge, self.options, ranks, epoch.positions
+                epoch.preds, members, knowledge, self.options, None, ranks, epoch.positions
             )
             tensors = {n: torch.from_numpy(getattr(result, n)) for n in ("values", "normalized")}
             self.result = self.results[index] = replace(result, **tensors)  # type: ignore[arg-type]

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.calibrate import parts
-from dicali.core.knowledge.distribution import TABLE_LEVELS, Knowledge
+from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.fitting import TABLE_LEVELS
 from dicali.core.knowledge.sources import KnowledgeTable
-from dicali.core.samples.groups import Index, Label, look_up
+from dicali.core.samples.groups import Index, Label, look_up, parts
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def knowledge_by_size(
     knowledge: KnowledgeTable, values: NDArray, members: Mapping[Label, Index]
 ) -> list[tuple[Knowledge, float]]:
     """Each group's knowledge and its count of values, as ``Densities.of`` takes them."""
-    sizes = [part.size for part in parts(values, members.values())]
+    sizes = [part.size for part in parts(values, members)]
     return list(zip(look_up(knowledge, members, "knowledge"), sizes, strict=True))
 
 
@@ -114,4 +114,4 @@ def _kind(logger: Any) -> str | None:
 def _below(knowledge: Knowledge, edges: NDArray) -> NDArray:
     """The share of the knowledge below each edge. A point mass on the first edge is above it."""
     nudged = np.append(np.nextafter(edges[0], -np.inf), edges[1:])
-    return np.interp(nudged, knowledge._table, TABLE_LEVELS)
+    return np.interp(nudged, knowledge.table, TABLE_LEVELS)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch.utils.data import DistributedSampler
 
-from dicali.core.samples.groups import fit_shape, shape_error
+from dicali.core.samples.alignment import broadcast, fit_shape
 from dicali.core.samples.ranks import Ranks
 from dicali.training.outputs import StepOutput
 
@@ -63,7 +63,7 @@ def _labels(steps: Sequence[StepOutput]) -> list[Any]:
     readings = [found for leading in (False, True) if (found := _broadcast(pairs, leading))]
     labels, shape = next(((g, s) for g, s in pairs if fit_shape(g.shape, s) is None), pairs[0])
     if not readings:
-        raise shape_error(labels.shape, shape)
+        broadcast(labels, shape, "groups")
     if len({g.shape[:1] for g, _ in pairs}) > 1:  # their length follows the batch's
         return readings[-1]
     if any(

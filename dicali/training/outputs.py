@@ -53,7 +53,9 @@ def copy_of(preds: Any, target: Any, groups: Any) -> StepOutput:
         target = to_numpy(target, "target")
         check_target_shape(target.shape, values.shape)
         target = target.reshape(values.shape).copy()
-    return StepOutput(values, target, None if groups is None else label_array(groups).copy())
+    return StepOutput(
+        values, target, None if groups is None else np.array(label_array(groups, preds))
+    )
 
 
 def writer(outputs: Any, preds: Any) -> Callable[[Any, torch.Tensor], Any]:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.calibrate import Calibration, parts, shared_members
-from dicali.core.discrepancy.boxes import BoxSums
+from dicali.core.calibrate import Calibration
+from dicali.core.discrepancy import boxes
 from dicali.core.discrepancy.scores import group_errors, paired
-from dicali.core.discrepancy.stein import box_sums
+from dicali.core.discrepancy.stein import box_table, statistic
 from dicali.core.discrepancy.wasserstein import pooled_wasserstein
 from dicali.core.knowledge.sources import KnowledgeTable
-from dicali.core.samples.groups import Index, Label, look_up
-from dicali.core.samples.pool import Pool
+from dicali.core.samples.groups import Index, Label, look_up, parts
+from dicali.core.samples.pool import Pool, shared_members
 from dicali.core.samples.ranks import Ranks
 from dicali.training.densities import Densities, knowledge_by_size
 from dicali.training.epoch import Epoch
@@ -40,20 +40,25 @@ class Scoring:
         pairs, targets = self._labelled()
         metrics = {}
         for stage, values in self.stages.items():
-            pool = Pool(parts(values, members.values()), self.ranks)
             if targets is None:
+                pool = Pool.by_group(values, members, None, self.ranks)
                 scores, sizes = {"w2sq": pooled_wasserstein(pool, known)}, pool.counts
             else:
-                scores = group_errors(Pool(parts(values, pairs.values()), self.ranks), targets)
-                sizes = targets.counts
+                scores, sizes = group_errors(parts(values, pairs), targets, None, self.ranks)
             for name, each in scores.items():
                 metrics[f"{stage}/{name}"] = float(np.average(each, weights=sizes))
 
             local = [
-                box_sums(*pair, bandwidth).table for pair in zip(pool.parts, known, strict=True)
+                box_table(v, None, k, bandwidth)
+                for v, k in zip(parts(values, members), known, strict=True)
+                if k.std
             ]
-            merged = map(BoxSums.merge, zip(*self.ranks.gather(local), strict=True))
-            counted = [(sums.statistic(bandwidth), sums.count) for sums in merged if sums.count > 1]
+            merged = [
+                boxes.merge(list(each)) for each in zip(*self.ranks.gather(local), strict=True)
+            ]
+            counted = [
+                (statistic(t, bandwidth), t[:, 1].sum()) for t in merged if t[:, 1].sum() > 1
+            ]
             if counted:
                 statistics, counts = np.array(counted).T
                 metrics[f"{stage}/ksd"] = float(np.average(statistics, weights=counts))
@@ -64,11 +69,11 @@ class Scoring:
         target = np.empty(0) if self.epoch.target is None else self.epoch.target
         return Densities.of(self.stages | {"target": target}, known, self.ranks)
 
-    def _labelled(self) -> tuple[dict[Label, Index], Pool | None]:
+    def _labelled(self) -> tuple[dict[Label, Index], list[NDArray] | None]:
         """Where both a prediction and a target are known, and those targets, if there are any."""
         truth = np.empty(0)
         pairs: dict[Label, Index] = {}
         if self.epoch.target is not None:
             _, truth, pairs = paired(self.epoch.preds, self.epoch.target, self.epoch.groups)
         pairs = shared_members(pairs, self.ranks)
-        return pairs, Pool(parts(truth, pairs.values()), self.ranks) if pairs else None
+        return pairs, parts(truth, pairs) if pairs else None

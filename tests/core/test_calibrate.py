@@ -3,7 +3,9 @@ import pytest
 import torch
 
 from dicali import CalibrationMap, CalibrationWarning, Knowledge, Options, calibrate, ksd
-from dicali.core.algorithm import draft_pool
+from dicali.core.algorithm import normalise
+from dicali.core.descent import descend
+from dicali.core.samples.knots import knots_of
 from dicali.core.samples.pool import Pool
 
 NORMAL = Knowledge.normal(10, 2)
@@ -62,9 +64,11 @@ def test_why_it_stopped(rng):
     ],
 )
 def test_knots_stand_in_for_a_large_sample(rng, draw, knowledge, error):
-    preds, options = draw(rng), Options()
-    exact = draft_pool(Pool([preds]), [knowledge], options, exact=True)[0].finish(options)
-    gaps = calibrate(preds, knowledge).values - exact.curve(preds)
+    preds = np.sort(draw(rng))
+    (every,) = knots_of(Pool.of([preds]), exact_up_to=preds.size)
+    start = normalise(preds, every, knowledge, moments=True)
+    exact, _ = descend(start, every, knowledge, Options(), count=preds.size)
+    gaps = calibrate(preds, knowledge).values - exact
     assert np.sqrt(np.mean(gaps**2)) < error * knowledge.std
 
 

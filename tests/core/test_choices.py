@@ -5,8 +5,8 @@ import pytest
 from scipy import signal, stats
 
 from dicali import Knowledge, calibrate, estimate_skill, frontier, ksd, ksd_test
-from dicali.core.samples.pool import Pool
-from dicali.core.strength import BLOCKS, chance_distance, effective_size
+from dicali.core.samples.dependence import effective_sizes
+from dicali.core.strength import chance_distance
 
 STANDARD = Knowledge.normal(0, 1)
 
@@ -65,8 +65,8 @@ def test_auto_takes_the_users_effective_size_and_says_why(rng):
 
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])
 def test_effective_size_against_the_closed_form(rng, memory):
-    pool = Pool([autoregressive(rng, 5000, memory) for _ in range(30)])
-    sizes = [effective_size(sums, 5000) for sums in pool.block_sums(BLOCKS)]
+    samples = [autoregressive(rng, 5000, memory) for _ in range(30)]
+    sizes = effective_sizes(samples, [(x.mean(), x.std()) for x in samples])
     assert np.median(sizes) == pytest.approx(5000 * (1 - memory) / (1 + memory), rel=0.2)
 
 

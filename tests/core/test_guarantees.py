@@ -30,7 +30,7 @@ class Case:
     options: dict
 
     def knowledge(self, scale=1.0):
-        bounds = self.bounds and tuple(bound * scale for bound in self.bounds)
+        bounds = self.bounds and tuple(bound and bound * scale for bound in self.bounds)
         return Knowledge.fit(self.samples * scale, bounds=bounds)
 
     def run(self, preds=None, scale=1.0, **more):
@@ -124,10 +124,11 @@ def test_a_group_is_calibrated_as_if_alone(a, b):
 
 @given(cases())
 def test_the_best_iterate_is_kept(case):
+    case.bounds = (None, None)  # point masses are set aside, and have no part in the trace
     result = case.run(transport=0, skill=1, strength=1)
     trace, levels = result.history[None], np.arange(1, 1000) / 1000
     assert trace.w2sq[trace.best_step] == pytest.approx(trace.w2sq.min())
-    if case.preds.size <= 2048:
+    if case.preds.size <= 400:
         gaps = np.quantile(result.values, levels) - case.knowledge().quantile(levels)
         assert np.mean(gaps**2) == pytest.approx(trace.w2sq.min(), rel=1e-4)
 

@@ -16,7 +16,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader, TensorDataset
 
 from dicali import KernelSteinDiscrepancy, Knowledge, KSDCalibrationCallback, SquaredWasserstein
-from dicali.core.samples.ranks import TorchRanks
+from dicali.core.samples.torch_ranks import TorchRanks
 from dicali.training.quiet import quiet_trainer
 
 KNOWLEDGE = {
@@ -123,7 +123,7 @@ def traffic(rank, n):
 
     ranks, values = Counting(), np.random.default_rng(rank).normal(size=n)
     calibrate_members(
-        values, {None: slice(None)}, {None: KNOWLEDGE[0]}, Options(max_steps=1), ranks
+        values, {None: slice(None)}, {None: KNOWLEDGE[0]}, Options(max_steps=1), None, ranks
     )
     return ranks.sent
 

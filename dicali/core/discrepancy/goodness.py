@@ -4,15 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dicali.core import strength as evidence
-from dicali.core.algorithm import MIN_VALUES
-from dicali.core.discrepancy.boxes import TERMS, BoxSums, from_neighbours
-from dicali.core.discrepancy.stein import box_sums
+from dicali.core.discrepancy import boxes
+from dicali.core.discrepancy.stein import box_table, statistic
+from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.bounds import POINT_MASS_SHARE, limits
+from dicali.core.knowledge.fitting import TABLE_LEVELS
 from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.options import number, positive, whole
-from dicali.core.samples.arrays import to_numpy, valid_values
-from dicali.core.samples.pool import Pool
+from dicali.core.samples.arrays import require_values
+from dicali.core.samples.dependence import effective_sizes
+from dicali.core.samples.quantiles import LEVELS, probit
+from dicali.core.samples.sample import MIN_VALUES, Sample
+from dicali.core.samples.weights import Counted
 
 #: Fewer blocks than this have too few sign patterns for a p-value; more only cost time.
 MIN_BLOCKS, MAX_BLOCKS = 10, 128
@@ -38,15 +43,19 @@ def ksd_test(
     n_bootstrap: int = 999,
     seed: int = 0,
 ) -> GoodnessOfFit:
-    """Test whether the values could be a sample of the knowledge's mixture.
+    """Test whether the values could be a sample of the knowledge.
 
     This is the test of Liu et al. 2016, with the wild bootstrap of Chwialkowski et al. 2016:
     Σ w_i w_j u(x_i, x_j) is drawn many times with random signs w. The signs are held constant
     over blocks of consecutive values, which keeps their correlation. Time is linear in n.
 
+    The null hypothesis is the knowledge's mixture. But no density describes dry days or counts,
+    so where the knowledge has ties, each value's level in it is tested against the uniform
+    distribution, with ties broken at random.
+
     Args:
         preds: Values in their natural order, such as time. NaN is ignored.
-        knowledge: The distribution under the null hypothesis. Its bounds play no part.
+        knowledge: The distribution under the null hypothesis.
         bandwidth: The kernel's width, in standard deviations of the knowledge.
         effective_size: How many independent values these are worth. By default it is estimated
             from their autocorrelation.
@@ -60,24 +69,47 @@ def ksd_test(
     """
     known, h = as_knowledge(knowledge), positive("bandwidth", bandwidth)
     draws = whole("n_bootstrap", n_bootstrap, 1)
-    values = valid_values(to_numpy(preds, "preds"), "preds", at_least=MIN_VALUES)
+    values, rng = Counted.of(preds, None).values, np.random.default_rng(seed)
+    require_values(values.size, "preds", MIN_VALUES)
     if effective_size is None:
-        size = evidence.effective_size(Pool([values]).block_sums(evidence.BLOCKS)[0], values.size)
+        (size,) = effective_sizes([values], [Sample.of(values).moments()])
     else:
         size = min(number("effective_size", effective_size, 1), values.size)
     length = 1 + BLOCK_SPAN * (values.size / size - 1)
     count = min(int(np.clip(values.size / length, MIN_BLOCKS, MAX_BLOCKS)), values.size)
 
-    blocks = [box_sums(block, known, h) for block in np.array_split(values, count)]
-    total = BoxSums.merge([block.table for block in blocks])
-    sums = np.zeros((count, total.boxes.size, TERMS))
-    for row, block in zip(sums, blocks, strict=True):
-        row[total.boxes.searchsorted(block.boxes)] = block.sums
-    field = sums + from_neighbours(total.boxes, sums)
-    between = sums.reshape(count, -1) @ field.reshape(count, -1).T
+    observed = statistic(box_table(values, None, known, h), h)
+    if _has_ties(known):
+        values, known = _normal_scores(values, known, rng), Knowledge.normal(0, 1)
+    between = _sums_between([box_table(b, None, known, h) for b in np.array_split(values, count)])
     np.fill_diagonal(between, 0)  # no sign changes a block's sum with itself
-
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], size=(draws, count))
+    signs = rng.choice([-1.0, 1.0], size=(draws, count))
     replicas = ((signs @ between) * signs).sum(axis=1)
     as_large = np.count_nonzero(replicas >= between.sum() - 1e-12 * np.abs(between).sum())
-    return GoodnessOfFit(total.statistic(h), (1 + int(as_large)) / (1 + draws), size)
+    return GoodnessOfFit(observed, (1 + int(as_large)) / (1 + draws), size)
+
+
+def _sums_between(tables: list[NDArray]) -> NDArray:
+    """The sum of the Stein kernel between each two blocks, from the blocks' tables."""
+    centres = boxes.merge(tables)[:, boxes.CENTRE]
+    full = np.zeros((len(tables), centres.size, boxes.SUMS + boxes.TERMS))
+    full[..., boxes.CENTRE] = centres
+    for rows, table in zip(full, tables, strict=True):
+        rows[centres.searchsorted(table[:, boxes.CENTRE])] = table
+    sums = full[..., boxes.SUMS :]
+    field = sums + [boxes.neighbours_field(rows) for rows in full]
+    return sums.reshape(len(tables), -1) @ field.reshape(len(tables), -1).T
+
+
+def _has_ties(knowledge: Knowledge) -> bool:
+    largest = np.unique(knowledge.level_quantiles, return_counts=True)[1].max() / LEVELS.size
+    return max(largest, *knowledge.point_masses) >= POINT_MASS_SHARE / 2
+
+
+def _normal_scores(values: NDArray, knowledge: Knowledge, rng: np.random.Generator) -> NDArray:
+    """Standard normal values, if these are a sample of the knowledge."""
+    x = values.astype(np.float64).clip(*limits(knowledge.bounds))
+    rounding = 1e-7 * (np.abs(x) + 1e-3 * knowledge.std)  # a tie in float32 is still a tie
+    below, through = np.interp([x - rounding, x + rounding], knowledge.table, TABLE_LEVELS)
+    least = 0.5 / min(knowledge.sample_size or np.inf, 100 * x.size)
+    return probit(np.clip(below + rng.random(x.size) * (through - below), least, 1 - least))

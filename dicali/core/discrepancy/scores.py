@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.calibrate import parts
 from dicali.core.discrepancy.wasserstein import pooled_wasserstein
-from dicali.core.samples.arrays import refuse_infinite, require_values, to_numpy
-from dicali.core.samples.groups import Index, Label, same_when_squeezed, split
+from dicali.core.samples.alignment import aligned
+from dicali.core.samples.arrays import refuse_infinite, require_values, same_when_squeezed, to_numpy
+from dicali.core.samples.groups import Index, Label, label_array, parts, split
 from dicali.core.samples.pool import Pool
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 
 
 def check_target_shape(target_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
@@ -23,21 +24,29 @@ def check_target_shape(target_shape: tuple[int, ...], shape: tuple[int, ...]) ->
 
 def paired(preds: Any, target: Any, groups: Any) -> tuple[NDArray, NDArray, dict[Label, Index]]:
     """Both as arrays of one shape, and the groups of the pairs in which neither is NaN."""
-    values, truth = to_numpy(preds, "preds"), to_numpy(target, "target")
+    values, truth = to_numpy(preds, "preds"), to_numpy(aligned(target, preds, "target"), "target")
     check_target_shape(truth.shape, values.shape)
     refuse_infinite(truth, "target")
     truth = truth.reshape(values.shape)
-    return values, truth, split(np.where(np.isnan(truth), np.nan, values), groups)
+    return (
+        values,
+        truth,
+        split(np.where(np.isnan(truth), np.nan, values), label_array(groups, preds)),
+    )
 
 
-def group_errors(preds: Pool, target: Pool, n_quantiles: int | None = None) -> dict[str, NDArray]:
-    """Each group's MSE and 2-WD², from pools of paired values."""
-    pairs = zip(preds.parts, target.parts, strict=True)
+def group_errors(
+    preds: list[NDArray],
+    target: list[NDArray],
+    n_quantiles: int | None = None,
+    ranks: Ranks = ONE_PROCESS,
+) -> tuple[dict[str, NDArray], list[int]]:
+    """Each group's MSE and 2-WD², from its paired values, and its size."""
+    pairs = zip(preds, target, strict=True)
     squares = [np.square(np.subtract(a, b, dtype=np.float64)).sum() for a, b in pairs]
-    return {
-        "mse": preds.ranks.sum(np.array(squares)) / preds.counts,
-        "w2sq": pooled_wasserstein(preds, target, n_quantiles),
-    }
+    pools = Pool.of(preds, None, ranks), Pool.of(target, None, ranks)
+    mse = ranks.sum(np.array(squares)) / pools[0].counts
+    return {"mse": mse, "w2sq": pooled_wasserstein(*pools, n_quantiles)}, pools[0].counts
 
 
 def errors(
@@ -51,9 +60,8 @@ def errors(
     """MSE and 2-WD², averaged over groups by their sizes, or equally if not ``weighted``."""
     values, truth, members = paired(preds, target, groups)
     require_values(len(members), "The pairing of preds and target")
-    pools = Pool(parts(values, members.values())), Pool(parts(truth, members.values()))
-    weights = pools[0].counts if weighted else None
-    each = group_errors(*pools, n_quantiles)
+    each, sizes = group_errors(parts(values, members), parts(truth, members), n_quantiles)
+    weights = sizes if weighted else None
     return {name: float(np.average(score, weights=weights)) for name, score in each.items()}
 
 
@@ -69,7 +77,7 @@ def estimate_skill(preds: Any, target: Any, *, groups: Any = None) -> float:
     """
     values, truth, members = paired(preds, target, groups)
     total = count = 0.0
-    for a, b in zip(parts(values, members.values()), parts(truth, members.values()), strict=True):
+    for a, b in zip(parts(values, members), parts(truth, members), strict=True):
         if a.size >= 3 and np.ptp(b) > 0:
             count += a.size
             total += a.size * np.corrcoef(a, b)[0, 1] if np.ptp(a) > 0 else 0.0

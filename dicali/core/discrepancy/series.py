@@ -1,79 +1,81 @@
 """The Stein sum as a series about one centre, which is what makes it linear in n.
 
-Everything here is in units z = (x − centre) / h, the score s included. The kernel factorises as
-k(z, z′) = Σ_m φ_m(z) φ_m(z′), with φ_m(z) = exp(−z²/2) zᵐ / √(m!), so the sum of the Stein kernel
-over all pairs is Σ_m S_m², with S_m = Σ_i (s_i φ_m + φ_m′)(z_i).
+Everything here is in bandwidths, the score s included. With z measured from the centre, the kernel
+factorises as k(z, z′) = Σ_m φ_m(z) φ_m(z′), where φ_m(z) = exp(−z²/2) zᵐ / √(m!). So the sum of
+the Stein kernel over all pairs is Σ_m S_m², with S_m = Σ_i w_i (s_i φ_m + φ_m′)(z_i).
+
+A value does not pair with itself. One of weight w ≥ 1 is w values, which pair with each other,
+and one of less weight is a single value. So w · min(w, 1) of its w² pairs are left out.
 """
 
 import math
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.knowledge.mixture import LOG2_E
-from dicali.core.samples.arrays import exp2_
+from dicali.core.compiled import compiled
+from dicali.core.knowledge.mixture import BLOCK, decay
+
+#: One series serves values within this many bandwidths of its centre.
+MAX_RADIUS = 4.0
+_NORMS = 1 / np.cumprod(np.sqrt(np.arange(64.0).clip(1)))  # 1/√(m!)
 
 
+@compiled
 def terms_for(radius: float) -> int:
     """How many terms reach float64 precision for |z| ≤ radius."""
-    return math.ceil(radius**2 + 7 * radius + 14)
+    return math.ceil(radius * radius + 7 * radius + 14)
 
 
-@cache
-def _operators(terms: int) -> tuple[NDArray, NDArray]:
-    """The matrices behind ``feature_sums`` and ``witness_coefficients``."""
-    roots = np.sqrt(np.arange(1, terms))
-    norms = np.diag(1 / np.cumprod(np.append(1, roots)))  # 1/√(m!)
-    derivative = np.diag(roots, -1) - np.diag(roots, 1)  # φ′ = D φ
-    witness = [norms, derivative @ norms, derivative @ derivative @ norms]
-    return np.vstack([norms, norms @ derivative.T]), np.hstack(witness)
+@compiled
+def add_features(x: NDArray, centre: float, weights: NDArray, s: NDArray, sums: NDArray) -> None:
+    """Add these values' S_m to ``sums``."""
+    terms, power = sums.size, np.empty(BLOCK)
+    for start in range(0, x.size, BLOCK):
+        part, weight, score = x[start : start + BLOCK], weights[start:], s[start:]
+        for i in range(part.size):
+            power[i] = weight[i] * decay(0.5 * (part[i] - centre) * (part[i] - centre))
+        for m in range(terms + 1):  # power is w exp(−z²/2) zᵐ
+            plain = scored = 0.0
+            for i in range(part.size):
+                plain += power[i]
+                scored += power[i] * score[i]
+                power[i] *= part[i] - centre
+            # The derivative of exp(−z²/2) zᵐ is exp(−z²/2) (m zᵐ⁻¹ − zᵐ⁺¹).
+            if m > 0:
+                sums[m - 1] -= plain * _NORMS[m - 1]
+            if m < terms:
+                sums[m] += scored * _NORMS[m]
+            if m + 1 < terms:
+                sums[m + 1] += (m + 1) * plain * _NORMS[m + 1]
 
 
-def powers(z: NDArray, terms: int) -> NDArray:
-    """exp(−z²/2) zᵐ, from (..., n) to (..., terms, n). The factorials are applied to sums."""
-    table, factor = np.empty((terms, *z.shape)), z * z
-    exp2_(np.multiply(factor, -0.5 * LOG2_E, out=table[0]))
-    np.multiply(table[0], z, out=table[1])
-    done = 2
-    while done < terms:  # by doubling, which takes few calls
-        more = min(done, terms - done)
-        np.multiply(table[:more], factor, out=table[done : done + more])
-        factor *= factor
-        done += more
-    return table.swapaxes(0, -2)
+@compiled
+def witness_gradient(
+    x: NDArray, centre: float, s: NDArray, slope: NDArray, field: NDArray, gradient: NDArray
+) -> None:
+    """Write s′ g + s g′ + g″, where g = Σ_m field_m φ_m is the witness function.
 
-
-def feature_sums(totals: NDArray) -> NDArray:
-    """S, from (rows, 2, terms): the sums of ``powers`` with the score as a weight, and without."""
-    return totals.reshape(len(totals), -1) @ _operators(totals.shape[-1])[0]
-
-
-def witness_coefficients(sums: NDArray) -> NDArray:
-    """g = Σ_m S_m φ_m, g′ and g″ as weights on ``powers``: (rows, terms) to (rows, 3, terms)."""
-    return (sums @ _operators(sums.shape[-1])[1]).reshape(len(sums), 3, -1)
-
-
-def stein_gradient(witness: NDArray, score: NDArray, slope: NDArray, own: NDArray) -> NDArray:
-    """Half the gradient: s′ g + s g′ + g″ − own s′.
-
-    ``own`` is s where g counts the point itself, and 0 where it does not.
+    It is half the gradient of the sum over all pairs, for each unit of a value's weight.
     """
-    gradient = witness[0] - own
-    gradient *= slope
-    gradient += score * witness[1]
-    gradient += witness[2]
-    return gradient
-
-
-def series_sum(
-    z: NDArray, score: NDArray, slope: NDArray, mass: NDArray, radius: float
-) -> tuple[NDArray, NDArray]:
-    """Each row's sum over pairs i ≠ j, and half its gradient. Arrays are (rows, n)."""
-    table, weights = powers(z, terms_for(radius)), np.empty((2, *z.shape))
-    scored, weights[1] = np.multiply(mass, score, out=weights[0]), mass
-    sums = feature_sums(np.vecdot(table, weights[:, :, None]).swapaxes(0, 1))
-    witness = np.empty((3, *z.shape))  # so that g, g′ and g″ are each contiguous
-    np.matmul(witness_coefficients(sums), table, out=witness.swapaxes(0, 1))
-    gradient = stein_gradient(witness, score, slope, score)
-    return np.vecdot(sums, sums) - np.vecdot(scored, score) - mass.sum(axis=1), gradient
+    terms, horner = np.empty(_NORMS.size), np.empty((3, BLOCK))
+    for m in range(terms.size):
+        terms[m] = field[m] * _NORMS[m] if m < field.size else 0.0
+    p, dp, half_ddp = horner[0], horner[1], horner[2]  # of g's polynomial
+    for start in range(0, x.size, BLOCK):
+        part = x[start : start + BLOCK]
+        for i in range(part.size):
+            p[i] = dp[i] = half_ddp[i] = 0.0
+        for m in range((field.size - 1) & ~3, -1, -4):  # four terms in each pass over the values
+            c0, c1, c2, c3 = terms[m], terms[m + 1], terms[m + 2], terms[m + 3]
+            for i in range(part.size):
+                z, a, b, c = part[i] - centre, p[i], dp[i], half_ddp[i]
+                a, b, c = a * z + c3, b * z + a, c * z + b
+                a, b, c = a * z + c2, b * z + a, c * z + b
+                a, b, c = a * z + c1, b * z + a, c * z + b
+                p[i], dp[i], half_ddp[i] = a * z + c0, b * z + a, c * z + b
+        score, score_slope, result = s[start:], slope[start:], gradient[start:]
+        for i in range(part.size):
+            z = part[i] - centre
+            dg, ddg = dp[i] - z * p[i], 2 * (half_ddp[i] - z * dp[i]) + (z * z - 1) * p[i]
+            result[i] = decay(0.5 * z * z) * (score_slope[i] * p[i] + score[i] * dg + ddg)

@@ -1,9 +1,14 @@
-"""Bounds on the values, and casting that respects them."""
+"""Bounds on the values: given or found at a point mass, and respected by a cast."""
 
+import math
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
+
+from dicali.core.samples.sample import Sample
 
 Bounds = tuple[float | None, float | None]
 
@@ -28,16 +33,53 @@ def parse_bounds(bounds: Any) -> Bounds:
     return (low if low > -np.inf else None), (high if high < np.inf else None)
 
 
-def point_mass_bounds(ordered: NDArray) -> Bounds:
-    """The extremes of a sorted sample at which values pile up, as rain does at zero."""
-    enough = max(3, int(np.ceil(POINT_MASS_SHARE * ordered.size)))
-    if ordered.size <= enough:
+def pile_size(size: int) -> int:
+    """How many of ``size`` values must be equal for that to be no accident."""
+    return max(3, math.ceil(POINT_MASS_SHARE * size))
+
+
+def point_mass_bounds(sample: Sample) -> Bounds:
+    """The extremes of a sample at which values pile up, as rain does at zero."""
+    values, enough = sample.values, pile_size(sample.size)
+    if sample.size <= enough or sample.constant:
         return None, None
-    low = float(ordered[0]) if ordered[enough - 1] == ordered[0] else None
-    high = float(ordered[-1]) if ordered[-enough] == ordered[-1] else None
-    return low, high
+    low = sample.select(enough - 1) == values[0]
+    high = sample.select(sample.size - enough) == values[-1]
+    if sample.weights is not None and sample.size == values.size:  # one heavy value is no pile
+        low, high = low and values[2] == values[0], high and values[-3] == values[-1]
+    return float(values[0]) if low else None, float(values[-1]) if high else None
 
 
+def bounds_by_group(samples: Sequence[Sample], given: Any) -> list[Bounds]:
+    """The bounds that were given, or else each group's point masses.
+
+    A constant group, such as a month with no rain, cannot show whether it is at a bound. It is if
+    another group has that bound, or if it is 0 and the other groups lie above it.
+    """
+    if given is not None:
+        return [parse_bounds(given)] * len(samples)
+    found = [point_mass_bounds(sample) for sample in samples]
+    lows, highs = {low for low, _ in found}, {high for _, high in found}
+    others = [sample.values[0] for sample in samples if not sample.constant]
+    if others and min(others) >= 0:
+        lows.add(0.0)
+    for group, sample in enumerate(samples):
+        if sample.constant:
+            value = float(sample.values[0])
+            if value in lows or value in highs:
+                found[group] = (value, None) if value in lows else (None, value)
+    return found
+
+
+def bound_holding(sample: Sample, bounds: Bounds) -> float | None:
+    """The bound that a sample reaches and never leaves, if there is one."""
+    for bound, innermost in zip(bounds, (sample.values[-1], sample.values[0]), strict=True):
+        if bound is not None and math.isclose(innermost, bound, rel_tol=1e-7):  # as float32 has it
+            return bound
+    return None
+
+
+@lru_cache(maxsize=256)
 def limits(bounds: Bounds, dtype: DTypeLike = np.float64) -> tuple[float, float]:
     """The least and greatest finite numbers of ``dtype`` that lie within the bounds."""
     kind: Any = np.dtype(dtype).type

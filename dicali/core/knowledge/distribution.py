@@ -1,35 +1,44 @@
 """The known distribution."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from dicali.core.knowledge.bounds import Bounds, limits, parse_bounds, point_mass_bounds
-from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture, fit_mixtures, summarise
+from dicali.core.knowledge.bounds import Bounds, bounds_by_group, limits, parse_bounds
+from dicali.core.knowledge.fitting import (
+    BODY,
+    TABLE_LEVELS,
+    TABLE_PROBITS,
+    Fields,
+    constant,
+    from_sample,
+    from_table,
+    require_moments,
+)
+from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
 from dicali.core.options import whole
-from dicali.core.samples.arrays import like, to_numpy, to_tensor, valid_values
+from dicali.core.samples.arrays import like, require_values, to_numpy
+from dicali.core.samples.fill import warn_of_fill
+from dicali.core.samples.groups import Label, label_array, naming_group, split
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.quantiles import LEVELS, probit, sample_quantiles
+from dicali.core.samples.quantiles import probit
+from dicali.core.samples.sample import Sample
+from dicali.core.samples.weights import as_weights
 from dicali.core.storage import PathLike, open_document, save_document
-
-_TAIL = np.geomspace(1e-9, 1e-3, 49)[:-1]
-#: The levels of the quantile table: the paper's, and both tails.
-TABLE_LEVELS = np.concatenate([_TAIL, LEVELS, 1 - _TAIL[::-1]])
-_TABLE_PROBITS = probit(TABLE_LEVELS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Knowledge:
     """A distribution that predictions should have: a Gaussian mixture, quantiles and bounds.
 
-    Make one with ``fit``, ``normal``, ``mixture`` or ``load``. The mixture gives the score, and
-    the quantile table gives 2-WD² and transport. Bounds clip the quantiles, and leave the mean,
-    the standard deviation and the score as they are.
+    Make one with ``fit``, ``by_group``, ``normal``, ``mixture`` or ``load``. The mixture gives
+    the score, and the quantile table gives 2-WD² and transport. Bounds clip the quantiles, and
+    leave the mean, the standard deviation and the score as they are. What lies on or beyond a
+    bound is a point mass there.
 
     >>> knowledge = Knowledge.normal(10, 2, bounds=(0, None))
     >>> knowledge
@@ -39,51 +48,73 @@ class Knowledge:
     """
 
     mean: float
+    #: It is 0 only for a knowledge that is all at a bound.
     std: float
     bounds: Bounds
     #: The mixture of the standardised value (x − mean) / std.
-    _mixture: Mixture
+    standard_mixture: Mixture
     #: The quantiles at ``TABLE_LEVELS``.
-    _table: NDArray
+    table: NDArray
     #: The size of the sample behind it, or None for an exact distribution.
-    _size: int | None = None
-
-    def __post_init__(self) -> None:
-        if not (math.isfinite(self.mean) and 0 < self.std < math.inf):
-            raise ValueError(
-                f"The knowledge has mean {self.mean} and standard deviation {self.std}. "
-                "Use a distribution in which both are finite and the spread is positive."
-            )
-        table = np.clip(self._table, *limits(self.bounds))
-        if not table[0] < table[-1]:
-            raise ValueError(
-                f"bounds {self.bounds} leave no spread in a knowledge of mean {self.mean:.6g} "
-                f"and standard deviation {self.std:.6g}. Widen the bounds, or check the units."
-            )
-        object.__setattr__(self, "_table", table)
+    sample_size: float | None = None
+    #: The shares at the lower and the upper bound, and the distribution of what lies between.
+    point_masses: tuple[float, float] = (0.0, 0.0)
+    interior: "Knowledge | None" = None
 
     @classmethod
     def fit(
-        cls, samples: Any, *, n_components: int = 5, bounds: Bounds | None = None, seed: int = 0
+        cls,
+        samples: Any,
+        *,
+        weights: Any = None,
+        n_components: int = 5,
+        bounds: Bounds | None = None,
+        seed: int = 0,
     ) -> "Knowledge":
         """Fit to samples of any shape, ignoring NaN. It costs about one sort.
 
         Args:
             samples: Values drawn from the distribution.
+            weights: How much each counts. A whole number counts as that many repeats.
             n_components: Gaussians in the mixture.
             bounds: ``(low, high)``, either may be None. By default a point mass at an extreme,
                 as rain has at zero, becomes a bound; ``(None, None)`` turns that off.
             seed: Chooses where the mixture's fit starts.
         """
-        name = "The knowledge sample"
-        pool = Pool([valid_values(to_numpy(samples, name), name, at_least=2)])
-        return fit_each(pool, n_components=n_components, bounds=bounds, seed=seed)[0]
+        how: dict[str, Any] = {"n_components": n_components, "bounds": bounds, "seed": seed}
+        return cls.by_group(samples, None, weights=weights, **how)[None]
+
+    @classmethod
+    def by_group(
+        cls,
+        samples: Any,
+        groups: Any,
+        *,
+        weights: Any = None,
+        n_components: int = 5,
+        bounds: Bounds | None = None,
+        seed: int = 0,
+    ) -> dict[Label, "Knowledge"]:
+        """``fit`` for each group of the samples, whose labels broadcast against them.
+
+        A group that is all at a bound, such as a month with no rain, gives that bound.
+
+        >>> Knowledge.by_group([0, 0, 1, 3], ["dry", "dry", "wet", "wet"])["dry"]
+        Knowledge(mean=0, std=0, bounds=(0.0, None))
+        """
+        name = "the knowledge sample"
+        values = to_numpy(samples, name)
+        warn_of_fill(values, name)
+        members = split(values, label_array(groups, samples, name), name)
+        require_values(len(members), name)
+        pool = Pool.by_group(values, members, as_weights(weights, samples, values, name))
+        return fit_each(dict(zip(members, pool.samples, strict=True)), n_components, bounds, seed)
 
     @classmethod
     def normal(cls, mean: float, std: float, *, bounds: Bounds | None = None) -> "Knowledge":
         """The normal distribution N(mean, std²)."""
         mean, std = float(mean), float(std)
-        return cls(mean, std, parse_bounds(bounds), STANDARD_NORMAL, mean + std * _TABLE_PROBITS)
+        return cls.of(from_table(mean, std, bounds, STANDARD_NORMAL, mean + std * TABLE_PROBITS))
 
     @classmethod
     def mixture(
@@ -107,20 +138,15 @@ class Knowledge:
         std = math.hypot(*(np.sqrt(w) * np.hypot(m - mean, s)))
         standard = Mixture(w, (m - mean) / std, s / std)
         table = mean + std * standard.quantiles(TABLE_LEVELS)
-        return cls(mean, std, parse_bounds(bounds), standard, table)
+        return cls.of(from_table(mean, std, bounds, standard, table))
 
     def score(self, x: Any) -> Any:
         """d/dx log p(x), elementwise. Gradients flow through a tensor."""
-
-        def score(logs: torch.Tensor, pulls: torch.Tensor) -> torch.Tensor:
-            return (logs.softmax(-1) * pulls).sum(-1) / self.std
-
-        return self._evaluate(x, score)
+        return self._density(x)[1]
 
     def log_prob(self, x: Any) -> Any:
         """log p(x) of the mixture, elementwise. Gradients flow through a tensor."""
-        constant = math.log(self.std * math.sqrt(2 * math.pi))
-        return self._evaluate(x, lambda logs, _: logs.logsumexp(-1) - constant)
+        return self._density(x)[0]
 
     def quantile(self, q: Any) -> Any:
         """The value below which a share ``q`` lies.
@@ -130,75 +156,117 @@ class Knowledge:
         levels = to_numpy(q, "q")
         if ((levels < 0) | (levels > 1)).any():
             raise ValueError(f"q runs from {levels.min()} to {levels.max()}. Use 0 to 1.")
-        return like(np.asarray(self._at_probits(probit(levels)), dtype=levels.dtype), q)[()]
+        return like(np.asarray(self.at_probits(probit(levels)), dtype=levels.dtype), q)[()]
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON."""
-        save_document(path, "knowledge", self._to_dict())
+        save_document(path, "knowledge", self.to_dict())
 
     @classmethod
     def load(cls, path: PathLike) -> "Knowledge":
         """Read a file that ``save`` wrote."""
         with open_document(path, "knowledge") as saved:
-            mixture = Mixture(*np.array([saved[name] for name in Mixture._fields], dtype=float))
-            table = np.interp(TABLE_LEVELS, saved["levels"], saved["quantiles"])
-            bounds = parse_bounds(saved["bounds"])
-            return cls(saved["mean"], saved["std"], bounds, mixture, table, saved["size"])
+            return cls.from_dict(saved)
 
     def __repr__(self) -> str:
         return f"Knowledge(mean={self.mean:.6g}, std={self.std:.6g}, bounds={self.bounds})"
 
-    def _to_dict(self) -> dict[str, Any]:
+    # What follows serves the rest of the package, and is no part of the public API.
+
+    @classmethod
+    def of(cls, fields: Fields) -> "Knowledge":
+        interior = fields.get("interior")
+        fields = fields | {"interior": interior and cls.of(interior)}
+        return cls(**fields)
+
+    @property
+    def continuous(self) -> "Knowledge":
+        """The distribution without its point masses."""
+        return self.interior or self
+
+    @property
+    def level_quantiles(self) -> NDArray:
+        """The quantiles at ``LEVELS``."""
+        return self.table[BODY]
+
+    def at_probits(self, probits: NDArray) -> NDArray:
+        return np.interp(probits, TABLE_PROBITS, self.table)
+
+    def standardise(self, values: NDArray) -> NDArray:
+        self.require_density()
+        return np.subtract(values, self.mean, dtype=np.float64) / self.std
+
+    def require_density(self) -> None:
+        if not self.std:
+            raise ValueError(
+                f"The knowledge is all at its bound, {self.mean:g}, so it has no density or "
+                "score. Measure against it with squared_wasserstein."
+            )
+
+    def within(self, bounds: Bounds) -> "Knowledge":
+        """The same distribution with other bounds."""
+        if bounds == self.bounds:
+            return self
+        if not self.std:
+            return self.of(
+                constant(float(np.clip(self.mean, *limits(bounds))), bounds, self.sample_size)
+            )
+        mixture, size = self.standard_mixture, self.sample_size
+        return self.of(from_table(self.mean, self.std, bounds, mixture, self.table, size))
+
+    def to_dict(self) -> dict[str, Any]:
         return {
             "mean": self.mean,
             "std": self.std,
             "bounds": list(self.bounds),
-            "size": self._size,
-            **{name: field.tolist() for name, field in self._mixture._asdict().items()},
+            "size": self.sample_size,
+            **{name: getattr(self.standard_mixture, name).tolist() for name in Mixture._fields},
             "levels": TABLE_LEVELS.tolist(),
-            "quantiles": self._table.tolist(),
+            "quantiles": self.table.tolist(),
+            "point_masses": list(self.point_masses),
+            "interior": self.interior and self.interior.to_dict(),
         }
 
-    @property
-    def _quantiles(self) -> NDArray:
-        """The quantiles at ``LEVELS``."""
-        return self._table[_TAIL.size : -_TAIL.size]
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Knowledge":
+        mixture = Mixture(*np.array([saved[name] for name in Mixture._fields], dtype=float))
+        table = np.interp(TABLE_LEVELS, saved["levels"], saved["quantiles"])
+        fields = saved["mean"], saved["std"], parse_bounds(saved["bounds"]), mixture, table
+        if saved.get("version") == 1:  # its point masses are only in its quantiles
+            return cls.of(from_table(*fields, saved["size"]))
+        if saved["std"] or saved["mean"] not in fields[2]:
+            require_moments(saved["mean"], saved["std"])
+        low, high = saved["point_masses"]
+        interior = saved["interior"] and cls.from_dict(saved["interior"])
+        return cls(*fields, saved["size"], (low, high), interior)
 
-    def _at_probits(self, probits: NDArray) -> NDArray:
-        return np.interp(probits, _TABLE_PROBITS, self._table)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_table" in state:  # pickled with version 1
+            names = "mean", "std", "bounds", "_mixture", "_table", "_size"
+            state = vars(self.of(from_table(*(state[name] for name in names))))
+        vars(self).update(state)
 
-    def _standardise(self, values: NDArray) -> NDArray:
-        return np.subtract(values, self.mean, dtype=np.float64) / self.std
+    def _density(self, x: Any) -> tuple[Any, Any]:
+        from dicali.core.knowledge.density import log_prob_and_score  # loads torch
 
-    def _evaluate(self, x: Any, combine: Callable[..., torch.Tensor]) -> Any:
-        """Combine each component's log density and pull, both in standardised units."""
-        values = to_tensor(x, "x")
-        weights, means, stds = (torch.tensor(field, device="cpu") for field in self._mixture)
-        offsets = (means - (values.cpu().double()[..., None] - self.mean) / self.std) / stds
-        result = combine((weights / stds).log() - offsets**2 / 2, offsets / stds).to(values)
-        return result if isinstance(x, torch.Tensor) else result.numpy()[()]
+        self.require_density()
+        return log_prob_and_score(x, self.standard_mixture, self.mean, self.std)
 
 
 def fit_each(
-    pool: Pool, *, n_components: int = 5, bounds: Bounds | None = None, seed: int = 0
-) -> list[Knowledge]:
-    """``Knowledge.fit`` for every group of a pool, in batches."""
+    samples: Mapping[Label, Sample], n_components: int = 5, bounds: Any = None, seed: int = 0
+) -> dict[Label, Knowledge]:
+    """The knowledge of each group, or an error that names the group which cannot have one."""
     n_components, seed = whole("n_components", n_components, 1), whole("seed", seed, 0)
-    samples = list(zip(pool.sorted, *(moment.tolist() for moment in pool.moments), strict=True))
-    for ordered, _, _ in samples:
-        if ordered[0] == ordered[-1]:
+    for label, sample in samples.items():
+        if not sample.values.size:
             raise ValueError(
-                f"The knowledge sample is constant (all {ordered[0]:.6g}), so it has no "
-                "distribution to match. Pass samples that vary, or use Knowledge.normal."
+                f"weights is zero for every value of group {label!r}. Give some a positive "
+                "weight, or set the group's values to NaN."
             )
-    mixtures = [STANDARD_NORMAL] * len(samples)
-    if n_components > 1:
-        blocks = [summarise(np.subtract(x, m, dtype=np.float64) / s) for x, m, s in samples]
-        mixtures = fit_mixtures(np.array(blocks), n_components, seed)
-    fitted = []
-    for (ordered, mean, std), mixture in zip(samples, mixtures, strict=True):
-        table = sample_quantiles(ordered, TABLE_LEVELS)
-        table[0], table[-1] = ordered[0], ordered[-1]
-        bounded = point_mass_bounds(ordered) if bounds is None else parse_bounds(bounds)
-        fitted.append(Knowledge(mean, std, bounded, mixture, table, ordered.size))
+    fitted = {}
+    found = bounds_by_group(list(samples.values()), bounds)
+    for (label, sample), bounded in zip(samples.items(), found, strict=True):
+        with naming_group(label):
+            fitted[label] = Knowledge.of(from_sample(sample, bounded, n_components, seed))
     return fitted

@@ -1,71 +1,30 @@
-"""Gaussian mixtures in one dimension: the score, the quantiles, and fitting many at once."""
+"""Gaussian mixtures in one dimension: the score and the quantiles."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
-from dicali.core.samples.arrays import chunks, exp2_
-from dicali.core.samples.quantiles import normal_cdf, probit, spread_ranks
+from dicali.core.compiled import compiled
+from dicali.core.samples.quantiles import probit
 
-LOG2_E = float(1 / np.log(2))
-#: A sample is fitted through the count, mean and variance of this many blocks of ranks.
-BLOCKS = 128
-#: EM starts from k-means and stops when the mean log-likelihood gains less than this, as
-#: scikit-learn's does. Converging further sharpens the score, which stalls the descent.
-TOLERANCE = 1e-3
-MAX_ITERATIONS = 100
+#: Values whose partial sums are held at a time. Rows of 512 would compete for the same cache lines.
+BLOCK = 424
+_LOG2_E = 1 / math.log(2)
 
 
 class Mixture(NamedTuple):
-    """One mixture, with fields of shape (components,), or a batch, (rows, components)."""
+    """Σ weights[k] N(means[k], stds[k]²)."""
 
     weights: NDArray
     means: NDArray
     stds: NDArray
 
-    @classmethod
-    def stack(cls, mixtures: Sequence["Mixture"]) -> "Mixture":
-        """A batch, in which shorter mixtures are padded with components of no weight."""
-        shape = (len(mixtures), max(mixture.weights.size for mixture in mixtures))
-        batch = cls(np.zeros(shape), np.zeros(shape), np.ones(shape))
-        for row, mixture in enumerate(mixtures):
-            for field, values in zip(batch, mixture, strict=True):
-                field[row, : values.size] = values
-        return batch
-
-    def rows(self, index: Any) -> "Mixture":
-        return Mixture(*(field[index] for field in self))
-
-    def in_units(self, origin: Any, unit: Any) -> "Mixture":
-        """The mixture of (x − origin) / unit."""
-        return Mixture(self.weights, (self.means - origin) / unit, self.stds / unit)
-
-    def score(self, x: NDArray) -> tuple[NDArray, NDArray]:
-        """s = d/dx log p and its slope s′, at x of shape (n,), or (rows, n) for a batch.
-
-        One component has a constant slope, which is returned with a last axis of length 1.
-        """
-        if self.weights.shape[-1] == 1:
-            slope = -1 / (self.stds * self.stds)
-            return (x - self.means) * slope, slope
-        weights, means, stds = (field[..., None] for field in self)
-        precision = 1 / (stds * stds)
-        offset = means - x[..., None, :]
-        pull = offset * precision
-        share = np.multiply(offset, pull, out=offset)
-        share *= -0.5 * LOG2_E
-        with np.errstate(divide="ignore"):
-            share += np.log2(weights / stds)
-        share -= share.max(axis=-2, keepdims=True)
-        total = exp2_(share).sum(axis=-2)
-        score = np.einsum("...kn,...kn->...n", share, pull) / total
-        # s′ is the variance of the pulls less the mean precision; centring avoids cancellation.
-        pull -= score[..., None, :]
-        np.square(pull, out=pull)
-        pull -= precision
-        return score, np.einsum("...kn,...kn->...n", share, pull) / total
+    def in_units(self, unit: float) -> NDArray:
+        """The mixture of x / unit, as the rows of the array that ``score`` takes."""
+        return np.array([self.weights, self.means / unit, self.stds / unit])
 
     def quantiles(self, levels: NDArray) -> NDArray:
         """By bisection between the components' own quantiles, which bracket the mixture's."""
@@ -73,7 +32,7 @@ class Mixture(NamedTuple):
         low, high = each.min(axis=1), each.max(axis=1)
         for _ in range(52 if self.weights.size > 1 else 0):
             middle = (low + high) / 2
-            short = normal_cdf((middle[:, None] - self.means) / self.stds) @ self.weights < levels
+            short = ndtr((middle[:, None] - self.means) / self.stds) @ self.weights < levels
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return np.maximum.accumulate((low + high) / 2)
 
@@ -81,79 +40,57 @@ class Mixture(NamedTuple):
 STANDARD_NORMAL = Mixture(np.ones(1), np.zeros(1), np.ones(1))
 
 
-def summarise(ordered: NDArray) -> NDArray:
-    """The count, sum and sum of squares of each block of a sorted sample: (3, BLOCKS)."""
-    edges = spread_ranks(ordered.size + 1, BLOCKS + 1)
-    blocks = np.zeros((3, BLOCKS))
-    blocks[0, : edges.size - 1] = np.diff(edges)
-    blocks[1, : edges.size - 1] = np.add.reduceat(ordered, edges[:-1])
-    blocks[2, : edges.size - 1] = np.add.reduceat(np.square(ordered), edges[:-1])
-    return blocks
+@compiled
+def decay(x: float) -> float:
+    """exp(−x) for x ≥ 0, to 1e-13. Unlike the C library's, it vectorises."""
+    halvings = np.rint(x * _LOG2_E)
+    t = (halvings - x * _LOG2_E) / _LOG2_E
+    t2 = t * t
+    t4 = t2 * t2  # the Taylor series in three parts, which the processor works on at once
+    low = 1 + t + t2 * (1 / 2 + t * (1 / 6))
+    middle = 1 / 24 + t * (1 / 120) + t2 * (1 / 720 + t * (1 / 5040))
+    high = 1 / 40_320 + t * (1 / 362_880) + t2 * (1 / 3_628_800 + t * (1 / 39_916_800))
+    # Adding 2⁵² leaves a whole number in the lowest bits, from where it moves to the exponent.
+    exponent = np.float64(2.0**52 + 1023 - halvings).view(np.int64) << 52
+    power = np.int64(exponent).view(np.float64)
+    return 0.0 if x > 300 else power * (low + t4 * (middle + t4 * high))
 
 
-def fit_mixtures(blocks: NDArray, n_components: int, seed: int) -> list[Mixture]:
-    """Fit a mixture to each summary of a standardised sample, by expectation-maximisation.
+@compiled
+def score(x: NDArray, mixture: NDArray) -> NDArray:
+    """s = d/dx log p and its slope s′, as two rows.
 
-    This is written out, not left to scikit-learn, because a grid needs thousands of fits:
-    on blocks and in batches, each costs the same small amount at any sample size.
+    Each component pulls x toward its mean. s is the mean pull, and s′ is the variance of the
+    pulls less the mean precision. Both are summed relative to the likeliest component, so that
+    nothing overflows or cancels far out in a tail.
     """
-    jitter = np.random.default_rng(seed).uniform(-0.2, 0.2, n_components)
-    places = (np.arange(n_components) + 0.5 + jitter) / n_components
-    batches = [_fit_batch(blocks[rows], places) for rows in chunks(len(blocks), 48)]
-    return [batch.rows(row) for batch in batches for row in range(len(batch.weights))]
-
-
-def _fit_batch(blocks: NDArray, places: NDArray) -> Mixture:
-    size = blocks[:, 0].sum(axis=1)
-    moments = blocks / np.maximum(blocks[:, :1], 1)  # 1, E[x] and E[x²] of each block
-    fit = _maximise(_k_means(blocks, moments[:, 1], places))
-    active, likelihood = np.arange(len(blocks)), np.full(len(blocks), -np.inf)
-    for _ in range(MAX_ITERATIONS):
-        weights, means, stds = fit.rows(active)
-        precision = stds**-2
-        constant = np.log(weights / stds) - 0.5 * means**2 * precision
-        share = LOG2_E * np.stack([constant, means * precision, -0.5 * precision], -1) @ moments
-        peak = share.max(axis=1, keepdims=True)
-        share -= peak
-        total = exp2_(share).sum(axis=1, keepdims=True)
-        improved = _maximise(blocks / total @ share.transpose(0, 2, 1))
-        for field, values in zip(fit, improved, strict=True):
-            field[active] = values
-
-        latest = ((peak / LOG2_E + np.log(total))[:, 0] * blocks[:, 0]).sum(axis=1) / size
-        going = np.abs(latest - likelihood) > TOLERANCE
-        if not going.any():
-            break
-        active, likelihood, size = active[going], latest[going], size[going]
-        blocks, moments = blocks[going], moments[going]
-    return fit
-
-
-def _k_means(blocks: NDArray, centres: NDArray, places: NDArray) -> NDArray:
-    """Each cluster's count, sum and sum of squares. Sorted, a cluster is a run of blocks."""
-    held = blocks[:, 0] > 0
-    means = np.take_along_axis(centres, (held.sum(axis=1)[:, None] * places).astype(int), axis=1)
-    centres = np.where(held, centres, np.inf)[:, None]
-    running = np.concatenate([np.zeros_like(blocks[..., :1]), blocks.cumsum(axis=2)], axis=2)
-    cuts = np.zeros((len(blocks), places.size + 1), dtype=np.intp)
-    cuts[:, -1] = BLOCKS
-    for _ in range(MAX_ITERATIONS):
-        # The margin keeps a block that lies on a border on the same side in any units.
-        borders = (means[:, 1:, None] + means[:, :-1, None]) / 2 + 1e-9
-        before = cuts.copy()
-        cuts[:, 1:-1] = np.count_nonzero(centres <= borders, axis=2)
-        totals = np.diff(np.take_along_axis(running, cuts[:, None], axis=2))
-        if (cuts == before).all():
-            break
-        means = np.sort(np.where(totals[:, 0] > 0, totals[:, 1] / totals[:, 0].clip(1), means))
-    return totals
-
-
-def _maximise(totals: NDArray) -> Mixture:
-    """The mixture for each component's count, sum and sum of squares, (rows, 3, components)."""
-    count, sums, squares = totals[:, 0] + 1e-12, totals[:, 1], totals[:, 2]
-    means = sums / count
-    # Each component also sees one value of this variance, so it cannot collapse on a tie.
-    prior = count.shape[1] ** -2.0
-    variances = ((squares - sums * means).clip(0) + prior) / (count + 1)
-    return Mixture(count / count.sum(axis=1, keepdims=True), means, np.sqrt(variances))
+    count = mixture.shape[1]
+    result, sums = np.empty((2, x.size)), np.empty((5, BLOCK))
+    logs, pulls = np.empty((count, BLOCK)), np.empty((count, BLOCK))
+    peak, lead, total, first, second = sums[0], sums[1], sums[2], sums[3], sums[4]
+    for start in range(0, x.size, BLOCK):
+        part = x[start : start + BLOCK]
+        for i in range(part.size):
+            peak[i] = -np.inf
+            lead[i] = total[i] = first[i] = second[i] = 0.0
+        for k in range(count):
+            mean, precision = mixture[1, k], 1 / (mixture[2, k] * mixture[2, k])
+            height = math.log(mixture[0, k] / mixture[2, k])
+            for i in range(part.size):
+                offset, highest, leading = mean - part[i], peak[i], lead[i]
+                pulls[k, i] = pull = offset * precision
+                logs[k, i] = log = height - 0.5 * pull * offset
+                lead[i] = pull if log > highest else leading
+                peak[i] = log if log > highest else highest
+        for k in range(count):
+            precision = 1 / (mixture[2, k] * mixture[2, k])
+            for i in range(part.size):
+                share, excess = decay(peak[i] - logs[k, i]), pulls[k, i] - lead[i]
+                total[i] += share
+                first[i] += share * excess
+                second[i] += share * (excess * excess - precision)
+        scores, slopes = result[0, start:], result[1, start:]
+        for i in range(part.size):
+            shift = first[i] / total[i]
+            scores[i], slopes[i] = lead[i] + shift, second[i] / total[i] - shift * shift
+    return result

@@ -5,18 +5,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import distributions
 
-from dicali.core.knowledge.bounds import parse_bounds
-from dicali.core.knowledge.distribution import TABLE_LEVELS, Knowledge
-from dicali.core.samples.groups import Label, as_label
+from dicali.core.knowledge.bounds import Bounds, parse_bounds
+from dicali.core.knowledge.distribution import Knowledge, fit_each
+from dicali.core.knowledge.fitting import FINE_LEVELS, TABLE_LEVELS, from_table
+from dicali.core.samples.arrays import is_a, require_values
+from dicali.core.samples.groups import Label, as_label, naming_group
+from dicali.core.samples.sample import Sample
+from dicali.core.samples.weights import Counted
 
 #: Knowledge by group. A single knowledge for all values stands under the key None.
 KnowledgeTable = dict[Label, Knowledge]
-
-_MIDPOINTS = (np.arange(20_000) + 0.5) / 20_000
 
 
 def is_sample(source: Any) -> bool:
@@ -32,7 +32,7 @@ def as_knowledge(source: Any) -> Knowledge:
         return Knowledge.load(source)
     if isinstance(source, Mapping):
         raise TypeError("This takes one knowledge, not a mapping. Pass knowledge[group].")
-    if isinstance(source, distributions.Distribution):
+    if is_a(source, "torch.distributions", "Distribution"):
         return _from_torch(source)
     if hasattr(source, "ppf") or hasattr(source, "icdf"):
         return _from_scipy(source)
@@ -55,22 +55,36 @@ def as_knowledge_table(source: Any) -> KnowledgeTable:
         raise ValueError("knowledge is an empty mapping. Give a knowledge for each group.")
     if list(source) == [None]:
         return {None: as_knowledge(source[None])}
-    table = {}
-    for label, entry in source.items():
-        try:
-            table[as_label(label)] = as_knowledge(entry)
-        except ValueError as error:
-            raise ValueError(f"Group {label!r}: {error}") from error
-    return table
+    return knowledge_of_each({as_label(label): entry for label, entry in source.items()})
+
+
+def knowledge_of_each(
+    sources: Mapping[Any, Any], n_components: int = 5, bounds: Bounds | None = None
+) -> dict[Any, Knowledge]:
+    """``as_knowledge`` for each entry. The samples among them are fitted together."""
+    table, samples = {}, {}
+    for label, source in sources.items():
+        with naming_group(label):
+            if is_sample(source):
+                values = Counted.of(source, None, "The knowledge sample").values
+                require_values(values.size, "The knowledge sample")
+                samples[label] = Sample.of(values)
+            else:
+                known = as_knowledge(source)
+                table[label] = known if bounds is None else known.within(bounds)
+    table |= fit_each(samples, n_components, bounds)
+    return {label: table[label] for label in sources}
 
 
 def _from_quantiles(quantile: Any, mean: Any, std: Any, support: Any) -> Knowledge:
     """The distribution's own moments and quantiles, with a mixture fitted for the score."""
-    fitted = Knowledge.fit(quantile(_MIDPOINTS), bounds=(None, None))
+    fitted = Knowledge.fit(quantile(FINE_LEVELS), bounds=(None, None))
     table: NDArray = quantile(TABLE_LEVELS)
     # Some inverse CDFs overflow in the far tails.
-    table = np.maximum.accumulate(np.where(np.isfinite(table), table, fitted._table))
-    return Knowledge(float(mean), float(std), parse_bounds(support), fitted._mixture, table)
+    table = np.maximum.accumulate(np.where(np.isfinite(table), table, fitted.table))
+    return Knowledge.of(
+        from_table(float(mean), float(std), support, fitted.standard_mixture, table)
+    )
 
 
 def _from_scipy(source: Any) -> Knowledge:
@@ -83,7 +97,10 @@ def _from_scipy(source: Any) -> Knowledge:
     return _from_quantiles(source.ppf if frozen else source.icdf, mean, std, source.support())
 
 
-def _from_torch(source: distributions.Distribution) -> Knowledge:
+def _from_torch(source: Any) -> Knowledge:
+    import torch
+    from torch import distributions
+
     _require_scalar(source.batch_shape.numel() * source.event_shape.numel())
     if type(source) is distributions.Normal:
         return Knowledge.normal(source.loc.item(), source.scale.item())

@@ -1,27 +1,51 @@
 """The edge of the core: take a user's array, and give the same kind back."""
 
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Sequence
+from numbers import Number
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 #: Values handled at a time, so that temporaries stay in the processor's cache.
 CHUNK = 32_000
 
 
-def to_numpy(values: Any, name: str) -> NDArray:
-    """``values`` as float32 or float64, without a copy where possible. Never write to it."""
-    if isinstance(values, torch.Tensor):
+def is_a(value: Any, module: str, *names: str) -> bool:
+    """``isinstance`` for a library's classes, without importing a library that is not in use."""
+    found = (getattr(sys.modules.get(module), name, None) for name in names)
+    return isinstance(value, tuple(filter(None, found)))
+
+
+def is_tensor(value: Any) -> bool:
+    return is_a(value, "torch", "Tensor")
+
+
+def as_array(values: Any, name: str) -> NDArray:
+    """``values`` as an array of any type, masked if it or any part of it is masked."""
+    if is_a(values, "torch.masked", "MaskedTensor"):
+        hidden = ~as_array(values.get_mask(), name)
+        return np.ma.masked_array(as_array(values.get_data(), name), hidden)
+    if is_tensor(values):
         values = values.detach().cpu()
-        if values.is_floating_point() and values.dtype != torch.float64:
-            values = values.float()
-        values = values.numpy()
+        narrow = values.is_floating_point() and values.element_size() < 4
+        return (values.float() if narrow else values).numpy()
+    if is_a(values, "dask.array", "Array"):
+        values = values.compute()
     try:
-        array = np.asanyarray(values)
+        nested = isinstance(values, Sequence) and not isinstance(values, str | bytes)
+        if nested and not all(issubclass(kind, Number | str) for kind in set(map(type, values))):
+            parts = [as_array(part, name) for part in values]
+            return np.ma.stack(parts) if any(map(np.ma.isMaskedArray, parts)) else np.array(parts)
+        return np.asanyarray(values)
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} is not one array ({error}). Stack or concatenate it.") from error
+
+
+def to_numpy(values: Any, name: str) -> NDArray:
+    """``values`` as float32 or float64, NaN where masked. It may be no copy: never write to it."""
+    array = as_array(values, name)
     if array.dtype.kind not in "fiub":
         raise TypeError(
             f"{name} is a {type(values).__name__} of {array.dtype}. "
@@ -32,22 +56,21 @@ def to_numpy(values: Any, name: str) -> NDArray:
     return np.asarray(np.ma.filled(array, np.nan))
 
 
-def to_tensor(values: Any, name: str) -> torch.Tensor:
-    """``values`` as a float32 or float64 tensor that keeps its autograd graph."""
-    if not isinstance(values, torch.Tensor) or values.is_complex():
-        return torch.from_numpy(to_numpy(values, name).copy())
-    if values.dtype == torch.float64 or not values.is_floating_point():
-        return values.double()
-    return values.float()
-
-
 def like(result: NDArray, original: Any) -> Any:
     """``result`` as a tensor on the same device, a masked array or an ndarray, as given."""
-    if isinstance(original, torch.Tensor):
-        return torch.from_numpy(result).to(original.device)
-    if isinstance(original, np.ma.MaskedArray):
-        return np.ma.masked_array(result, np.ma.getmaskarray(original).copy())
-    return result
+    if is_tensor(original):
+        tensor = sys.modules["torch"].from_numpy(result).to(original.device)
+        if is_a(original, "torch.masked", "MaskedTensor"):
+            return type(original)(tensor, original.get_mask())
+        return tensor
+    if type(original) is np.ndarray or not np.isnan(result).any():
+        array = original
+    else:  # a mask may be hidden in a list, a file or a dask array
+        array = as_array(original, "preds")
+    if not np.ma.isMaskedArray(array):
+        return result
+    fill = array.fill_value if array.dtype.kind == "f" and array is not np.ma.masked else None
+    return np.ma.masked_array(result, np.ma.getmaskarray(array).copy(), fill_value=fill)
 
 
 def refuse_infinite(values: NDArray, name: str) -> None:
@@ -75,18 +98,9 @@ def require_values(count: int, name: str, at_least: int = 1) -> None:
         raise ValueError(f"{name} has {found}. Pass at least {at_least} that are not NaN.")
 
 
+def same_when_squeezed(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
+    return [n for n in a if n != 1] == [n for n in b if n != 1]
+
+
 def chunks(size: int, step: int = CHUNK) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, size, step))
-
-
-def exp2_(exponents: NDArray) -> NDArray:
-    """2**x in place, for a contiguous array.
-
-    torch's is vectorised where NumPy's is not, and stays on one thread for a chunk this small.
-    """
-    if exponents.size <= 1024:  # too few to repay the call into torch
-        return np.exp2(exponents, out=exponents)
-    flat = exponents.reshape(-1)
-    for part in chunks(flat.size):
-        torch.from_numpy(flat[part]).exp2_()
-    return exponents

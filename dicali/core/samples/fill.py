@@ -1,7 +1,9 @@
-"""Notice fill values that a file does not declare."""
+"""Notice fill values that were left in the data as if they were numbers."""
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dicali.core.warning import warn
 
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999]
 _OTHERS = [32767, 32768, 65535, 9.96921e36, 3.4028235e38, *(10.0**n for n in (20, *range(30, 39)))]
@@ -18,17 +20,36 @@ def suspected_fill(values: NDArray) -> float | None:
     if not values.size:
         return None
     for extreme in map(float, (np.fmin.reduce(values, None), np.fmax.reduce(values, None))):
-        conventional = (np.abs(extreme - _SENTINELS) <= 1e-6 * np.abs(_SENTINELS)).any()
-        if not (conventional or 1e15 <= abs(extreme) < np.inf):
+        if not 98 < abs(extreme) < np.inf:
             continue
-        finite = values[np.isfinite(values)].astype(np.float64)
-        rest = finite[finite != extreme]
-        rest = rest[~np.isin(rest.astype(values.dtype), _SENTINELS.astype(values.dtype))]
+        conventional = _is_sentinel(extreme)
+        if not (conventional or abs(extreme) >= 1e15):
+            continue
+        rest = np.unique(values[np.isfinite(values)]).astype(np.float64)
+        # There may be several kinds of fill value, all of them at the ends.
+        ends = [*rest[:3].tolist(), *rest[-3:].tolist()]
+        rest = rest[~np.isin(rest, [extreme, *filter(_is_sentinel, ends)])]
         if not rest.size:
             return extreme if conventional else None
-        if np.abs(rest - extreme).min() > np.ptp(rest) * (0.5 if conventional else 1e6):
+        low, high = float(rest[0]), float(rest[-1])
+        if min(abs(low - extreme), abs(high - extreme)) > (high - low) * (
+            0.5 if conventional else 1e6
+        ):
             return extreme
     return None
+
+
+def _is_sentinel(value: float) -> bool:
+    return bool((np.abs(value - _SENTINELS) <= 1e-6 * np.abs(_SENTINELS)).any())
+
+
+def warn_of_fill(values: NDArray, name: str) -> None:
+    fill = suspected_fill(values)
+    if fill is not None:
+        warn(
+            f"{name} holds {fill:g}, far from its other values, which looks like a fill value. "
+            "It is used as a real value. If it means missing, replace it with NaN or mask it."
+        )
 
 
 def refuse_fill(values: NDArray, name: str) -> None:

@@ -1,12 +1,13 @@
 """Group labels: which knowledge, and which map, each value belongs to."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
+from dicali.core.samples.alignment import aligned, broadcast
 from dicali.core.samples.arrays import refuse_infinite
 
 #: None is the label of values that have no groups.
@@ -30,48 +31,27 @@ def as_label(value: Any) -> Label:
     return value
 
 
-def label_array(groups: Any) -> NDArray:
-    if isinstance(groups, torch.Tensor):
-        groups = groups.detach().cpu()
-        return (groups.double() if groups.is_floating_point() else groups).numpy()
-    return np.asarray(groups)
+def label_array(groups: Any, preds: Any, against: str = "preds") -> NDArray | None:
+    """The labels, laid out as the axes of ``preds`` are. A masked label becomes NaN."""
+    if groups is None:
+        return None
+    labels = aligned(groups, preds, "groups", against)
+    if np.ma.is_masked(labels):
+        return np.ma.filled(labels.astype(float if labels.dtype.kind == "f" else object), np.nan)
+    return np.asarray(labels)
 
 
-def same_when_squeezed(a: tuple[int, ...], b: tuple[int, ...]) -> bool:
-    return [n for n in a if n != 1] == [n for n in b if n != 1]
-
-
-def fit_shape(labels_shape: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...] | None:
-    """The shape in which labels broadcast to ``shape``, or None. (n,) also fits (n, 1)."""
-    if same_when_squeezed(labels_shape, shape):
-        return shape
-    pairs = zip(labels_shape[::-1], shape[::-1], strict=False)
-    fits = len(labels_shape) <= len(shape) and all(a in (1, b) for a, b in pairs)
-    return labels_shape if fits else None
-
-
-def shape_error(labels_shape: tuple[int, ...], shape: tuple[int, ...]) -> ValueError:
-    return ValueError(
-        f"groups has shape {labels_shape}, which does not broadcast to the shape {shape} of "
-        "preds. Give one label a value, or add axes of length 1, as in groups[:, None]."
-    )
-
-
-def split(values: NDArray, groups: Any, name: str = "preds") -> dict[Label, Index]:
+def split(values: NDArray, labels: NDArray | None, name: str = "preds") -> dict[Label, Index]:
     """Where in ``values.ravel()`` each group's values are, in order. NaN is in no group."""
     valid = np.isfinite(values).reshape(-1)
     complete = valid.all()
     if not complete:
         refuse_infinite(values, name)
-    if groups is None:
+    if labels is None:
         return {None: slice(None) if complete else valid} if valid.any() else {}
 
-    labels = label_array(groups)
-    shape = fit_shape(labels.shape, values.shape)
-    if shape is None:
-        raise shape_error(labels.shape, values.shape)
     names, codes = _encode(labels.reshape(-1))
-    codes = np.broadcast_to(codes.reshape(shape), values.shape).reshape(-1)
+    codes = broadcast(codes.reshape(labels.shape), values.shape, "groups", name).reshape(-1)
     if not complete:
         codes = np.where(valid, codes, codes.dtype.type(len(names)))
     counts = np.bincount(codes, minlength=len(names) + 1)[:-1]
@@ -80,12 +60,18 @@ def split(values: NDArray, groups: Any, name: str = "preds") -> dict[Label, Inde
     for label, index in zip(names, members, strict=False):
         if index.size and (label is None or label != label):
             raise ValueError(
-                f"groups is missing (NaN) for {index.size} value(s). Give them a label, or set "
-                f"them to NaN in {name}."
+                f"groups is missing (NaN or masked) for {index.size} value(s). Give them a label, "
+                f"or set them to NaN in {name}."
             )
         if index.size:
             found[as_label(label)] = index
     return found
+
+
+def parts(values: NDArray, members: Mapping[Label, Index]) -> list[NDArray]:
+    """Each group's values, flat and in their order."""
+    flat = values.reshape(-1)
+    return [flat[index] for index in members.values()]
 
 
 def _encode(labels: NDArray) -> tuple[list[Any], NDArray]:
@@ -120,6 +106,17 @@ def look_up(table: Mapping[Label, T], labels: Iterable[Label], what: str) -> lis
             f"Add a {what} for {_listed(missing)}, or drop those values."
         )
     return [table[label] for label in labels]
+
+
+@contextmanager
+def naming_group(label: Label) -> Iterator[None]:
+    """Say which group an error is about."""
+    try:
+        yield
+    except ValueError as error:
+        if label is None:
+            raise
+        raise ValueError(f"Group {label!r}: {error}") from error
 
 
 def _listed(labels: Iterable[Label]) -> str:

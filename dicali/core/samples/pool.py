@@ -1,17 +1,21 @@
 """Statistics of groups of values that may be spread over several processes.
 
-Calibration needs only counts, two moments and some order statistics. Each is found exactly
+Calibration needs only sizes, two moments and some order statistics. Each is found exactly
 while the values stay where they are, so one process and many run the same algorithm.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.samples.arrays import chunks
+from dicali.core.samples.groups import Index, Label, in_order, parts
+from dicali.core.samples.quantiles import neighbours
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.sample import WITHIN_RANK, Sample
+from dicali.core.samples.weights import as_repeats
+from dicali.core.threads import MAX_THREADS, in_parallel
 
 _SIGN = np.uint64(1 << 63)
 #: About the most counts that one round of a distributed selection should send.
@@ -19,102 +23,148 @@ _COUNTS_PER_ROUND = 32_768
 
 
 class Pool:
-    """Finite values by group. Every rank lists the same groups, in the same order.
+    """Finite values by group. Every process lists the same groups, and makes the same calls.
 
-    Args:
-        parts: This rank's values of each group.
-        ranks: The processes that hold the rest.
-        positions: Each value's place in the order of the whole data set, rising within a part.
-            Only ``block_sums`` needs them, and only with several ranks.
+    Attributes:
+        samples: This process's share of each group, with its weights as numbers of repeats.
+        weights: Each group's total weight, as it was given.
+        counts: How many values each group has.
+        sizes: How many ranks each group has, which is its count where there are no weights.
     """
 
-    def __init__(
-        self,
-        parts: Sequence[NDArray],
-        ranks: Ranks = ONE_PROCESS,
-        positions: Sequence[NDArray] | None = None,
-    ) -> None:
-        self.parts, self.ranks, self.positions = parts, ranks, positions
-        self.counts: list[int] = ranks.sum(np.array([part.size for part in parts])).tolist()
+    def __init__(self, samples: Sequence[Sample], ranks: Ranks = ONE_PROCESS) -> None:
+        self.samples, self.ranks = list(samples), ranks
+        local = [(s.weight, s.values.size, s.weights is not None) for s in samples]
+        self.weights, counts, weighted = ranks.sum(np.array(local, np.float64).reshape(-1, 3)).T
+        self.counts: list[int] = counts.astype(np.int64).tolist()
+        self.sizes, self.weighted = self.counts, bool(weighted.any())
+        if self.weighted:
+            given = [np.ones(s.values.size) if s.weights is None else s.weights for s in samples]
+            pairs = zip(samples, as_repeats(given, ranks), strict=True)
+            self.samples = [s if w is s.weights else Sample(s.values, w) for s, w in pairs]
+            totals = ranks.sum(np.array([sample.weight for sample in self.samples]))
+            self.sizes = np.rint(totals).astype(np.int64).tolist()
 
-    @cached_property
-    def sorted(self) -> list[NDArray]:
-        return [np.sort(part) for part in self.parts]
+    @classmethod
+    def of(
+        cls,
+        values: Sequence[NDArray],
+        weights: Sequence[NDArray] | None = None,
+        ranks: Ranks = ONE_PROCESS,
+    ) -> "Pool":
+        """Sort each group's values. Those of no weight are left out."""
+        threads = MAX_THREADS if sum(part.size for part in values) > 20_000 * len(values) else 1
+        if weights is None:
+            return cls(in_parallel(Sample.of, values, at_most=threads), ranks)
+        kept = [(v[w > 0], w[w > 0]) for v, w in zip(values, weights, strict=True)]
+        return cls(in_parallel(lambda pair: Sample.of(*pair), kept, at_most=threads), ranks)
+
+    @classmethod
+    def by_group(
+        cls,
+        values: NDArray,
+        members: Mapping[Label, Index],
+        weights: NDArray | None = None,
+        ranks: Ranks = ONE_PROCESS,
+    ) -> "Pool":
+        shares = None if weights is None else parts(weights, members)
+        return cls.of(parts(values, members), shares, ranks)
+
+    def between(self, limits: Sequence[tuple[float, float]]) -> "Pool":
+        """Each group's values that lie strictly between its two limits."""
+        pairs = zip(self.samples, limits, strict=True)
+        return Pool([sample.between(*ends) for sample, ends in pairs], self.ranks)
+
+    def sum(self, local: Sequence[NDArray]) -> list[NDArray]:
+        """Each group's array, summed over the processes."""
+        if self.ranks.size == 1:
+            return list(local)
+        total = self.ranks.sum(np.concatenate(local, axis=None, dtype=np.float64))
+        each = np.split(total, np.cumsum([array.size for array in local])[:-1])
+        return [flat.reshape(array.shape) for flat, array in zip(each, local, strict=True)]
+
+    def union(self, local: Sequence[NDArray]) -> list[NDArray]:
+        """Each group's few sorted values, from all the processes."""
+        if self.ranks.size == 1:
+            return list(local)
+        return [np.sort(np.concatenate(each)) for each in zip(*self.ranks.gather(local))]  # noqa: B905
+
+    def moments(self) -> list[tuple[float, float]]:
+        """Each group's mean and standard deviation."""
+        local = [(sample.weight, *sample.moments()) for sample in self.samples]
+        if self.ranks.size == 1:
+            return [(mean, std) for _, mean, std in local]
+        found = []
+        for weights, means, stds in np.array(self.ranks.gather(local)).transpose(1, 2, 0):
+            shares, centre = weights / (weights.sum() or 1), means[weights.argmax()]
+            mean = float(centre + shares @ (means - centre))
+            found.append((mean, math.hypot(*(np.sqrt(shares) * np.hypot(stds, means - mean)))))
+        return found
 
     def select(self, wanted: Sequence[NDArray]) -> list[NDArray]:
         """Each group's order statistics at its ``wanted`` ranks, counted from 0."""
         if self.ranks.size == 1:
-            return [v[i].astype(np.float64) for v, i in zip(self.sorted, wanted, strict=True)]
+            pairs = zip(self.samples, wanted, strict=True)
+            return [sample.select(ranks).astype(np.float64) for sample, ranks in pairs]
+        return self._covering([ranks + WITHIN_RANK for ranks in wanted])
 
-        # Radix selection: fix the answer's bits from the top, by counting the keys below it.
-        keys = [_to_keys(values) for values in self.sorted]
-        cuts = np.cumsum([len(ranks) for ranks in wanted])[:-1]
-        goal = np.concatenate(wanted)[:, None]
+    def quantiles(self, levels: NDArray) -> NDArray:
+        """``np.quantile`` of each group: (groups, levels)."""
+        ranks, shares = zip(*(neighbours(levels, size) for size in self.sizes), strict=True)
+        lower, upper = np.hsplit(np.array(self.select([pair.ravel() for pair in ranks])), 2)
+        return lower + np.array(shares) * (upper - lower)
+
+    def stretches(self) -> list[Sample]:
+        """This process's equal stretch of each group's sorted values, by weight.
+
+        Only values strictly between a stretch's ends travel; those at an end are weighed.
+        """
+        if self.ranks.size == 1:
+            return self.samples
+        me, found = self.ranks.rank, []
+        marks = [np.linspace(0, size, self.ranks.size + 1) for size in self.sizes]
+        cuts = self._covering([mark[1:-1] for mark in marks])
+        for sample, mark, cut in zip(self.samples, marks, cuts, strict=True):
+            ends = np.concatenate([[-np.inf], cut, [np.inf]])
+            inner = [sample.between(*ends[rank : rank + 2]) for rank in range(self.ranks.size)]
+            values = self.ranks.exchange([part.values for part in inner])
+            weights = np.ones(values.size)
+            if self.weighted:
+                weights = self.ranks.exchange([np.asarray(part.weights) for part in inner])
+            local = np.array([sample.weight_through(ends), sample.weight_below(ends)], np.float64)
+            through, below = self.ranks.sum(local).clip(mark[me], mark[me + 1])
+            first = through[me] - mark[me]
+            last = mark[me + 1] - max(below[me + 1], through[me])
+            values = np.append(values, ends[me : me + 2])
+            weights = np.append(weights, [first, last])
+            kept = np.isfinite(values) & (weights > 0)
+            found.append(Sample.of(values[kept], weights[kept]))
+        return found
+
+    def _covering(self, positions: Sequence[NDArray]) -> list[NDArray]:
+        """The values that cover these points of each group's running weight.
+
+        This is radix selection: it fixes an answer's bits from the top, by weighing the values
+        below it.
+        """
+        keys = [_to_keys(sample.values) for sample in self.samples]
+        cuts = np.cumsum([len(each) for each in positions])[:-1]
+        goal = np.concatenate(positions)[:, None]
         bits = next(b for b in (8, 4, 2, 1) if b == 1 or goal.size << b <= _COUNTS_PER_ROUND)
         digits = np.arange(1, 1 << bits, dtype=np.uint64)
         found = np.zeros(goal.size, dtype=np.uint64)
-        for shift in np.arange(64 - bits, -1, -bits).astype(np.uint64):
+        for shift in np.arange(64 - bits, -1, -bits).astype(np.uint64) if goal.size else ():
             trials = np.split(found[:, None] + (digits << shift), cuts)
-            below = np.concatenate([k.searchsorted(t) for k, t in zip(keys, trials, strict=True)])
+            each = zip(self.samples, keys, trials, strict=True)
+            below = np.concatenate([s.weight_before(k.searchsorted(t)) for s, k, t in each])
             found += (self.ranks.sum(below) <= goal).sum(axis=1).astype(np.uint64) << shift
         return np.split(_from_keys(found), cuts)
 
-    def windows(self, spans: Sequence[tuple[int, int]]) -> list[NDArray]:
-        """Each group's sorted values from rank ``start`` up to ``stop``.
 
-        Every process asks for its own spans, and receives only those values.
-        """
-        if self.ranks.size == 1:
-            return [values[a:b] for values, (a, b) in zip(self.sorted, spans, strict=True)]
-        asked = np.array(self.ranks.gather(list(spans))).transpose(1, 0, 2) - [0, 1]
-        ends = self.select(
-            [a.ravel().clip(0, n - 1) for a, n in zip(asked, self.counts, strict=True)]
-        )
-        windows = []
-        for local, end, (start, stop) in zip(self.sorted, ends, spans, strict=True):
-            # Only values strictly between a span's ends travel; ties with an end are counted.
-            values, low, high = local.astype(np.float64), end[::2], end[1::2]
-            after, before = values.searchsorted(low, "right"), values.searchsorted(high)
-            inner = self.ranks.exchange([values[a:b] for a, b in zip(after, before, strict=True)])
-            me = self.ranks.rank
-            tied = min(self.ranks.sum(after)[me], stop) - start
-            window = np.full(stop - start, high[me])
-            window[:tied] = low[me]
-            window[tied : tied + inner.size] = np.sort(inner)
-            windows.append(window)
-        return windows
-
-    @cached_property
-    def moments(self) -> tuple[NDArray, NDArray]:
-        """Each group's mean and standard deviation, safe from overflow and underflow."""
-        extremes = self.select([np.array([0, count - 1]) for count in self.counts])
-        scale = np.ldexp(0.5, np.frexp(np.abs(extremes).max(axis=1))[1].clip(-1000, None))
-
-        def average(centres: NDArray, squared: bool) -> NDArray:
-            totals = np.zeros(len(self.parts))
-            for group, values in enumerate(self.sorted):
-                for part in chunks(values.size):
-                    scaled = np.multiply(values[part], 1 / scale[group], dtype=np.float64)
-                    scaled -= centres[group]
-                    totals[group] += (np.square(scaled, out=scaled) if squared else scaled).sum()
-            return self.ranks.sum(totals) / self.counts
-
-        mean = average(np.zeros_like(scale), squared=False)
-        return mean * scale, np.sqrt(average(mean, squared=True)) * scale
-
-    def block_sums(self, blocks: int) -> list[NDArray]:
-        """Each group's standardised values in their order, summed over equal blocks."""
-        starts = [np.arange(min(n, blocks)) * n // min(n, blocks) for n in self.counts]
-        if self.positions is not None and self.ranks.size > 1:
-            edges = Pool(self.positions, self.ranks).select(starts)
-            starts = [p.searchsorted(edge) for p, edge in zip(self.positions, edges, strict=True)]
-        sums = []
-        for values, start, mean, std in zip(self.parts, starts, *self.moments, strict=True):
-            standard = (values.astype(np.float64) - mean) / (std or 1.0)
-            running = np.concatenate([[0.0], np.cumsum(standard, out=standard)])
-            sums.append(np.diff(running[np.append(start, values.size)]))
-        cuts = np.cumsum([len(start) for start in starts])[:-1]
-        return np.split(self.ranks.sum(np.concatenate(sums)), cuts)
+def shared_members(members: dict[Label, Index], ranks: Ranks) -> dict[Label, Index]:
+    """``members`` for every group that any process holds, in one agreed order."""
+    labels = in_order({label for held in ranks.gather(list(members)) for label in held})
+    return {label: members.get(label, np.empty(0, dtype=np.intp)) for label in labels}
 
 
 def _to_keys(values: NDArray) -> NDArray:

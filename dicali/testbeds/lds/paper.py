@@ -91,7 +91,7 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
         Section("methods", "Every method", "Mean ± standard deviation.", table=every),
     ]
     summary = pd.concat([shifted, unshifted])
-    maps = {"ksd": CalibrationMap._from_dict(repeats[0]["map"])}
+    maps = {"ksd": CalibrationMap.from_dict(repeats[0]["map"])}
     title = "The toy study of Hou et al. 2025, on simulated data"
     workspace.publish(Findings(title, notes, results, summary, sections, maps))
 
@@ -120,7 +120,7 @@ def _repeat(config: PaperStudy, seed: int) -> dict[str, Any]:
                 unit["rows"].append(row | cell | {"rank_correlation": rank})
                 if name == "ksd" and shift and seed == config.first_seed:  # the largest stays
                     unit |= {"raw": raw, "calibrated": preds, "target": target}
-                    unit["map"] = result.map._to_dict()
+                    unit["map"] = result.map.to_dict()
     return unit
 
 

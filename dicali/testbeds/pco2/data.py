@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from dicali.core.knowledge.distribution import Knowledge, fit_each
+from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.sources import knowledge_of_each
 from dicali.core.options import whole
 from dicali.core.samples.groups import split
-from dicali.core.samples.pool import Pool
 from dicali.testbeds.pco2.gridded import gridded_source
 from dicali.testbeds.pco2.large_ensemble import testbed_source
 from dicali.testbeds.pco2.observations import table_source
@@ -135,7 +135,7 @@ class PCO2DataModule(TensorDataModule):
                 f"{len(borrowed)} evaluated groups have fewer than {MIN_KNOWLEDGE} knowledge "
                 "samples, and borrow from the nearest months, or failing that the whole ocean."
             )
-        return dict(zip(samples, fit_each(Pool(list(samples.values()))), strict=True))
+        return knowledge_of_each(samples)
 
     @cached_property
     def _provinces(self) -> NDArray:

@@ -1,0 +1,120 @@
+"""``ksd`` and ``squared_wasserstein``: both discrepancies as tensors that pass gradients."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch.autograd.function import once_differentiable
+
+from dicali.core.discrepancy.stein import box_table, ksd_and_gradient, statistic
+from dicali.core.discrepancy.wasserstein import as_sample, coupling, even_levels
+from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.sources import as_knowledge, is_sample
+from dicali.core.options import positive
+from dicali.core.samples.arrays import require_values
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.quantiles import neighbours
+from dicali.core.samples.sample import Sample
+from dicali.core.samples.tensors import to_tensor
+from dicali.core.samples.weights import Counted, weights_of_target
+
+
+def ksd(preds: Any, knowledge: Any, *, weights: Any = None, bandwidth: float = 3.0) -> torch.Tensor:
+    """The kernelized Stein discrepancy, U = Σ_{i≠j} u(x_i, x_j) / (n (n − 1)).
+
+    Here u(x, x′) = k [s s′ + (s − s′) r/h² + 1/h² − r²/h⁴], with r = x − x′, k = exp(−r²/2h²) and
+    s the knowledge's score. Values are standardised by the knowledge, so U has no units. It is
+    unbiased, and so can be negative. Time and memory are linear in n, and first derivatives flow
+    to ``preds``.
+
+    Args:
+        preds: The values x, of any shape. NaN is ignored.
+        knowledge: The distribution whose score is s.
+        weights: A pair counts as the product of its two weights. A weight above 1 is that many
+            repeats, which pair with each other too, so scale areas to at most 1.
+        bandwidth: h, in standard deviations of the knowledge.
+
+    >>> knowledge = Knowledge.mixture([0.5, 0.5], [-0.8, 0.8], [0.6, 0.6])
+    >>> round(ksd([-1.5, -0.25, 0.5, 2.0], knowledge).item(), 10)
+    -1.0036743529
+    """
+    bandwidth, counted = positive("bandwidth", bandwidth), Counted.of(preds, weights)
+    if counted.weights is None or counted.weights.max(initial=0) <= 1:
+        require_values(counted.values.size, "preds", 2)
+    return _Stein.apply(to_tensor(preds, "preds"), counted, as_knowledge(knowledge), bandwidth)
+
+
+class _Stein(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, preds: torch.Tensor, counted: Counted, knowledge: Knowledge, h: float
+    ) -> torch.Tensor:
+        values, weights, where = counted
+        if not ctx.needs_input_grad[0]:
+            return preds.new_tensor(statistic(box_table(values, weights, knowledge, h), h))
+        value, gradient = ksd_and_gradient(knowledge.standardise(values), weights, knowledge, h)
+        ctx.gradient = np.zeros(preds.shape)
+        ctx.gradient.reshape(-1)[where] = gradient / knowledge.std
+        return preds.new_tensor(value)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, None, None, None]:
+        return upstream * torch.from_numpy(ctx.gradient).to(upstream), None, None, None
+
+
+def squared_wasserstein(
+    preds: Any, other: Any, *, weights: Any = None, n_quantiles: int | None = None
+) -> torch.Tensor:
+    """2-WD² = ∫₀¹ (Q_preds(u) − Q_other(u))² du, in the squared units of the values.
+
+    It costs one sort of each sample, and gradients flow to both.
+
+    Args:
+        preds: Values of any shape. NaN is ignored.
+        other: Samples, of any number, or a knowledge.
+        weights: How much each of ``preds`` counts. Samples in the shape of ``preds`` are its
+            targets, and take the same weights; any others take none.
+        n_quantiles: Average over the levels i / (n_quantiles + 1); the paper uses 999. By
+            default the integral is exact between samples, and against a knowledge it is taken
+            at each value's own level (i + ½) / n.
+
+    >>> squared_wasserstein([0.0, 1.0, 2.0], [5.0, 3.0, 4.0]).item()
+    9.0
+    """
+    levels, kind = even_levels(n_quantiles), to_tensor(preds, "preds")
+    own, a = _sorted(preds, weights, "preds")
+    if is_sample(other):
+        sample, b = _sorted(other, weights_of_target(weights, preds, other), "other")
+    elif levels is None:
+        sample = as_sample(as_knowledge(other), own.size, own.values.size)
+        b = torch.from_numpy(sample.values)
+    else:
+        wanted = torch.from_numpy(as_knowledge(other).quantile(levels))
+        return (_quantiles(own, a, levels) - wanted).square().mean().to(kind)
+
+    if levels is not None:
+        gaps = _quantiles(own, a, levels) - _quantiles(sample, b, levels)
+    elif own.weights is None and sample.weights is None and len(a) == len(b):
+        gaps = a.double() - b
+    else:
+        i, j, shares = coupling(own, sample)
+        return ((a[i].double() - b[j]).square() @ torch.from_numpy(shares)).to(kind)
+    return gaps.square().mean().to(kind)
+
+
+def _sorted(given: Any, weights: Any, name: str) -> tuple[Sample, torch.Tensor]:
+    """The values that count as a sample, and as a tensor that keeps their gradients."""
+    values, weights, where = Counted.of(given, weights, name)
+    require_values(values.size, name)
+    (sample,) = Pool([Sample.of(values, weights)]).samples
+    if not getattr(given, "requires_grad", False):
+        return sample, torch.from_numpy(sample.values)
+    return sample, to_tensor(given, name).reshape(-1).cpu()[where][np.argsort(values)]
+
+
+def _quantiles(sample: Sample, ordered: torch.Tensor, levels: NDArray) -> torch.Tensor:
+    ranks, share = neighbours(levels, sample.size)
+    lower, upper = ordered[torch.from_numpy(sample.index_of(ranks))].double()
+    return torch.lerp(lower, upper, torch.from_numpy(share))

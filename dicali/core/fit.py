@@ -1,0 +1,131 @@
+"""What the algorithm gives for one group, and what the user must be told about many."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.descent import NO_DESCENT, Descent
+from dicali.core.group import Group
+from dicali.core.map import Curve
+from dicali.core.point_masses import Excess
+from dicali.core.samples.sample import MIN_VALUES
+from dicali.core.warning import CalibrationWarning as CalibrationWarning
+from dicali.core.warning import warn
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What happened to one group.
+
+    Attributes:
+        ksd: KSD at each step, from step 0 before any move, at the descent's bandwidth.
+        w2sq: 2-WD² to the knowledge at each step, on 999 quantiles. Both leave point masses out.
+        best_step: The step that was kept.
+        stop_reason: "patience", "max_steps" or "no gradient"; "point mass" if too few values are
+            off the bounds to descend; or "constant" or "too few values" for a group that was
+            left as it was.
+        strength: The share of the move that was applied.
+        strength_reason: Why.
+    """
+
+    ksd: NDArray = field(repr=False)
+    w2sq: NDArray = field(repr=False)
+    best_step: int
+    stop_reason: str
+    strength: float
+    strength_reason: str
+
+
+@dataclass(frozen=True)
+class Fit:
+    """One group's calibration."""
+
+    curve: Curve
+    trace: Trace
+
+    @classmethod
+    def unchanged(cls, group: Group) -> "Fit":
+        trace = Trace(*NO_DESCENT[:3], str(group.obstacle), 0.0, "left as it was")
+        return cls(Curve.identity(group.knowledge.bounds), trace)
+
+    @classmethod
+    def through(
+        cls,
+        x: NDArray,
+        y: NDArray,
+        group: Group,
+        descent: Descent,
+        strength: float,
+        reason: str,
+        trim: int,
+    ) -> "Fit":
+        curve = _curve(x, y, group, trim) if strength else Curve.identity(group.knowledge.bounds)
+        std = group.knowledge.continuous.std
+        with np.errstate(over="ignore", invalid="ignore"):
+            w2sq = descent.w2sq * std * std
+        stopped = descent.stop_reason if group.can_descend else "point mass"
+        return cls(curve, Trace(descent.ksd, w2sq, descent.best_step, stopped, strength, reason))
+
+
+def _curve(x: NDArray, y: NDArray, group: Group, trim: int) -> Curve:
+    """It goes on at the ratio of the mean absolute deviations, the slope of any affine map."""
+    rest, (low, high) = group.rest, group.cuts
+    inner, mass = slice(None), np.ones(x.size)
+    if group.can_descend:
+        first = int(x.searchsorted(rest.x[0]))
+        inner, mass = slice(first, first + rest.x.size), rest.mass
+    points, shares = np.array([x[inner], y[inner]]), mass / mass.sum()
+    with np.errstate(all="ignore"):
+        points -= (points * shares).sum(axis=1, keepdims=True)
+        run, rise = (np.abs(points) * shares).sum(axis=1)
+        slope = float(rise / run) if run and group.knowledge.std else 0.0
+    trim = min(trim, rest.x.size // 4)  # an end that goes to a point mass is no matter of chance
+    kept = slice(0 if low > -math.inf else trim, x.size - (0 if high < math.inf else trim))
+    return Curve.through(x[kept], y[kept], slope, group.knowledge.bounds)
+
+
+@dataclass
+class Caveats:
+    """Counts the groups that could not be given their knowledge, for one warning of each kind."""
+
+    groups: int = 0
+    unchanged: int = 0
+    too_dry: int = 0
+    driest: Excess | None = None
+
+    @classmethod
+    def of(cls, groups: Iterable[Group]) -> "Caveats":
+        found = cls()
+        for group in groups:
+            found.add(cls(1, bool(group.obstacle), bool(group.excess), group.excess))
+        return found
+
+    def add(self, other: "Caveats") -> None:
+        self.groups += other.groups
+        self.unchanged += other.unchanged
+        self.too_dry += other.too_dry
+        excesses = filter(None, (self.driest, other.driest))
+        self.driest = max(excesses, key=lambda each: each.share - each.known_share, default=None)
+
+    def warn(self, what: str = "group(s)", of_what: str = "") -> None:
+        if self.unchanged:
+            warn(
+                f"{self.unchanged} of {self.groups} {what}{of_what} are constant or have fewer "
+                f"than {MIN_VALUES} values, and were left as they were. Pool more values into "
+                "each to calibrate them."
+            )
+        if self.driest:
+            bound, share, known_share = self.driest
+            where = (
+                f"In {self.too_dry} of {self.groups} {what}, more" if self.groups > 1 else "More"
+            )
+            warn(
+                f"{where} predictions are tied at the bound {bound:g} than the knowledge has "
+                f"there, as when a model is too dry: {'at worst ' * (self.too_dry > 1)}{share:.0%} "
+                f"against {known_share:.0%}. Equal values cannot be told apart, so they all stay "
+                "on the bound. To match the share, calibrate the values from before they were "
+                "clipped or rounded."
+            )

@@ -1,0 +1,90 @@
+"""All that the algorithm needs to know of a group, gathered from every process that holds it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.knowledge import Knowledge
+from dicali.core.options import Options
+from dicali.core.point_masses import Cuts, Excess, find_cuts, find_excess
+from dicali.core.samples.dependence import effective_sizes
+from dicali.core.samples.knots import Knots, knots_of
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.sample import MIN_VALUES
+
+
+@dataclass(frozen=True)
+class Group:
+    """One group's predictions, as knots, with its knowledge."""
+
+    knowledge: Knowledge
+    knots: Knots
+    cuts: Cuts
+    #: The predictions between the cuts, which go to no point mass.
+    rest: Knots
+    excess: Excess | None
+    #: How many independent values the predictions are worth, where the options need to know.
+    effective_size: float
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the group cannot be calibrated, if it cannot."""
+        if self.knots.size and not self.knowledge.std:
+            return None
+        if self.knots.size < MIN_VALUES:
+            return "too few values"
+        return None if self.knots.std else "constant"
+
+    @property
+    def can_descend(self) -> bool:
+        """If not, as with a few wet days, the rest go straight to their quantiles."""
+        spread = self.rest.std and self.knowledge.continuous.std
+        return bool(spread) and self.rest.size >= MIN_VALUES
+
+    def with_point_masses(self, y: NDArray) -> tuple[NDArray, NDArray]:
+        """The points from the rest's knots to ``y``, and those from beyond the cuts to a bound."""
+        if self.rest is self.knots:
+            return self.rest.x, y
+        (low, high), ends = self.cuts, self.knots.x[[0, -1]].tolist()
+        under = sorted({ends[0], low}) if low > -math.inf else []
+        over = sorted({x for x in (high, ends[1]) if x > low}) if high < math.inf else []
+        bottom, top = self.knowledge.bounds
+        x = np.concatenate([under, self.rest.x, over])
+        return x, np.concatenate([[bottom] * len(under), y, [top] * len(over)])
+
+
+def summarise(
+    values: Sequence[NDArray],
+    knowledge: Sequence[Knowledge],
+    options: Options,
+    weights: Sequence[NDArray] | None = None,
+    ranks: Ranks = ONE_PROCESS,
+    positions: Sequence[NDArray] | None = None,
+) -> list[Group]:
+    """Summarise each group's finite values. Every process must call this, and gets the same.
+
+    ``positions`` are as for ``effective_sizes``.
+    """
+    pool = Pool.of(values, weights, ranks)
+    knots, cuts = knots_of(pool), find_cuts(pool, knowledge)
+    rests: list[Knots] = knots
+    excesses: list[Excess | None] = [None] * len(knots)
+    if any(cut != Cuts() for cut in cuts):
+        between = zip(knots, knots_of(pool.between(cuts)), cuts, strict=True)
+        rests = [whole if cut == Cuts() else rest for whole, rest, cut in between]
+        outside = pool.sum(
+            [
+                np.array([sample.weight_through(low), sample.weight - sample.weight_below(high)])
+                for sample, (low, high) in zip(pool.samples, cuts, strict=True)
+            ]
+        )
+        excesses = list(map(find_excess, outside, pool.sizes, knowledge))
+    sizes: Sequence[float] = pool.sizes
+    if options.strength == "auto" and options.effective_size is None:
+        moments = [(each.mean, each.std) for each in knots]
+        sizes = effective_sizes(values, moments, weights, ranks, positions)
+    return list(map(Group, knowledge, knots, cuts, rests, excesses, sizes))

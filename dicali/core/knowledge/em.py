@@ -1,0 +1,120 @@
+"""Fit a Gaussian mixture to a sample, by k-means and expectation-maximisation.
+
+This is written out, not left to scikit-learn, because a grid needs thousands of fits: on blocks
+of ranks, each costs the same few microseconds at any sample size.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.compiled import compiled
+from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
+from dicali.core.samples.quantiles import spread_ranks
+from dicali.core.samples.sample import Sample
+
+#: A sample is fitted through the count, sum and sum of squares of this many blocks of ranks.
+BLOCKS = 128
+#: EM stops when the mean log-likelihood gains less than this, as scikit-learn's does.
+#: Converging further sharpens the score, which stalls the descent.
+TOLERANCE = 1e-3
+MAX_ITERATIONS = 100
+
+
+def fit_mixture(sample: Sample, mean: float, std: float, n_components: int, seed: int) -> Mixture:
+    """The mixture of the standardised sample."""
+    if n_components == 1:
+        return STANDARD_NORMAL
+    blocks = _blocks(sample, mean, std)
+    return Mixture(*_expect_and_maximise(blocks, _k_means(blocks, _starts(n_components, seed))))
+
+
+def _blocks(sample: Sample, mean: float, std: float) -> NDArray:
+    edges = spread_ranks(sample.size + 1, BLOCKS + 1)
+    z = np.subtract(sample.values, mean, dtype=np.float64)
+    z /= std
+    blocks = np.empty((3, edges.size - 1))
+    blocks[0] = edges[1:] - edges[:-1]
+    for row in blocks[1:]:
+        if sample.running is None:
+            np.add.reduceat(z, edges[:-1], out=row)
+        else:  # a value's weight may lie in several blocks
+            running = np.append(0.0, np.cumsum(z * sample.weights))
+            row[:] = np.diff(np.interp(edges, sample.running, running))
+        z *= z
+    return blocks
+
+
+@lru_cache(maxsize=64)
+def _starts(n_components: int, seed: int) -> NDArray:
+    """Where among the blocks k-means starts, from 0 to 1."""
+    jitter = np.random.default_rng(seed).uniform(-0.2, 0.2, n_components)
+    return (np.arange(n_components) + 0.5 + jitter) / n_components
+
+
+@compiled
+def _k_means(blocks: NDArray, starts: NDArray) -> NDArray:
+    """Each cluster's count, sum and sum of squares. Sorted, a cluster is a run of blocks."""
+    size, count = blocks.shape[1], starts.size
+    means, totals = np.empty(count), np.empty((3, count))
+    for k in range(count):
+        means[k] = blocks[1, int(size * starts[k])] / blocks[0, int(size * starts[k])]
+    for _ in range(MAX_ITERATIONS):
+        block, moved = 0, False
+        for k in range(count):
+            # The margin keeps a block that lies on a border on the same side in any units.
+            border = (means[k] + means[k + 1]) / 2 + 1e-9 if k + 1 < count else np.inf
+            weight = first = second = 0.0
+            while block < size and blocks[1, block] <= border * blocks[0, block]:
+                weight += blocks[0, block]
+                first += blocks[1, block]
+                second += blocks[2, block]
+                block += 1
+            totals[0, k], totals[1, k], totals[2, k] = weight, first, second
+            if weight and first / weight != means[k]:
+                means[k], moved = first / weight, True
+        if not moved:
+            break
+    return totals
+
+
+@compiled
+def _expect_and_maximise(blocks: NDArray, totals: NDArray) -> NDArray:
+    """The weights, means and stds, from each component's first ``totals``, which are used up."""
+    count, size = totals.shape[1], 0.0
+    for block in range(blocks.shape[1]):
+        size += blocks[0, block]
+    mixture, heights, shares = np.empty((3, count)), np.empty(count), np.empty(count)
+    previous, likelihood = np.inf, -np.inf
+    for iteration in range(MAX_ITERATIONS + 1):
+        for k in range(count):
+            weight = totals[0, k] + 1e-12
+            mean = totals[1, k] / weight
+            # Each component also sees one value of variance 1/count², so it cannot collapse.
+            spread = max(totals[2, k] - totals[1, k] * mean, 0.0) + 1 / (count * count)
+            std = math.sqrt(spread / (weight + 1))
+            mixture[0, k], mixture[1, k], mixture[2, k] = weight / size, mean, std
+            heights[k] = math.log(weight / size / std)
+            totals[0, k] = totals[1, k] = totals[2, k] = 0.0
+        if abs(likelihood - previous) <= TOLERANCE or iteration == MAX_ITERATIONS:
+            break
+
+        previous, likelihood = likelihood, 0.0
+        for block in range(blocks.shape[1]):
+            weight, first, second = blocks[0, block], blocks[1, block], blocks[2, block]
+            peak, total = -np.inf, 0.0
+            for k in range(count):
+                mean, std = mixture[1, k], mixture[2, k]
+                square = (second - 2 * mean * first) / weight + mean * mean
+                shares[k] = heights[k] - square / (2 * std * std)
+                peak = max(peak, shares[k])
+            for k in range(count):
+                shares[k] = math.exp(shares[k] - peak)
+                total += shares[k]
+            for k in range(count):
+                for row in range(3):
+                    totals[row, k] += shares[k] / total * blocks[row, block]
+            likelihood += (peak + math.log(total)) * weight / size
+    return mixture

@@ -1,0 +1,112 @@
+"""One group's values in one process, sorted and perhaps weighted."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.compiled import compiled
+from dicali.core.samples.arrays import chunks
+from dicali.core.samples.quantiles import quantiles
+
+#: A group with fewer values has no distribution to speak of.
+MIN_VALUES = 8
+#: A rank's value is the one that covers this point of the rank's unit of weight. It is a little
+#: off the middle, where sums of weights such as ½ would leave the choice to rounding.
+WITHIN_RANK = 0.5 - 1e-6
+
+
+@dataclass
+class Sample:
+    """Sorted, finite values. With weights, each takes up as many ranks as it has weight."""
+
+    values: NDArray
+    weights: NDArray | None = None
+
+    def __post_init__(self) -> None:
+        #: The weight before each value, and last the total.
+        self.running = None if self.weights is None else np.append(0.0, self.weights.cumsum())
+
+    @classmethod
+    def of(cls, values: NDArray, weights: NDArray | None = None) -> "Sample":
+        if weights is None:
+            return cls(np.sort(values))
+        order = np.argsort(values)
+        return cls(values[order], weights[order])
+
+    @property
+    def weight(self) -> float:
+        return float(self.weight_before(self.values.size))
+
+    @property
+    def size(self) -> int:
+        return round(self.weight)
+
+    @property
+    def constant(self) -> bool:
+        return bool(self.values[0] == self.values[-1])
+
+    def weight_before(self, index: Any) -> Any:
+        return index if self.running is None else self.running[index]
+
+    def weight_below(self, x: Any) -> Any:
+        return self.weight_before(self._search(x, "left"))
+
+    def weight_through(self, x: Any) -> Any:
+        """The weight of the values up to and including ``x``."""
+        return self.weight_before(self._search(x, "right"))
+
+    def index_of(self, ranks: Any) -> Any:
+        if self.running is None:
+            return ranks
+        return self.running[1:-1].searchsorted(ranks + WITHIN_RANK, side="right")
+
+    def select(self, ranks: Any) -> NDArray:
+        """The order statistics at ``ranks``, counted from 0."""
+        return self.values[self.index_of(ranks)]
+
+    def quantiles(self, levels: NDArray) -> NDArray:
+        return quantiles(self.select, self.size, levels)
+
+    def between(self, low: float, high: float) -> "Sample":
+        """The values strictly between two."""
+        kept = slice(self._search(low, "right"), self._search(high, "left"))
+        return Sample(self.values[kept], None if self.weights is None else self.weights[kept])
+
+    def moments(self) -> tuple[float, float]:
+        """The mean and the standard deviation, safe from overflow and underflow."""
+        if not self.values.size or self.constant:
+            return float(self.values[:1].sum()), 0.0
+        largest = max(-float(self.values[0]), float(self.values[-1]))
+        scale = math.ldexp(0.5, max(math.frexp(largest)[1], -1000))
+        centre, total = float(self.select(self.size // 2)) / scale, np.zeros(2)
+        for part in chunks(self.values.size):
+            values = self.values[part].astype(np.float64)
+            weights = _NO_WEIGHTS if self.weights is None else self.weights[part]
+            total += _power_sums(values, weights, 1 / scale, centre)
+        # The median is within a standard deviation of the mean, so little cancels here.
+        offset, square = (total / self.weight).tolist()
+        return (centre + offset) * scale, math.sqrt(max(square - offset**2, 0)) * scale
+
+    def _search(self, x: Any, side: Literal["left", "right"]) -> Any:
+        # In the values' own type, or NumPy would convert them all.
+        own = np.asarray(x, self.values.dtype) if self.values.size else x
+        return self.values.searchsorted(own, side)
+
+
+_NO_WEIGHTS = np.empty(0)
+
+
+@compiled
+def _power_sums(
+    values: NDArray, weights: NDArray, gain: float, centre: float
+) -> tuple[float, float]:
+    first = second = 0.0
+    for i in range(values.size):
+        offset = values[i] * gain - centre
+        weighted = offset * weights[i] if weights.size else offset
+        first += weighted
+        second += weighted * offset
+    return first, second
