@@ -27,7 +27,8 @@ from torch.utils.data import DataLoader
 
 import dicali
 from dicali.core.descent import descend
-from dicali.core.samples.knots import KNOTS, knots_of
+from dicali.core.group import KNOTS
+from dicali.core.samples.knots import knots_of
 from dicali.core.samples.pool import Pool
 from dicali.testbeds.networks import MLP
 from dicali.testbeds.tensors import Rows as TensorRows
@@ -99,10 +100,10 @@ def step() -> Iterator[Ratio]:
 
         def one_step(count: int, preds: Any = preds, knowledge: Any = knowledge) -> float:
             """The mean over a descent's first 50 steps, with all its set-up."""
-            (knots,) = knots_of(Pool.of([preds]), exact_up_to=count)
+            (knots,) = knots_of(Pool.of([preds]), [count])
             start = (knots.x - knots.mean) / knots.std * knowledge.std + knowledge.mean
             options = dicali.Options(max_steps=50, patience=50)
-            return fastest(partial(descend, start, knots, knowledge, options, count))[0] / 50
+            return fastest(partial(descend, start, knots, knowledge, options))[0] / 50
 
         (slow,) = fastest(partial(pairwise_gradient, torch.tensor(preds), knowledge), repeats=2)
         for how, count in (("every value", n), ("knots, as calibrate does", KNOTS)):

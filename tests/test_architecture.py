@@ -19,7 +19,9 @@ LAYERS = [
     "testbeds",
     "cli __main__",
 ]
-HEAVY = {"lightning", "xarray", "matplotlib", "wandb", "pyqg", "sklearn", "scipy", "pandas"}
+#: Likewise within the core, where the method itself comes last.
+CORE = ["compiled options storage threads warning", "samples", "knowledge", "discrepancy"]
+HEAVY = {"lightning", "xarray", "matplotlib", "wandb", "pyqg", "sklearn", "torch", "pandas"}
 
 
 def loaded_by(code):
@@ -31,23 +33,62 @@ def loaded_by(code):
     )
 
 
-def test_imports_point_upward(root):
-    level = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
-    edges = set()
-    for path in set((root / "dicali").rglob("*.py")) - {root / "dicali/__init__.py"}:
-        own = path.relative_to(root / "dicali").with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom | ast.Import):
+def modules(root):
+    for path in sorted((root / "dicali").rglob("*.py")):
+        yield path.relative_to(root / "dicali").with_suffix("").parts, ast.parse(path.read_text())
+
+
+def imports(root):
+    """Every import within the package, as the two modules' paths."""
+    for own, tree in modules(root):
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom | ast.Import) and own != ("__init__",):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 names = [(prefix + alias.name).split(".") for alias in node.names]
-                edges |= {(own, n[1]) for n in names if n[0] == "dicali"}
+                yield from ((own, name[1:]) for name in names if name[0] == "dicali")
+
+
+def test_imports_point_upward_and_never_at_the_root(root):
+    level = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
+    edges = {(own[0], other[0]) for own, other in imports(root)}
     assert ("training", "core") in edges
     assert [(a, b) for a, b in edges if level[b] > level[a]] == []
 
 
+def test_the_cores_subjects_build_on_each_other(root):
+    level = {name: number for number, names in enumerate(CORE) for name in names.split()}
+    edges = {(a[1], b[1]) for a, b in imports(root) if a[0] == b[0] == "core"}
+    assert ("knowledge", "samples") in edges
+    assert [(a, b) for a, b in edges if level.get(b, 9) > level.get(a, 9)] == []
+
+
+def test_no_module_reads_anothers_underscored_names(root):
+    def private(tree, *kinds):
+        nodes = [node for node in ast.walk(tree) if isinstance(node, kinds)]
+        names = (getattr(n, "attr", None) or getattr(n, "name", None) or n.id for n in nodes)
+        return {name for name in names if name.startswith("_") and not name.endswith("__")}
+
+    def defined(tree):
+        stored = [n for n in ast.walk(tree) if isinstance(getattr(n, "ctx", None), ast.Store)]
+        return private(tree, ast.FunctionDef, ast.ClassDef).union(
+            *(private(node, ast.Attribute, ast.Name) for node in stored)
+        )
+
+    def inherited(tree):
+        reads = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        return {node.attr for node in reads if ast.unparse(node.value) in ("self", "super()")}
+
+    trees = dict(modules(root))
+    ours = set().union(*map(defined, trees.values()))
+    assert "_curves" in ours
+    for path, tree in trees.items():
+        foreign = private(tree, ast.Attribute, ast.alias) - defined(tree) - inherited(tree)
+        assert not foreign & ours, path
+
+
 def test_calibrating_loads_nothing_heavy():
     loaded = loaded_by("import dicali; dicali.calibrate(range(99), [1, 5, 2, 4] * 9)")
-    assert "torch" in loaded and not loaded & HEAVY
+    assert "numba" in loaded and not loaded & HEAVY
 
 
 def test_help_loads_neither_torch_nor_numpy():

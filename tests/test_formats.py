@@ -8,7 +8,9 @@ import pytest
 import torch
 import xarray as xr
 from torch import nn
+from torch.utils.data import DataLoader
 
+import dicali
 from dicali import (
     CalibrationMap,
     Knowledge,
@@ -18,6 +20,7 @@ from dicali import (
     XarrayMap,
 )
 from dicali.core.storage import FORMAT_VERSIONS
+from dicali.training.quiet import quiet_trainer
 
 FIXTURES = Path(__file__).parent / "fixtures"
 #: Each map was fitted to 0, 1, … 8 by normalisation alone, with a lower bound of 0: toward
@@ -82,3 +85,48 @@ def test_a_bad_file_says_why(kind, name):
         Path("bad.json").write_text(content)
         with pytest.raises(ValueError, match=message):
             kind.load("bad.json")
+
+
+@pytest.mark.parametrize(("name", "error"), [("knowledge-v1-rain", 0.01), ("knowledge-v2", 1e-12)])
+def test_a_saved_knowledge_has_its_dry_days(name, error):
+    """Of 600 zeros and 400 values from 0.1 to 10. Version 1 has the share only in its quantiles."""
+    knowledge = Knowledge.load(FIXTURES / f"{name}.json")
+    values = dicali.calibrate(np.linspace(-1, 1, 1000), knowledge, max_steps=0).values
+    assert np.mean(values == 0) == pytest.approx(0.6, abs=0.0011)
+    assert values[values > 0].mean() == pytest.approx(5.05, rel=error)
+
+
+def test_objects_pickled_by_the_first_release():
+    old = torch.load(FIXTURES / "pickles-v1.pt", weights_only=False)
+    x = torch.arange(9.0, dtype=torch.float64)
+    normal = Knowledge.normal(18, 2 * x.std(correction=0))
+    assert np.mean(dicali.calibrate(np.arange(100), old["knowledge"]).values == 0) == 0.6
+    for fitted in (old["calibration"].map, old["layer"], old["layer"].fit(x)):
+        np.testing.assert_allclose(fitted(x), 10 + 2 * x)
+    torch.testing.assert_close(old["loss"](x), dicali.ksd(x, normal))
+    torch.testing.assert_close(old["mmd"](x), dicali.MMDLoss(normal)(x))
+    assert old["test"].p_value < 0.05
+
+    loaded = dicali.KernelSteinDiscrepancy(normal)
+    loaded.load_state_dict(old["ksd_state"])
+    for metric in (old["ksd"], loaded):
+        metric.update(x)
+        torch.testing.assert_close(metric.compute(), dicali.ksd(torch.cat([5 * x, x]), normal))
+    old["w2sq"].update(x, x + 2, weights=2)
+    assert old["w2sq"].compute() == pytest.approx(4)
+
+    runner = quiet_trainer(callbacks=[old["callback"]])
+    (values,) = runner.predict(RegressionModule(nn.Identity()), DataLoader(x, batch_size=9))
+    np.testing.assert_allclose(values, 10 + 2 * x)
+
+
+def test_values_stay_close_to_those_of_the_first_release():
+    rng, released = np.random.default_rng(0), np.load(FIXTURES / "calibrated-0.1.0.npz")
+    for size, error in ((300, 1e-5), (912, 0.02), (5000, 1e-5)):
+        preds, samples = (
+            rng.normal(size=(4, size)),
+            rng.gamma([[1.5], [6], [6], [30]], size=(4, size)),
+        )
+        result = dicali.calibrate(preds, dict(enumerate(samples)), groups=np.arange(4)[:, None])
+        gaps = (result.values[:, :300] - released[str(size)]) / samples.std(axis=1)[:, None]
+        assert np.sqrt(np.mean(gaps**2, axis=1)).max() < error

@@ -22,8 +22,8 @@ from dicali.core.strength import choose_strength
 def calibrate_group(group: Group, options: Options, trim: int = 0, record: bool = True) -> Fit:
     """Fit one group's calibration.
 
-    ``trim`` leaves that many knots at each end out of the curve, and ``record=False`` saves
-    measuring the start when there are no steps to take.
+    ``trim`` leaves that many knots at each end out of the curve, and ``record=False`` skips a
+    descent that would change nothing but the trace.
     """
     if group.obstacle:
         return Fit.unchanged(group)
@@ -32,7 +32,7 @@ def calibrate_group(group: Group, options: Options, trim: int = 0, record: bool 
     descent = NO_DESCENT
 
     y = normalise(rest.x, rest, continuous, options.normalize)
-    if group.can_descend and (options.max_steps or record):
+    if group.can_descend and (record or (options.max_steps and options.transport < 1)):
         y, descent = descend(y, rest, continuous, options)
     y = transport(y, rest, continuous, options.transport if group.can_descend else 1)
     x, y = group.with_point_masses(y)
@@ -65,7 +65,8 @@ def apply_skill(y: NDArray, knowledge: Knowledge, skill: float) -> NDArray:
 
 def apply_strength(x: NDArray, y: NDArray, knowledge: Knowledge, strength: float) -> NDArray:
     """Apply a share of the whole move, within the bounds."""
-    return (strength * y + (1 - strength) * x).clip(*limits(knowledge.bounds))
+    blended = y if strength == 1 else strength * y + (1 - strength) * x
+    return blended.clip(*limits(knowledge.bounds))
 
 
 def normalised(values: NDArray, group: Group, options: Options) -> NDArray:

@@ -19,7 +19,7 @@ from dicali.core.samples.groups import Index, Label, label_array, look_up, parts
 from dicali.core.samples.pool import shared_members
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 from dicali.core.samples.weights import as_weights
-from dicali.core.threads import MAX_THREADS, in_parallel
+from dicali.core.threads import in_parallel
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,4 +114,4 @@ def calibrate_members(
 def calibrate_groups(groups: Sequence[Group], options: Options, record: bool = True) -> list[Fit]:
     """Fit each group, on several threads if there is a descent to share out."""
     fit = partial(calibrate_group, options=options, record=record)
-    return in_parallel(fit, groups, at_most=MAX_THREADS if options.max_steps else 1)
+    return in_parallel(fit, groups, at_most=len(groups) // 4 if options.max_steps else 1)

@@ -1,7 +1,7 @@
 """The loop of Algorithm 1: gradient descent on KSD, stopped early by 2-WD²."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from dicali.core.discrepancy.boxes import ksd_and_direction
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
 from dicali.core.options import Options
-from dicali.core.samples.knots import KNOTS, Knots
+from dicali.core.samples.knots import Knots
 
 #: The gradient is clipped at this many times its median magnitude.
 CLIP = 5.0
@@ -38,9 +38,9 @@ def _algorithm_1(
     x: NDArray,
     mass: NDArray,
     mixture: NDArray,
-    level_positions: NDArray,
+    levels: tuple[NDArray, NDArray],
     quantiles: NDArray,
-    box: tuple[float, float, float],
+    range_and_grid: tuple[float, float, float],
     step_size: float,
     patience: int,
     max_steps: int,
@@ -50,7 +50,7 @@ def _algorithm_1(
     record = []
     for step in range(max_steps + 1):
         ksd, gradient = ksd_and_direction(x, mass, mixture)
-        w2sq = _squared_wasserstein(x, level_positions, quantiles)
+        w2sq = _squared_wasserstein(x, levels, quantiles)
         record.append(ksd)
         record.append(w2sq)
         # A gain at the level of rounding is no gain: it would differ between units.
@@ -58,33 +58,28 @@ def _algorithm_1(
             least, best_step = w2sq, step
             for i in range(x.size):
                 best[i] = x[i]
-        if step - best_step >= patience or not _step(x, gradient, mass, step_size, box):
+        if step - best_step >= patience or not _step(x, gradient, mass, step_size, range_and_grid):
             break
     return best, best_step, record
 
 
 def descend(
-    start: NDArray, knots: Knots, knowledge: Knowledge, options: Options, count: int = KNOTS
+    start: NDArray, knots: Knots, knowledge: Knowledge, options: Options
 ) -> tuple[NDArray, Descent]:
-    """Move a group's sorted values, ``start``, toward the knowledge.
-
-    ``count`` of its knots descend, in units of the bandwidth, and the rest are interpolated.
-    """
-    few, kept = knots.thinned(count)
+    """Move ``start``, the values at a group's knots, toward the knowledge."""
     low, high = limits(knowledge.bounds)
     with np.errstate(all="ignore"):  # values that overflow have no gradient, and stay
-        z = _snap(knowledge.standardise(np.concatenate([[low, high], start[kept]])))
-        mass = few.mass.astype(np.float32).astype(np.float64)
+        z = np.rint(knowledge.standardise(np.concatenate([(low, high), start])) / GRID) * GRID
+        mass, mixture = _rounded(knots.mass), _rounded(knowledge.standard_mixture)
         h = options.bandwidth * _std(z[2:], mass)
         h = h if 0 < h < math.inf else 1.0
-        z /= h
-        mixture = np.array(knowledge.standard_mixture, np.float32).astype(np.float64)
+        z /= h  # the loop works in bandwidths
         mixture[1:] /= h
         best, best_step, record = _algorithm_1(
             z[2:].copy(),
             mass,
             mixture,
-            few.level_positions(),
+            knots.place_levels(),
             knowledge.standardise(knowledge.level_quantiles) / h,
             (z[0], z[1], GRID / h),
             options.step_size,
@@ -92,13 +87,9 @@ def descend(
             min(options.max_steps, 2**62),
         )
         # The move, not the rounded iterate, is the result; what reached a bound stays on it.
-        moved = start
-        if best_step:
-            moved = start[kept] + (best - z[2:]) * (h * knowledge.std)
+        moved = start + (best - z[2:]) * (h * knowledge.std) if best_step else start
+        if best_step and (best[0] <= z[0] or best[-1] >= z[1]):
             moved[best <= z[0]], moved[best >= z[1]] = low, high
-            moved = moved.clip(low, high)
-            if kept.size < start.size:
-                moved = np.interp(start, start[kept], moved)
         ksd, w2sq = np.array(record).reshape(-1, 2).T
         last = ksd.size - 1
         reason = "max_steps" if last == options.max_steps else "no gradient"
@@ -106,16 +97,20 @@ def descend(
         return moved, Descent(ksd / h / h, w2sq * h * h, best_step, reason)
 
 
-def _snap(values: NDArray) -> NDArray:
-    return np.rint(values / GRID) * GRID
+def _rounded(values: Any) -> NDArray:
+    return np.array(values, np.float32).astype(np.float64)
 
 
 @compiled
 def _step(
-    x: NDArray, gradient: NDArray, mass: NDArray, step_size: float, box: tuple[float, float, float]
+    x: NDArray,
+    gradient: NDArray,
+    mass: NDArray,
+    step_size: float,
+    range_and_grid: tuple[float, float, float],
 ) -> bool:
     """Move down the gradient, clipped and scaled to the values' spread. Says whether it could."""
-    low, high, grid = box
+    low, high, grid = range_and_grid
     median, square, total = _median_size(gradient, mass), 0.0, 0.0
     for i in range(x.size):
         scaled = gradient[i] / median
@@ -132,12 +127,11 @@ def _step(
 
 
 @compiled
-def _squared_wasserstein(x: NDArray, level_positions: NDArray, quantiles: NDArray) -> float:
-    total, last = 0.0, np.uint64(x.size - 1)
-    for level in range(quantiles.size):
-        below = np.uint64(level_positions[level])  # unsigned, so that it is not checked for wrap
-        share, above = level_positions[level] - below, min(below + np.uint64(1), last)
-        gap = x[below] + share * (x[above] - x[below]) - quantiles[level]
+def _squared_wasserstein(x: NDArray, levels: tuple[NDArray, NDArray], quantiles: NDArray) -> float:
+    """``levels`` gives the knot below each level, and the share of the one above."""
+    (below, share), above, total = levels, x[1:], 0.0
+    for i in range(quantiles.size):
+        gap = x[below[i]] + share[i] * (above[below[i]] - x[below[i]]) - quantiles[i]
         total += gap * gap
     return total / quantiles.size
 

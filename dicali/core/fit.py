@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.compiled import compiled
 from dicali.core.descent import NO_DESCENT, Descent
 from dicali.core.group import Group
 from dicali.core.map import Curve
@@ -73,18 +74,28 @@ class Fit:
 def _curve(x: NDArray, y: NDArray, group: Group, trim: int) -> Curve:
     """It goes on at the ratio of the mean absolute deviations, the slope of any affine map."""
     rest, (low, high) = group.rest, group.cuts
-    inner, mass = slice(None), np.ones(x.size)
     if group.can_descend:
-        first = int(x.searchsorted(rest.x[0]))
-        inner, mass = slice(first, first + rest.x.size), rest.mass
-    points, shares = np.array([x[inner], y[inner]]), mass / mass.sum()
-    with np.errstate(all="ignore"):
-        points -= (points * shares).sum(axis=1, keepdims=True)
-        run, rise = (np.abs(points) * shares).sum(axis=1)
-        slope = float(rise / run) if run and group.knowledge.std else 0.0
+        inner = slice(first := int(x.searchsorted(rest.x[0])), first + rest.x.size)
+        slope = _deviation_ratio(x[inner], y[inner], rest.mass)
+    else:
+        slope = _deviation_ratio(x, y, np.ones(x.size)) if group.knowledge.std else 0.0
     trim = min(trim, rest.x.size // 4)  # an end that goes to a point mass is no matter of chance
     kept = slice(0 if low > -math.inf else trim, x.size - (0 if high < math.inf else trim))
     return Curve.through(x[kept], y[kept], slope, group.knowledge.bounds)
+
+
+@compiled
+def _deviation_ratio(x: NDArray, y: NDArray, mass: NDArray) -> float:
+    total = mean_x = mean_y = run = rise = 0.0
+    for i in range(x.size):
+        total += mass[i]
+    for i in range(x.size):
+        mean_x += mass[i] / total * x[i]
+        mean_y += mass[i] / total * y[i]
+    for i in range(x.size):
+        run += mass[i] / total * abs(x[i] - mean_x)
+        rise += mass[i] / total * abs(y[i] - mean_y)
+    return rise / run
 
 
 @dataclass

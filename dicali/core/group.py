@@ -16,6 +16,16 @@ from dicali.core.samples.pool import Pool
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 from dicali.core.samples.sample import MIN_VALUES
 
+#: A group of up to this many values has each as a knot, and a large group has this many knots.
+KNOTS = 400
+#: A group that is not large also keeps every value, unless it only has to descend on a smooth
+#: score. Then it has fewer knots, since many such groups are the common case.
+LARGE_ABOVE = 2048
+FEWER_KNOTS = 192
+#: A component narrower than this many standard deviations puts jumps in the map, which knots
+#: cannot place.
+SHARP = 0.22
+
 
 @dataclass(frozen=True)
 class Group:
@@ -70,11 +80,13 @@ def summarise(
     ``positions`` are as for ``effective_sizes``.
     """
     pool = Pool.of(values, weights, ranks)
-    knots, cuts = knots_of(pool), find_cuts(pool, knowledge)
+    knots, cuts = knots_of(pool, _knot_counts(pool, knowledge, options)), find_cuts(pool, knowledge)
     rests: list[Knots] = knots
     excesses: list[Excess | None] = [None] * len(knots)
     if any(cut != Cuts() for cut in cuts):
-        between = zip(knots, knots_of(pool.between(cuts)), cuts, strict=True)
+        inner = pool.between(cuts)
+        counts = _knot_counts(inner, [known.continuous for known in knowledge], options)
+        between = zip(knots, knots_of(inner, counts), cuts, strict=True)
         rests = [whole if cut == Cuts() else rest for whole, rest, cut in between]
         outside = pool.sum(
             [
@@ -88,3 +100,13 @@ def summarise(
         moments = [(each.mean, each.std) for each in knots]
         sizes = effective_sizes(values, moments, weights, ranks, positions)
     return list(map(Group, knowledge, knots, cuts, rests, excesses, sizes))
+
+
+def _knot_counts(pool: Pool, knowledge: Sequence[Knowledge], options: Options) -> list[int]:
+    def count(size: int, known: Knowledge) -> int:
+        if not KNOTS < size <= LARGE_ABOVE:
+            return KNOTS
+        smooth = min(known.standard_mixture.stds) >= SHARP
+        return FEWER_KNOTS if smooth and options.max_steps and not options.transport else size
+
+    return list(map(count, pool.sizes, knowledge))

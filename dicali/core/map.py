@@ -14,7 +14,10 @@ from dicali.core.samples.arrays import chunks, like, to_numpy
 from dicali.core.samples.fill import warn_of_fill
 from dicali.core.samples.groups import Index, Label, as_label, label_array, look_up, split
 from dicali.core.storage import PathLike, open_document, save_document
+from dicali.core.threads import in_parallel
 
+#: Mapping this many values repays starting a thread.
+_VALUES_A_THREAD = 1_000_000
 _LARGEST = float(np.finfo(np.float64).max)
 
 
@@ -39,7 +42,7 @@ class Curve:
         """
         points = np.empty((2, x.size + 2))
         points[0, 1:-1], points[1, 1:-1] = x, np.maximum.accumulate(y)
-        (first, last), (lowest, highest) = points[:, [1, -2]].tolist()
+        first, last, lowest, highest = float(x[0]), float(x[-1]), float(y[0]), points.item(1, -2)
         span = last - first or abs(last) or 1.0
         before, after = (first - span, lowest - slope * span), (last + span, highest + slope * span)
         points[:, 0], points[:, -1] = before, after
@@ -64,8 +67,13 @@ def in_chunks(values: NDArray, function: Callable[[NDArray], NDArray], bounds: B
     """Apply ``function`` to float64 copies of chunks, and cast back within the bounds."""
     result = np.empty_like(values)
     low, high = limits(bounds, values.dtype)
-    for part in chunks(values.size):
-        function(values[part].astype(np.float64)).clip(low, high, out=result[part])
+
+    def work(slab: slice) -> None:
+        given, mapped = values[slab], result[slab]
+        for part in chunks(given.size):
+            function(given[part].astype(np.float64)).clip(low, high, out=mapped[part])
+
+    in_parallel(work, list(chunks(values.size, _VALUES_A_THREAD)))
     return result
 
 

@@ -65,7 +65,7 @@ def _at_bounds(sample: Sample, knowledge: Knowledge) -> NDArray:
     """For each bound, the weight that is exactly on it and the weight beyond it."""
     found = np.zeros((2, 2))
     for side, bound in enumerate(knowledge.bounds):
-        if bound is not None:
+        if bound is not None and knowledge.std:  # with no spread, all go to the bound anyway
             with np.errstate(over="ignore"):
                 below, through = sample.weight_below(bound), sample.weight_through(bound)
             found[side] = through - below, sample.weight - through if side else below

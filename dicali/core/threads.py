@@ -40,15 +40,16 @@ def thread_count() -> int:
 
 
 def in_parallel(
-    function: Callable[..., T], *columns: Sequence[Any], at_most: int = MAX_THREADS
+    function: Callable[[Any], T], items: Sequence[Any], at_most: int = MAX_THREADS
 ) -> list[T]:
-    """``map(function, *columns)``. Threads sleep while they wait, so a busy machine is spared."""
-    rows = list(zip(*columns, strict=True))
-    threads = min(at_most, len(rows), thread_count()) if len(rows) > 2 else 1
+    """``map(function, items)``. Threads sleep while they wait, so a busy machine is spared."""
+    threads = min(at_most, len(items))
+    if threads > 1:
+        threads = min(threads, thread_count())
     if threads <= 1:
-        return [function(*row) for row in rows]
+        return [function(item) for item in items]
     with ThreadPoolExecutor(threads, "dicali") as executor:
-        return list(executor.map(function, *columns))
+        return list(executor.map(function, items))
 
 
 def _setting(name: str) -> int:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dicali.core.group import LARGE_ABOVE
 from dicali.core.knowledge.bounds import Bounds
 from dicali.core.map import CalibrationMap
 from dicali.core.options import whole
-from dicali.core.samples.knots import EXACT_UP_TO
 from dicali.core.storage import FORMAT_VERSIONS, PathLike, atomic_path, check_version
 from dicali.files.datasets import open_dataset
 from dicali.labelled.calibrate import MatchedInputs, label_names
@@ -135,7 +135,7 @@ class XarrayMap:
             largest = min(
                 largest, int(np.unique(term.values, return_counts=True)[1].max() * spread)
             )
-        n_knots = min(largest, EXACT_UP_TO + 4) + 2  # with two points for each bound and end
+        n_knots = min(largest, LARGE_ABOVE + 4) + 2  # with two points for each bound and end
         how = replace(inputs.how, observer=observer, trim=whole("trim", trim, 0))
         function = partial(how.fit, n_groups=n_groups, n_knots=n_knots)
         sizes = dict(zip(_CORE, (n_groups, 2, 1 + n_knots), strict=True))

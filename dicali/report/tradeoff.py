@@ -1,6 +1,6 @@
 """The trade-off between error and distribution, as the options vary."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,12 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from sklearn.isotonic import IsotonicRegression
 
-from dicali.core.calibrate import calibrate_groups
+from dicali.core.calibrate import calibrate
 from dicali.core.discrepancy.scores import group_errors, paired
-from dicali.core.group import summarise
 from dicali.core.knowledge.sources import as_knowledge_table
-from dicali.core.map import map_groups
 from dicali.core.options import parse_options
 from dicali.core.samples.arrays import require_values
-from dicali.core.samples.groups import label_array, look_up, parts, split
+from dicali.core.samples.groups import label_array, parts
 from dicali.report.figures import PALETTE, canvas, distance_scale
 
 _SWEEPS: dict[str, list[Any]] = {
@@ -68,10 +66,8 @@ def frontier(
     settings = parse_options(**options)
     values, truth, pairs = paired(preds, target, groups)
     require_values(len(pairs), "The pairing of preds and target")
-    members = split(values, label_array(groups, preds))
-    known = look_up(as_knowledge_table(knowledge), members, "knowledge")
+    known, labels = as_knowledge_table(knowledge), label_array(groups, preds)
     targets = parts(truth, pairs)
-    summaries = summarise(parts(values, members), known, replace(settings, strength="auto"))
 
     def scored(calibrated: list[NDArray]) -> list[float]:
         each, sizes = group_errors(calibrated, targets)
@@ -80,8 +76,9 @@ def frontier(
     rows = []
     for option, sweep in _SWEEPS.items():
         for value in sweep:
-            fits = calibrate_groups(summaries, replace(settings, **{option: value}))
-            mapped = map_groups(values, members, [fit.curve for fit in fits])
+            mapped = calibrate(
+                values, known, groups=labels, **asdict(settings) | {option: value}
+            ).values
             rows.append([option, value, *scored(parts(mapped, pairs))])
     labelled = zip(parts(values, pairs), targets, strict=True)
     rows.append(["isotonic", np.nan, *scored([_isotonic(*pair) for pair in labelled])])

@@ -63,11 +63,12 @@ def test_why_it_stopped(rng):
         ),
     ],
 )
-def test_knots_stand_in_for_a_large_sample(rng, draw, knowledge, error):
-    preds = np.sort(draw(rng))
-    (every,) = knots_of(Pool.of([preds]), exact_up_to=preds.size)
+@pytest.mark.parametrize("size", [912, 15_000])
+def test_knots_stand_in_for_every_value(rng, draw, knowledge, error, size):
+    preds = np.sort(draw(rng)[:size])
+    (every,) = knots_of(Pool.of([preds]), [preds.size])
     start = normalise(preds, every, knowledge, moments=True)
-    exact, _ = descend(start, every, knowledge, Options(), count=preds.size)
+    exact, _ = descend(start, every, knowledge, Options())
     gaps = calibrate(preds, knowledge).values - exact
     assert np.sqrt(np.mean(gaps**2)) < error * knowledge.std
 

@@ -19,7 +19,9 @@ SHAPES = {
     "rain": lambda rng, n: rng.normal(0.3, 1, size=n).clip(0) ** 2,
     "outlier": lambda rng, n: np.append(rng.normal(size=n - 1), 400),
 }
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "ignore::dicali.CalibrationWarning"
+)
 
 
 @dataclass
@@ -133,7 +135,6 @@ def test_the_best_iterate_is_kept(case):
         assert np.mean(gaps**2) == pytest.approx(trace.w2sq.min(), rel=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::dicali.CalibrationWarning")
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=30),
     st.booleans(),

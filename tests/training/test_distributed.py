@@ -16,7 +16,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader, TensorDataset
 
 from dicali import KernelSteinDiscrepancy, Knowledge, KSDCalibrationCallback, SquaredWasserstein
-from dicali.core.samples.torch_ranks import TorchRanks
+from dicali.core.calibrate import calibrate_members
+from dicali.core.options import Options
+from dicali.core.samples.groups import split
+from dicali.core.samples.torch_ranks import TorchRanks, current_ranks
 from dicali.training.quiet import quiet_trainer
 
 KNOWLEDGE = {
@@ -24,6 +27,7 @@ KNOWLEDGE = {
     1: Knowledge.normal(0, 1),
     2: Knowledge.normal(9, 1),
 }
+RAIN = Knowledge.normal(3, 8, bounds=(0, None))
 
 
 def dataset(n):
@@ -102,13 +106,31 @@ def scenarios(rank=0, size=1):
         if len(shard(preds, rank, size)):
             metric.update(shard(preds, rank, size), shard(target, rank, size)[:, ::2])
     found["metrics"] = {name: metric.compute().item() for name, metric in streamed.items()}
+
+    weights = torch.linspace(0, 2.5, 601)[:, None].expand(601, 10)
+    for name, given in (("fractional", weights), ("whole", weights.round())):
+        own = [shard(t, rank, size) for t in (preds, target, given)]
+        for kind, metric in streamed.items():
+            metric.reset()
+            if len(own[0]):
+                metric.update(*own)
+            found["metrics"][f"{name} {kind}"] = metric.compute().item()
+        values = own[0].numpy()
+        result = calibrate_members(
+            values,
+            split(values, None),
+            {None: RAIN},
+            Options(strength="auto", transport=0.5),
+            own[2].double().numpy(),
+            current_ranks(),
+            shard(torch.arange(6010.0).reshape(601, 10), rank, size).double().numpy(),
+        )
+        found[name] = [result.strength, *result.map(np.linspace(0, 20, 50)).tolist()]
     return found
 
 
 def traffic(rank, n):
     """The bytes that this rank hands to collectives to calibrate n values of its own."""
-    from dicali.core.calibrate import calibrate_members
-    from dicali.core.options import Options
 
     class Counting(TorchRanks):
         sent = 0
@@ -161,6 +183,8 @@ def test_ranks_agree_with_one_process(size):
                 found["predict own shards"][0], shard(whole, rank, size), rtol=1e-9
             )
         assert found["metrics"] == pytest.approx(expected["metrics"], rel=1e-9)
+        for name in ("fractional", "whole"):
+            assert found[name] == pytest.approx(expected[name], rel=1e-7)
         assert 0 < found["traffic"][0] == found["traffic"][1]
 
 

@@ -1,5 +1,6 @@
 """The KSD goodness-of-fit test, in linear time."""
 
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,7 +70,7 @@ def ksd_test(
     """
     known, h = as_knowledge(knowledge), positive("bandwidth", bandwidth)
     draws = whole("n_bootstrap", n_bootstrap, 1)
-    values, rng = Counted.of(preds, None).values, np.random.default_rng(seed)
+    values = Counted.of(preds, None).values
     require_values(values.size, "preds", MIN_VALUES)
     if effective_size is None:
         (size,) = effective_sizes([values], [Sample.of(values).moments()])
@@ -80,10 +81,10 @@ def ksd_test(
 
     observed = statistic(box_table(values, None, known, h), h)
     if _has_ties(known):
-        values, known = _normal_scores(values, known, rng), Knowledge.normal(0, 1)
+        values, known = _normal_scores(values, known, seed), Knowledge.normal(0, 1)
     between = _sums_between([box_table(b, None, known, h) for b in np.array_split(values, count)])
     np.fill_diagonal(between, 0)  # no sign changes a block's sum with itself
-    signs = rng.choice([-1.0, 1.0], size=(draws, count))
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], size=(draws, count))
     replicas = ((signs @ between) * signs).sum(axis=1)
     as_large = np.count_nonzero(replicas >= between.sum() - 1e-12 * np.abs(between).sum())
     return GoodnessOfFit(observed, (1 + int(as_large)) / (1 + draws), size)
@@ -106,10 +107,12 @@ def _has_ties(knowledge: Knowledge) -> bool:
     return max(largest, *knowledge.point_masses) >= POINT_MASS_SHARE / 2
 
 
-def _normal_scores(values: NDArray, knowledge: Knowledge, rng: np.random.Generator) -> NDArray:
+def _normal_scores(values: NDArray, knowledge: Knowledge, seed: int) -> NDArray:
     """Standard normal values, if these are a sample of the knowledge."""
     x = values.astype(np.float64).clip(*limits(knowledge.bounds))
     rounding = 1e-7 * (np.abs(x) + 1e-3 * knowledge.std)  # a tie in float32 is still a tie
     below, through = np.interp([x - rounding, x + rounding], knowledge.table, TABLE_LEVELS)
+    # Seeded by the values too: one draw, shared by every test, would bias them all alike.
+    rng = np.random.default_rng([seed, zlib.crc32(x.tobytes())])
     least = 0.5 / min(knowledge.sample_size or np.inf, 100 * x.size)
     return probit(np.clip(below + rng.random(x.size) * (through - below), least, 1 - least))

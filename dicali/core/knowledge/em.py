@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.compiled import compiled
-from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
+from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture, decay
 from dicali.core.samples.quantiles import spread_ranks
 from dicali.core.samples.sample import Sample
 
@@ -83,10 +83,12 @@ def _k_means(blocks: NDArray, starts: NDArray) -> NDArray:
 @compiled
 def _expect_and_maximise(blocks: NDArray, totals: NDArray) -> NDArray:
     """The weights, means and stds, from each component's first ``totals``, which are used up."""
+    weights, firsts, seconds = blocks[0], blocks[1], blocks[2]
     count, size = totals.shape[1], 0.0
-    for block in range(blocks.shape[1]):
-        size += blocks[0, block]
-    mixture, heights, shares = np.empty((3, count)), np.empty(count), np.empty(count)
+    for block in range(weights.size):
+        size += weights[block]
+    mixture, shares = np.empty((3, count)), np.empty((count, weights.size))
+    peaks, sums = np.empty(weights.size), np.empty(weights.size)
     previous, likelihood = np.inf, -np.inf
     for iteration in range(MAX_ITERATIONS + 1):
         for k in range(count):
@@ -96,25 +98,31 @@ def _expect_and_maximise(blocks: NDArray, totals: NDArray) -> NDArray:
             spread = max(totals[2, k] - totals[1, k] * mean, 0.0) + 1 / (count * count)
             std = math.sqrt(spread / (weight + 1))
             mixture[0, k], mixture[1, k], mixture[2, k] = weight / size, mean, std
-            heights[k] = math.log(weight / size / std)
-            totals[0, k] = totals[1, k] = totals[2, k] = 0.0
         if abs(likelihood - previous) <= TOLERANCE or iteration == MAX_ITERATIONS:
             break
 
         previous, likelihood = likelihood, 0.0
-        for block in range(blocks.shape[1]):
-            weight, first, second = blocks[0, block], blocks[1, block], blocks[2, block]
-            peak, total = -np.inf, 0.0
-            for k in range(count):
-                mean, std = mixture[1, k], mixture[2, k]
-                square = (second - 2 * mean * first) / weight + mean * mean
-                shares[k] = heights[k] - square / (2 * std * std)
-                peak = max(peak, shares[k])
-            for k in range(count):
-                shares[k] = math.exp(shares[k] - peak)
-                total += shares[k]
-            for k in range(count):
-                for row in range(3):
-                    totals[row, k] += shares[k] / total * blocks[row, block]
-            likelihood += (peak + math.log(total)) * weight / size
+        for block in range(weights.size):
+            peaks[block], sums[block] = -np.inf, 0.0
+        for k in range(count):
+            mean, std = mixture[1, k], mixture[2, k]
+            height = math.log(mixture[0, k] / std)
+            for block in range(weights.size):
+                square = (seconds[block] - 2 * mean * firsts[block]) / weights[block] + mean * mean
+                shares[k, block] = log = height - square * (0.5 / (std * std))
+                peaks[block] = max(peaks[block], log)
+        for k in range(count):
+            for block in range(weights.size):
+                shares[k, block] = decay(peaks[block] - shares[k, block])
+                sums[block] += shares[k, block]
+        for k in range(count):
+            weight = first = second = 0.0
+            for block in range(weights.size):
+                share = shares[k, block] / sums[block]
+                weight += share * weights[block]
+                first += share * firsts[block]
+                second += share * seconds[block]
+            totals[0, k], totals[1, k], totals[2, k] = weight, first, second
+        for block in range(weights.size):
+            likelihood += (peaks[block] + math.log(sums[block])) * weights[block] / size
     return mixture

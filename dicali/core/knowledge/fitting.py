@@ -1,6 +1,7 @@
 """Work out a knowledge's fields, from a sample or from a table of quantiles."""
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from dicali.core.knowledge.em import fit_mixture
 from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
 from dicali.core.samples.arrays import require_values
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.quantiles import LEVELS, midpoints, probit
+from dicali.core.samples.quantiles import LEVELS, midpoints, neighbours, probit
 from dicali.core.samples.sample import Sample
 
 _TAIL = np.geomspace(1e-9, 1e-3, 49)[:-1]
@@ -41,10 +42,10 @@ def from_sample(sample: Sample, bounds: Bounds, n_components: int, seed: int) ->
         )
     mean, std = sample.moments()
     require_moments(mean, std)
-    table = sample.quantiles(TABLE_LEVELS)
+    table = sample.interpolate(*_table_neighbours(sample.size))
     table[0], table[-1] = sample.values[0], sample.values[-1]
     mixture = fit_mixture(sample, mean, std, n_components, seed)
-    fields = _fields(mean, std, bounds, mixture, _clipped(table, bounds), size)
+    fields = _named(mean, std, bounds, mixture, _clipped(table, bounds), size)
     return fields | _point_masses(sample, bounds, n_components, seed)
 
 
@@ -59,7 +60,7 @@ def from_table(
     """From quantiles at ``TABLE_LEVELS``, which show any point mass of 0.1% or more."""
     require_moments(mean, std)
     bounds = parse_bounds(bounds)
-    fields = _fields(mean, std, bounds, mixture, _clipped(table, bounds), size)
+    fields = _named(mean, std, bounds, mixture, _clipped(table, bounds), size)
     low, high = limits(bounds)
     if low < table[BODY][0] and table[BODY][-1] < high:
         return fields
@@ -68,7 +69,7 @@ def from_table(
 
 
 def constant(value: float, bounds: Bounds, size: float | None = None) -> Fields:
-    return _fields(value, 0.0, bounds, STANDARD_NORMAL, np.full(TABLE_LEVELS.size, value), size)
+    return _named(value, 0.0, bounds, STANDARD_NORMAL, np.full(TABLE_LEVELS.size, value), size)
 
 
 def require_moments(mean: float, std: float) -> None:
@@ -79,7 +80,12 @@ def require_moments(mean: float, std: float) -> None:
         )
 
 
-def _fields(
+@lru_cache(maxsize=64)
+def _table_neighbours(size: int) -> tuple[NDArray, NDArray]:
+    return neighbours(TABLE_LEVELS, size)
+
+
+def _named(
     mean: float, std: float, bounds: Bounds, mixture: Mixture, table: NDArray, size: float | None
 ) -> Fields:
     moments = {"mean": mean, "std": std, "sample_size": size}

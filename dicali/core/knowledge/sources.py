@@ -1,7 +1,7 @@
 """Turn whatever a user gives as knowledge into ``Knowledge``."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ KnowledgeTable = dict[Label, Knowledge]
 
 def is_sample(source: Any) -> bool:
     """Whether ``source`` is values, as opposed to a description of a distribution."""
-    return isinstance(source, list | tuple | range) or hasattr(source, "__array__")
+    listed = isinstance(source, Sequence) and not isinstance(source, str | bytes)
+    return listed or hasattr(source, "__array__")
 
 
 def as_knowledge(source: Any) -> Knowledge:

@@ -1,94 +1,89 @@
 """Knots: the few distinct values, each with a mass, that stand in for a whole group."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.compiled import compiled
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import LEVELS, spread_ranks
-from dicali.core.samples.sample import WITHIN_RANK
-
-#: A map passes through every value of a group of up to this many.
-EXACT_UP_TO = 2048
-#: A larger group's map has this many knots, and no descent has more.
-KNOTS = 400
 
 
-@dataclass(frozen=True)
-class Knots:
+class Knots(NamedTuple):
     """Rising values of a group, its least and greatest among them, and its exact moments."""
 
     x: NDArray
     #: The ranks that each knot takes up: the group's weight below it, and up to and including it.
     below: NDArray
     through: NDArray
+    #: The weight that each knot stands for: its own, and half of the gap on each side.
+    mass: NDArray
     size: int
     mean: float
     std: float
-
-    @property
-    def mass(self) -> NDArray:
-        """The weight that each knot stands for: its own, and half of the gap on each side."""
-        half_gaps = (self.below[1:] - self.through[:-1]) / 2
-        mass = np.subtract(self.through, self.below, dtype=np.float64)
-        mass[1:] += half_gaps
-        mass[:-1] += half_gaps
-        return mass
 
     @property
     def levels(self) -> NDArray:
         """Each knot's level, at the middle of its ranks."""
         return (self.below + self.through) / (2 * self.size)
 
-    def level_positions(self) -> NDArray:
-        """Where each of ``LEVELS`` falls among the knots, as ``np.quantile`` would place it."""
-        margin = np.minimum(self.through - self.below, 1) / 2
-        ranks = np.empty(2 * self.x.size)
-        ranks[::2], ranks[1::2] = self.below + margin, self.through - margin
-        wanted = ranks[0] + LEVELS * (ranks[-1] - ranks[0])
-        return np.interp(wanted, ranks, np.arange(ranks.size) >> 1)
+    def place_levels(self) -> tuple[NDArray, NDArray]:
+        """For each of ``LEVELS``, the knot below it and the share of the knot above."""
+        return _place_levels(self.below, self.through, LEVELS)
 
     def quantiles(self) -> NDArray:
-        """The group's quantiles at ``LEVELS``."""
-        return np.interp(self.level_positions(), np.arange(self.x.size), self.x)
-
-    def thinned(self, count: int = KNOTS) -> tuple["Knots", NDArray]:
-        """At most ``count`` of the knots, closest in the tails, and which they are."""
-        if self.size <= count:
-            return self, np.arange(self.x.size)
-        kept = self.through[:-1].searchsorted(spread_ranks(self.size, count) + WITHIN_RANK, "right")
-        kept[0], kept[-1] = 0, self.x.size - 1
-        kept = _distinct(kept)
-        fewer = replace(self, x=self.x[kept], below=self.below[kept], through=self.through[kept])
-        return fewer, kept
+        """The quantiles at ``LEVELS`` of a group that is not constant."""
+        below, share = self.place_levels()
+        return self.x[below] + share * (self.x[1:][below] - self.x[below])
 
 
-def knots_of(pool: Pool, exact_up_to: int = EXACT_UP_TO) -> list[Knots]:
-    """Each group's knots, the same in every process."""
-    large = [count > exact_up_to for count in pool.counts]
-    held = [s.values for s in pool.samples]
-    points = pool.union(
-        [v[[0, -1]] if big and v.size else v for v, big in zip(held, large, strict=True)]
-    )
-    if any(large):
-        sizes = zip(pool.sizes, large, strict=True)
-        chosen = pool.select([spread_ranks(size * big, KNOTS) for size, big in sizes])
-        for group in np.flatnonzero(large):
-            chosen[group][[0, -1]] = points[group][[0, -1]]
+def knots_of(pool: Pool, counts: Sequence[int]) -> list[Knots]:
+    """At most ``counts`` knots for each group, closest in the tails. All processes get the same."""
+    thinned = [size > count for size, count in zip(pool.sizes, counts, strict=True)]
+    held = zip(pool.samples, thinned, strict=True)
+    # A thinned group's two ends may have too little weight to be selected.
+    points = pool.union([s.ends if thin else s.values for s, thin in held])
+    if any(thinned):
+        wanted = zip(pool.sizes, counts, thinned, strict=True)
+        chosen = pool.select([spread_ranks(size * thin, count) for size, count, thin in wanted])
+        for group in np.flatnonzero(thinned):
+            chosen[group][0], chosen[group][-1] = points[group][0], points[group][-1]
             points[group] = chosen[group]
     points = [_distinct(x) for x in points]
     pairs = zip(pool.samples, points, strict=True)
-    spans = pool.sum([np.array([s.weight_below(x), s.weight_through(x)]) for s, x in pairs])
+    spans = pool.sum([np.array([s.weight_below(x), s.weight_through(x)], float) for s, x in pairs])
+    groups = zip(points, spans, pool.sizes, pool.moments(), strict=True)
     return [
-        Knots(x.astype(np.float64), below, through, size, *moments)
-        for x, (below, through), size, moments in zip(
-            points, spans, pool.sizes, pool.moments(), strict=True
-        )
+        Knots(x, below, through, _mass(below, through), size, *moments)
+        for x, (below, through), size, moments in groups
     ]
 
 
 def _distinct(ordered: NDArray) -> NDArray:
-    new = np.ones(ordered.size, dtype=bool)
-    np.not_equal(ordered[1:], ordered[:-1], out=new[1:])
-    return ordered[new]
+    repeated = ordered[1:] == ordered[:-1]
+    kept = ordered[np.append(True, ~repeated)] if np.count_nonzero(repeated) else ordered
+    return kept.astype(np.float64)
+
+
+def _mass(below: NDArray, through: NDArray) -> NDArray:
+    edges = np.concatenate([below[:1], (below[1:] + through[:-1]) / 2, through[-1:]])
+    return edges[1:] - edges[:-1]
+
+
+@compiled
+def _place_levels(below: NDArray, through: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
+    """As in ``np.quantile``, a knot holds from the middle of its first rank to its last's."""
+    knots, shares = np.empty(levels.size, np.uint64), np.empty(levels.size)
+    first = min(through[0] - below[0], 1.0) / 2
+    span = through[-1] - min(through[-1] - below[-1], 1.0) / 2 - first
+    knot, start, stop = -1, 0.0, -1.0
+    for i in range(levels.size):
+        rank = first + levels[i] * span
+        while rank > stop and knot < below.size - 2:
+            knot += 1
+            start = through[knot] - min(through[knot] - below[knot], 1.0) / 2
+            stop = below[knot + 1] + min(through[knot + 1] - below[knot + 1], 1.0) / 2
+        knots[i], shares[i] = knot, min(max((rank - start) / (stop - start), 0.0), 1.0)
+    return knots, shares

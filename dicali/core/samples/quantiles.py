@@ -1,6 +1,5 @@
 """Quantile levels, and the ranks at which a large sample is read."""
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -26,13 +25,6 @@ def neighbours(levels: NDArray, size: int) -> tuple[NDArray, NDArray]:
     positions = levels * (size - 1)
     below = positions.astype(np.int64)
     return np.array([below, np.minimum(below + 1, size - 1)]), positions - below
-
-
-def quantiles(select: Callable[[NDArray], NDArray], size: int, levels: NDArray) -> NDArray:
-    """``np.quantile`` of ``size`` values, of which ``select`` gives those at any ranks."""
-    ranks, share = neighbours(levels, size)
-    lower, upper = select(ranks).astype(np.float64, copy=False)
-    return lower + share * (upper - lower)
 
 
 @lru_cache(maxsize=256)

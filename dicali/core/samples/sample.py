@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dicali.core.compiled import compiled
 from dicali.core.samples.arrays import chunks
-from dicali.core.samples.quantiles import quantiles
+from dicali.core.samples.quantiles import neighbours
 
 #: A group with fewer values has no distribution to speak of.
 MIN_VALUES = 8
@@ -28,6 +28,9 @@ class Sample:
     def __post_init__(self) -> None:
         #: The weight before each value, and last the total.
         self.running = None if self.weights is None else np.append(0.0, self.weights.cumsum())
+        self.weight = float(self.weight_before(self.values.size))
+        #: How many ranks there are.
+        self.size = round(self.weight)
 
     @classmethod
     def of(cls, values: NDArray, weights: NDArray | None = None) -> "Sample":
@@ -37,12 +40,9 @@ class Sample:
         return cls(values[order], weights[order])
 
     @property
-    def weight(self) -> float:
-        return float(self.weight_before(self.values.size))
-
-    @property
-    def size(self) -> int:
-        return round(self.weight)
+    def ends(self) -> NDArray:
+        """The least and the greatest value, or as many as there are."""
+        return self.values[:: max(self.values.size - 1, 1)]
 
     @property
     def constant(self) -> bool:
@@ -68,7 +68,12 @@ class Sample:
         return self.values[self.index_of(ranks)]
 
     def quantiles(self, levels: NDArray) -> NDArray:
-        return quantiles(self.select, self.size, levels)
+        """As ``np.quantile`` gives them."""
+        return self.interpolate(*neighbours(levels, self.size))
+
+    def interpolate(self, ranks: NDArray, share: NDArray) -> NDArray:
+        lower, upper = self.select(ranks).astype(np.float64, copy=False)
+        return lower + share * (upper - lower)
 
     def between(self, low: float, high: float) -> "Sample":
         """The values strictly between two."""
@@ -81,13 +86,12 @@ class Sample:
             return float(self.values[:1].sum()), 0.0
         largest = max(-float(self.values[0]), float(self.values[-1]))
         scale = math.ldexp(0.5, max(math.frexp(largest)[1], -1000))
-        centre, total = float(self.select(self.size // 2)) / scale, np.zeros(2)
+        centre, offset, square = float(self.select(self.size // 2)) / scale, 0.0, 0.0
         for part in chunks(self.values.size):
-            values = self.values[part].astype(np.float64)
             weights = _NO_WEIGHTS if self.weights is None else self.weights[part]
-            total += _power_sums(values, weights, 1 / scale, centre)
+            sums = _power_sums(self.values[part].astype(np.float64), weights, 1 / scale, centre)
+            offset, square = offset + sums[0] / self.weight, square + sums[1] / self.weight
         # The median is within a standard deviation of the mean, so little cancels here.
-        offset, square = (total / self.weight).tolist()
         return (centre + offset) * scale, math.sqrt(max(square - offset**2, 0)) * scale
 
     def _search(self, x: Any, side: Literal["left", "right"]) -> Any:

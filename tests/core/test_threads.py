@@ -1,0 +1,105 @@
+"""Threads, and the cache of compiled code."""
+
+import os
+import shutil
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import dask
+import numpy as np
+import pytest
+import torch
+import xarray as xr
+
+from dicali import Knowledge, calibrate, calibrate_xarray
+from dicali.core.threads import in_parallel, thread_count
+
+
+@pytest.fixture
+def eight_cores(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
+    monkeypatch.setattr(threading, "main_thread", lambda own=threading.current_thread(): own)  # noqa: B008
+    monkeypatch.delitem(sys.modules, "numba.np.ufunc.parallel", raising=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "count"),
+    [
+        ("OMP_NUM_THREADS", "3,2", 3),
+        ("OMP_NUM_THREADS", "", 8),
+        ("NUMBA_NUM_THREADS", "1", 1),
+        ("SLURM_CPUS_PER_TASK", "2", 2),
+        ("LOCAL_WORLD_SIZE", "4", 2),
+        ("WORLD_SIZE", "16", 1),
+    ],
+)
+def test_the_users_settings_hold(eight_cores, monkeypatch, name, value, count):
+    monkeypatch.setenv(name, value)
+    assert thread_count() == count
+
+
+def test_workers_start_no_threads_of_their_own(eight_cores):
+    assert thread_count() == 8
+    assert in_parallel(lambda _: thread_count(), range(4)) == [1] * 4
+    assert dask.delayed(thread_count)().compute(scheduler="threads") == 1
+
+
+def test_threads_do_not_change_the_result(eight_cores, monkeypatch, rng):
+    preds, reference = (
+        xr.DataArray(a, dims=("x", "time")) for a in rng.gamma(2, size=(2, 24, 500))
+    )
+
+    def results():
+        groups = np.arange(24)[:, None]
+        plain = calibrate(preds.values, Knowledge.by_group(reference.values, groups), groups=groups)
+        return plain.values, calibrate_xarray(preds, reference, dim="time").values
+
+    threaded = results()
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    np.testing.assert_array_equal(threaded, results())
+    np.testing.assert_array_equal(*threaded)
+
+
+def start(code, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output(process):
+    printed, _ = process.communicate(timeout=150)
+    assert process.returncode == 0
+    return printed.split()
+
+
+def test_two_processes_compile_at_once_and_a_third_reads_their_cache():
+    code = (
+        "import dicali; from dicali.core.descent import _algorithm_1 as loop; "
+        "values = dicali.calibrate(range(99), [1, 5, 2, 4, 9] * 9 + [0, 11]).values; "
+        "print(values.sum().round(6), sum(loop.stats.cache_hits.values()))"
+    )
+    cache = {"NUMBA_CACHE_DIR": str(Path("cache").resolve())}
+    expected = str(calibrate(range(99), [1, 5, 2, 4, 9] * 9 + [0, 11]).values.sum().round(6))
+    both = [start(code, **cache) for _ in range(2)]
+    assert [output(process)[0] for process in both] == [expected] * 2
+    assert output(start(code, **cache)) == [expected, "1"]
+
+
+def test_an_install_with_nowhere_to_write(root):
+    """A file in place of each cache folder stops even the superuser."""
+    shutil.copytree(root / "dicali", "dicali", ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in Path("dicali").rglob("__init__.py"):
+        (folder.parent / "__pycache__").touch()
+    Path("home").touch()
+    nowhere = dict.fromkeys(
+        ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(Path("home").resolve())
+    )
+    code = "import dicali; print(dicali.Knowledge.fit([1, 5], n_components=1).std, dicali.__file__)"
+    assert output(start(code, **nowhere)) == ["2.0", str(Path("dicali/__init__.py").resolve())]
