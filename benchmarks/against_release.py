@@ -46,9 +46,8 @@ elif __name__ == "__main__":
         environment = os.environ | {"PYTHONPATH": sys.argv[1]}
         subprocess.run([sys.executable, __file__, path], env=environment, check=True)
         other, own = dict(np.load(path)), calibrated()
-    print(
-        "| Values in a group | Mean RMS difference | Worst group | Groups over 0.06 |\n| --- | --- | --- | --- |"
-    )
+    print("| Values in a group | Mean RMS difference | Worst group | Groups over 0.06 |")
+    print("| --- | --- | --- | --- |")
     for size in SIZES:
         gaps = np.concatenate([own[f"{size} {p}"] - other[f"{size} {p}"] for p in PAIRS])
         rms = np.sqrt(np.mean(gaps**2, axis=1))

@@ -1,5 +1,6 @@
 """Compile a hot loop with Numba: on first use, cached on disk, and free of the GIL."""
 
+import gc
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 from numba.extending import is_jitted
 
 
@@ -46,3 +48,23 @@ def _checksum(path: str) -> int:
         return zlib.crc32(Path(path).read_bytes())
     except OSError:  # in a zip file, which does not change
         return 0
+
+
+class _PauseCollector(event.Listener):
+    """Compiling makes millions of objects, and searching them for garbage takes a tenth of it."""
+
+    def __init__(self) -> None:
+        self.paused_by: list[Any] = []
+
+    def on_start(self, compiling: Any) -> None:
+        if gc.isenabled() and compiling.data["dispatcher"].__module__.startswith("dicali."):
+            gc.disable()
+            self.paused_by = [compiling.data["dispatcher"]]
+
+    def on_end(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"] in self.paused_by:
+            gc.enable()
+            self.paused_by = []
+
+
+event.register("numba:compile", _PauseCollector())

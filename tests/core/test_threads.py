@@ -14,6 +14,7 @@ import torch
 import xarray as xr
 
 from dicali import Knowledge, calibrate, calibrate_xarray
+from dicali.core.samples.sample import Sample
 from dicali.core.threads import in_parallel, thread_count
 
 
@@ -62,6 +63,11 @@ def test_threads_do_not_change_the_result(eight_cores, monkeypatch, rng):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     np.testing.assert_array_equal(threaded, results())
     np.testing.assert_array_equal(*threaded)
+
+
+def test_a_long_sample_sorted_on_two_threads(eight_cores, rng):
+    values = rng.random(4_000_001, dtype=np.float32)
+    np.testing.assert_array_equal(Sample.of(values).values, np.sort(values))
 
 
 def start(code, **environment):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dicali.core.compiled import compiled
 from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture, decay
+from dicali.core.samples.arrays import chunks
 from dicali.core.samples.quantiles import spread_ranks
 from dicali.core.samples.sample import Sample
 
@@ -33,17 +34,21 @@ def fit_mixture(sample: Sample, mean: float, std: float, n_components: int, seed
 
 def _blocks(sample: Sample, mean: float, std: float) -> NDArray:
     edges = spread_ranks(sample.size + 1, BLOCKS + 1)
-    z = np.subtract(sample.values, mean, dtype=np.float64)
-    z /= std
     blocks = np.empty((3, edges.size - 1))
     blocks[0] = edges[1:] - edges[:-1]
-    for row in blocks[1:]:
-        if sample.running is None:
-            np.add.reduceat(z, edges[:-1], out=row)
-        else:  # a value's weight may lie in several blocks
-            running = np.append(0.0, np.cumsum(z * sample.weights))
+    if sample.running is not None:  # a value's weight may lie in several blocks
+        z = np.subtract(sample.values, mean, dtype=np.float64) / std
+        for row, terms in zip(blocks[1:], (z, z * z), strict=True):
+            running = np.append(0.0, np.cumsum(terms * sample.weights))
             row[:] = np.diff(np.interp(edges, sample.running, running))
-        z *= z
+        return blocks
+    # A long sample is taken block by block, which keeps it in the processor's cache.
+    for part in chunks(edges.size - 1, BLOCKS if sample.size < 100_000 else 1):
+        starts, stop = edges[:-1][part], edges[1:][part][-1]
+        z = np.subtract(sample.values[starts[0] : stop], mean, dtype=np.float64)
+        z /= std
+        blocks[1, part] = np.add.reduceat(z, starts - starts[0])
+        blocks[2, part] = np.add.reduceat(np.square(z, out=z), starts - starts[0])
     return blocks
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dicali.core.compiled import compiled
 from dicali.core.samples.arrays import chunks
 from dicali.core.samples.quantiles import neighbours
+from dicali.core.threads import in_parallel, thread_count
 
 #: A group with fewer values has no distribution to speak of.
 MIN_VALUES = 8
@@ -35,7 +36,7 @@ class Sample:
     @classmethod
     def of(cls, values: NDArray, weights: NDArray | None = None) -> "Sample":
         if weights is None:
-            return cls(np.sort(values))
+            return cls(_sorted(values))
         order = np.argsort(values)
         return cls(values[order], weights[order])
 
@@ -101,6 +102,15 @@ class Sample:
 
 
 _NO_WEIGHTS = np.empty(0)
+
+
+def _sorted(values: NDArray) -> NDArray:
+    """A long array is parted at its median, and its halves are sorted on two threads."""
+    if values.size < 4_000_000 or thread_count() == 1:
+        return np.sort(values)
+    parted = np.partition(values, values.size // 2)
+    in_parallel(np.ndarray.sort, np.split(parted, [values.size // 2]))
+    return parted
 
 
 @compiled
