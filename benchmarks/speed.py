@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import cmethods
 import numba
@@ -21,8 +21,9 @@ import numpy as np
 import torch
 import xarray as xr
 import xsdba
+from epochs import large_epoch, streamed_accuracy
 from threadpoolctl import threadpool_limits
-from timing import fastest, run_dicali
+from timing import Ratio, fastest, run_dicali
 from torch.utils.data import DataLoader
 
 import dicali
@@ -33,14 +34,6 @@ from dicali.core.samples.pool import Pool
 from dicali.testbeds.networks import MLP
 from dicali.testbeds.tensors import Rows as TensorRows
 from dicali.training.quiet import quiet_trainer, quietly
-
-
-class Ratio(NamedTuple):
-    work: str
-    value: float
-    basis: str
-    low: float = 0.0
-    high: float = np.inf
 
 
 def biased_pair(*shape: int) -> tuple[np.ndarray, np.ndarray]:
@@ -231,13 +224,27 @@ def start_up() -> Iterator[Ratio]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    every = {f.__name__: f for f in (step, million, ten_million, grid, command, callback, start_up)}
+    every = {
+        f.__name__: f
+        for f in (
+            step,
+            million,
+            ten_million,
+            grid,
+            command,
+            callback,
+            large_epoch,
+            streamed_accuracy,
+            start_up,
+        )
+    }
     print("| Work | Result | Target | Met | Basis |\n| --- | --- | --- | --- | --- |")
     for name in sys.argv[1:] or every:
         for work, value, basis, low, high in every[name]():
             goal = f"≥ {low:,}" if low else f"≤ {high}" if high < np.inf else ""
             met = goal and ("yes" if low <= value <= high else "NO")
+            shown = f"{value:,.0f}" if value >= 100 else f"{value:.{2 if value >= 0.01 else 5}f}"
             print(
-                f"| {work} | {value:,.{0 if value >= 100 else 2}f} | {goal} | {met} | {basis} |",
+                f"| {work} | {shown} | {goal} | {met} | {basis} |",
                 flush=True,
             )

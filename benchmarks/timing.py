@@ -1,9 +1,21 @@
 """Measuring time and memory, for the benchmarks."""
 
+import math
 import os
 import sys
 import time
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+
+class Ratio(NamedTuple):
+    """One row of the table, and the range that its target allows."""
+
+    work: str
+    value: float
+    basis: str
+    low: float = 0.0
+    high: float = math.inf
 
 
 def fastest(*works: Callable[[], object], repeats: int = 3) -> list[float]:

@@ -9,9 +9,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from dicali.moved import MovedModules
+from dicali.restore import trust_in_torch
 from dicali.version import __version__ as __version__
 
 sys.meta_path.append(MovedModules())
+trust_in_torch()
 
 _HOMES = {
     "Calibration": "core.calibrate",

@@ -1,6 +1,8 @@
 """Calibration as the last layer of a model."""
 
+import copy
 import json
+import weakref
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -71,7 +73,7 @@ class KSDLayer(nn.Module):
     which is held fixed. The output is at least float32.
 
     Args:
-        knowledge: As for ``calibrate``.
+        knowledge: As for ``calibrate``. Or a ``CalibrationMap``, which gives a fitted layer.
         **options: See ``Options``.
 
     >>> from dicali import Knowledge
@@ -82,21 +84,25 @@ class KSDLayer(nn.Module):
 
     def __init__(self, knowledge: Any, **options: Any) -> None:
         super().__init__()
-        self.knowledge = as_knowledge_table(knowledge)
+        fitted = isinstance(knowledge, CalibrationMap)
+        self.knowledge = None if fitted else as_knowledge_table(knowledge)
         self.options = parse_options(**options)
-        self.register_buffer("version", torch.tensor(FORMAT_VERSIONS["layer"]))
-        for name, table in _Tables.of(CalibrationMap({}))._asdict().items():
-            self.register_buffer(name, table)
-        self._names: list[Label] = []
+        # The tables are no buffers, since weight averaging would blend those. It does reach this
+        # one, which is 0 in a new copy of the layer until that copy is made an average.
+        self.register_buffer("averaged", torch.ones(()), persistent=False)
+        self._original: Callable[[], KSDLayer | None] | None = None
+        self._store(_Tables.of(knowledge if fitted else CalibrationMap({})))
 
     @property
     def fitted(self) -> bool:
         """Whether the layer holds a map."""
+        self._follow_original()
         return bool(self._names)
 
     def fit(self, preds: Any, groups: Any = None, *, weights: Any = None) -> "KSDLayer":
         """Fit the map to uncalibrated predictions, as ``calibrate`` does, and return the layer."""
         self._store(self._calibrate(preds, groups, weights))
+        self._original = None
         return self
 
     def forward(self, preds: torch.Tensor, groups: Any = None) -> torch.Tensor:
@@ -104,7 +110,7 @@ class KSDLayer(nn.Module):
             return preds
         preds = to_tensor(preds, "preds")
         if self.fitted:
-            tables, names = _Tables(*map(self.get_buffer, _Tables._fields)), self._names
+            tables, names = self._tables, self._names
         else:
             tables = _Tables(*(_moved(t, preds.device) for t in self._calibrate(preds, groups)))
             names = tables.names()
@@ -125,6 +131,8 @@ class KSDLayer(nn.Module):
 
     @torch.compiler.disable
     def _calibrate(self, preds: Any, groups: Any, weights: Any = None) -> _Tables:
+        if self.knowledge is None:
+            raise ValueError("This KSDLayer was made from a map. To fit one, give it a knowledge.")
         values = to_numpy(preds, "preds")
         if values.size < MIN_VALUES and weights is None:
             raise ValueError(
@@ -135,27 +143,63 @@ class KSDLayer(nn.Module):
         return _Tables.of(calibrate(preds, self.knowledge, **how).map)
 
     def _store(self, tables: _Tables) -> None:
-        device = self.get_buffer("version").device
+        device = self.get_buffer("averaged").device
         with torch.inference_mode(False):  # a map fitted during validation must allow autograd
-            for name, table in tables._asdict().items():
-                setattr(self, name, _moved(table, device).clone())
+            self._tables = _Tables(*(_moved(table, device).clone() for table in tables))
         self._names = tables.names()
+
+    def _follow_original(self) -> None:
+        """An averaged copy has the map of the layer that it averages, whenever that is fitted."""
+        if torch.compiler.is_compiling() or self._original is None:
+            return
+        original = self._original()
+        if original is not None and self.get_buffer("averaged") and original.fitted:
+            device = self.get_buffer("averaged").device
+            self._tables = _Tables(*(_moved(table, device) for table in original._tables))
+            self._names = original._names
 
     def _apply(self, fn: Callable[..., torch.Tensor], recurse: bool = True) -> "KSDLayer":
         """Follow the model to another device, but not to a lower precision."""
+        super()._apply(fn, recurse)
+        self._store(self._tables)
+        return self
 
-        def keep_precision(table: torch.Tensor) -> torch.Tensor:
-            moved = fn(table.float() if table.is_floating_point() else table)
-            return _moved(table, moved.device)
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._follow_original()
+        destination[prefix + "version"] = torch.tensor(FORMAT_VERSIONS["layer"])
+        for name, table in self._tables._asdict().items():
+            destination[prefix + name] = table.clone()
 
-        return super()._apply(keep_precision, recurse)
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, metadata: Any, strict: bool, missing: Any, *args: Any
+    ) -> None:
+        keys = [prefix + name for name in ("version", *_Tables._fields)]
+        missing += [key for key in keys if key not in state_dict]
+        if keys[0] in state_dict:
+            check_version("layer", int(state_dict[keys[0]]), "The state_dict")
+        if all(key in state_dict for key in keys[1:]):
+            self._store(_Tables(*(state_dict[key] for key in keys[1:])))
+        rest = {key: value for key, value in state_dict.items() if key not in keys}
+        super()._load_from_state_dict(rest, prefix, metadata, strict, missing, *args)
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        if prefix + "version" in state_dict:
-            check_version("layer", int(state_dict[prefix + "version"]), "The state_dict")
-        if all(prefix + name in state_dict for name in _Tables._fields):
-            self._store(_Tables(*(state_dict[prefix + name] for name in _Tables._fields)))
-        super()._load_from_state_dict(state_dict, prefix, *args)
+    def __deepcopy__(self, memo: dict[int, Any]) -> "KSDLayer":
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(self.__getstate__(), memo))
+        twin.averaged = torch.zeros_like(self.get_buffer("averaged"))
+        twin._original = weakref.ref(self)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._follow_original()
+        return super().__getstate__() | {"_original": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._buffers.pop("version", None) is not None:  # pickled with its tables as buffers
+            tables: Any = [self._buffers.pop(name) for name in _Tables._fields]
+            self._tables = _Tables(*tables)
+            self.register_buffer("averaged", self._tables.limits.new_ones(()), persistent=False)
+            self._original = None
 
 
 def _moved(table: torch.Tensor, device: torch.device) -> torch.Tensor:

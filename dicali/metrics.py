@@ -37,6 +37,10 @@ class _PooledMetric(Metric):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(dist_sync_fn=_stay_local, **kwargs)
 
+    @torch.compiler.disable
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return super().forward(*args, **kwargs)
+
     def _ranks(self) -> Ranks:
         return current_ranks(self.process_group) if self._is_synced else ONE_PROCESS
 
@@ -97,6 +101,7 @@ class KernelSteinDiscrepancy(_PooledMetric):
         getattr(self, self._state).clear()
         self._append(self._state, merged)
 
+    @torch.compiler.disable
     def compute(self) -> torch.Tensor:
         table = boxes.merge(self._ranks().gather(self._read(self._state)))
         return self._scalar(statistic(table, self.bandwidth))
@@ -168,6 +173,7 @@ class SquaredWasserstein(_PooledMetric):
             else:
                 self._append(f"{side}_weighted_bits", np.column_stack([values, own]))
 
+    @torch.compiler.disable
     def compute(self) -> torch.Tensor:
         preds = self._pool("preds")
         other: Any = self._pool("target") if self.knowledge is None else [self.knowledge]

@@ -8,7 +8,7 @@ import dicali
 
 #: A module may import from its own layer and from those before it.
 LAYERS = [
-    "version moved",
+    "version moved restore",
     "core",
     "metrics layer losses fields",
     "training",

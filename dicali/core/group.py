@@ -79,7 +79,21 @@ def summarise(
 
     ``positions`` are as for ``effective_sizes``.
     """
-    pool = Pool.of(values, weights, ranks)
+    pool, sizes = Pool.of(values, weights, ranks), None
+    if needs_order(options):
+        sizes = effective_sizes(values, pool.moments(), weights, ranks, positions)
+    return summarise_pool(pool, knowledge, options, sizes)
+
+
+def needs_order(options: Options) -> bool:
+    """Whether effective sizes have to be estimated, from the order of the values."""
+    return options.strength == "auto" and options.effective_size is None
+
+
+def summarise_pool(
+    pool: Pool, knowledge: Sequence[Knowledge], options: Options, sizes: Sequence[float] | None
+) -> list[Group]:
+    """As ``summarise``, with the effective ``sizes`` if they are needed."""
     knots, cuts = knots_of(pool, _knot_counts(pool, knowledge, options)), find_cuts(pool, knowledge)
     rests: list[Knots] = knots
     excesses: list[Excess | None] = [None] * len(knots)
@@ -95,11 +109,7 @@ def summarise(
             ]
         )
         excesses = list(map(find_excess, outside, pool.sizes, knowledge))
-    sizes: Sequence[float] = pool.sizes
-    if options.strength == "auto" and options.effective_size is None:
-        moments = [(each.mean, each.std) for each in knots]
-        sizes = effective_sizes(values, moments, weights, ranks, positions)
-    return list(map(Group, knowledge, knots, cuts, rests, excesses, sizes))
+    return list(map(Group, knowledge, knots, cuts, rests, excesses, sizes or pool.sizes))
 
 
 def _knot_counts(pool: Pool, knowledge: Sequence[Knowledge], options: Options) -> list[int]:

@@ -13,7 +13,7 @@ from dicali.core.knowledge.bounds import Bounds, limits, parse_bounds
 from dicali.core.samples.arrays import chunks, like, to_numpy
 from dicali.core.samples.fill import warn_of_fill
 from dicali.core.samples.groups import Index, Label, as_label, label_array, look_up, split
-from dicali.core.storage import PathLike, open_document, save_document
+from dicali.core.storage import PathLike, open_document, pickled, save_document
 from dicali.core.threads import in_parallel
 
 #: Mapping this many values repays starting a thread.
@@ -102,7 +102,7 @@ def _interpolate(values: NDArray, points: NDArray) -> NDArray:
     return values
 
 
-def map_groups(values: NDArray, members: Mapping[Label, Index], functions: list[Any]) -> NDArray:
+def map_groups(values: NDArray, members: Mapping[Any, Index], functions: list[Any]) -> NDArray:
     """Apply each group's function to its values. The rest, which are NaN, stay NaN."""
     flat, indices = values.reshape(-1), list(members.values())
     if indices and isinstance(indices[0], slice):
@@ -148,6 +148,9 @@ class CalibrationMap:
     def __repr__(self) -> str:
         return f"CalibrationMap({len(self.curves)} curve(s))"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickled("map", self.to_dict())
+
     # What follows serves the rest of the package, and is no part of the public API.
 
     @property
@@ -163,6 +166,11 @@ class CalibrationMap:
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "CalibrationMap":
+        if "channels" in saved:
+            from dicali.core.channels import ChannelMap  # which builds on this class
+
+            maps = {channel: cls.from_dict(each) for channel, each in saved["maps"].items()}
+            return ChannelMap(saved["channels"], maps)
         curves = {}
         for entry in saved["curves"]:
             x, y = np.array([entry["x"], entry["y"]], dtype=np.float64)
@@ -170,4 +178,4 @@ class CalibrationMap:
                 raise ValueError("a curve is not monotone")
             label = None if entry["group"] is None else as_label(entry["group"])
             curves[label] = Curve(x, y, parse_bounds(entry["bounds"]))
-        return cls(curves)
+        return CalibrationMap(curves)

@@ -103,6 +103,16 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def memory_bytes(memory_limit: Any) -> int:
+    """From a number of bytes, or from text such as "2GB" or "500 MiB"."""
+    pattern = r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*(?:([kmgtp])(i?))?b?\s*"
+    found = re.fullmatch(pattern, str(memory_limit).lower())
+    if found is None:
+        raise ValueError(f"memory_limit is {memory_limit!r}. Write it like '2GB'.")
+    count, prefix, binary = found.groups()
+    return int(float(count) * (1024 if binary else 1000) ** " kmgtp".index(prefix or " "))
+
+
 def whole(name: str, value: Any, low: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
         raise ValueError(f"{name} is {value!r}. Use a whole number of {low} or more.")

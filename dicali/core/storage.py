@@ -9,10 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from dicali.restore import restore
+
 PathLike = str | os.PathLike[str]
 
 #: The newest version of each saved format. Every older version must still load.
-FORMAT_VERSIONS = {"knowledge": 2, "map": 1, "layer": 1, "labelled-map": 1}
+FORMAT_VERSIONS = {"knowledge": 2, "map": 2, "layer": 1, "labelled-map": 1}
 
 
 @contextmanager
@@ -47,6 +49,11 @@ def save_document(path: PathLike, kind: str, body: dict[str, Any]) -> None:
     document = {"format": f"dicali.{kind}", "version": FORMAT_VERSIONS[kind], **body}
     with atomic_path(path) as draft:
         draft.write_text(json.dumps(document, allow_nan=False), encoding="utf-8")
+
+
+def pickled(kind: str, body: dict[str, Any]) -> tuple[Any, ...]:
+    """What ``__reduce__`` returns for an object that is saved as such a document."""
+    return restore, (kind, json.dumps({"version": FORMAT_VERSIONS[kind], **body}))
 
 
 @contextmanager

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from dask.utils import format_bytes, parse_bytes
+from dask.utils import format_bytes
 
+from dicali.core.options import memory_bytes
 from dicali.core.samples.alignment import find_labels
 from dicali.core.samples.groups import Label, as_label
 
@@ -127,13 +128,6 @@ class Grouping:
                     f"preds has {name} {missing[:8]}, but {what} covers only {covered[:24]}. "
                     "Cover those too, or drop them from preds."
                 )
-
-
-def memory_bytes(memory_limit: int | str) -> int:
-    try:
-        return parse_bytes(memory_limit)
-    except ValueError:
-        raise ValueError(f"memory_limit is {memory_limit!r}. Write it like '2GB'.") from None
 
 
 def plan_chunks(

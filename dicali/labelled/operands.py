@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dicali.core.options import memory_bytes
 from dicali.core.threads import MAX_THREADS
 from dicali.labelled.blocks import Block
-from dicali.labelled.layout import POOL_BYTES, memory_bytes, plan_chunks
+from dicali.labelled.layout import POOL_BYTES, plan_chunks
 
 
 @dataclass

@@ -1,49 +1,73 @@
-"""Calibrate each evaluation epoch of a Lightning Trainer."""
+"""Calibrate the validation, test and predict loops of a Lightning Trainer."""
 
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import Any, Literal
 
-import torch
 from lightning.pytorch import Callback
+from torch import nn
 
-from dicali.core.calibrate import Calibration, calibrate_members
+from dicali.core.channels import ChannelMap
 from dicali.core.map import CalibrationMap
-from dicali.core.options import parse_options
-from dicali.core.samples.groups import split
+from dicali.core.options import memory_bytes, parse_options, require_known
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 from dicali.core.samples.torch_ranks import current_ranks
-from dicali.core.storage import FORMAT_VERSIONS, check_version
+from dicali.core.warning import warn
+from dicali.training.batches import Reader, is_selector
+from dicali.training.checks import is_named, warn_of_raw_readers
 from dicali.training.densities import Densities, figure_loggers, send_figure
-from dicali.training.epoch import join
-from dicali.training.outputs import StepOutput, copy_of, unpack, writer
-from dicali.training.scoring import Scoring
-from dicali.training.source import given_knowledge, offered_knowledge
+from dicali.training.evaluation import Evaluation
+from dicali.training.export import as_layer
+from dicali.training.interception import Interception
+from dicali.training.provenance import MapOfWeights, saved_fingerprint
+from dicali.training.source import (
+    FROM_DATAMODULE,
+    given_map,
+    is_deferred,
+    knowledge_by_channel,
+    maps_by_channel,
+    offered_by,
+    parse_channels,
+)
+from dicali.training.steps import Capture
+from dicali.training.units import Unscale
 
 
 class KSDCalibrationCallback(Callback):
-    """Pools each validation, test or predict epoch, and calibrates it once.
+    """Calibrates a model's predictions in validation, test and predict, with no edit to it.
 
-    It logs ``{val|test}/{raw|normalized|calibrated}/{mse|w2sq|ksd}``, followed by
-    ``/dataloader_idx_N`` if there are several loaders, and sends a figure of the distributions
-    to W&B and TensorBoard. ``trainer.predict`` returns calibrated values. Targets are only
-    scored against, and neither batch size nor the number of processes changes the result.
+    It logs ``{val|test}/{raw|normalized|calibrated}/{mse|w2sq|ksd}``, and sends a figure of the
+    distributions to W&B and TensorBoard. ``trainer.predict`` returns calibrated values. Targets
+    are only scored against, and neither batch size nor the number of processes changes the result.
 
-    A step returns a tensor of predictions, or a dict with ``preds`` and optionally ``target``
-    and ``groups``.
+    The predictions are what ``capture`` names. Without it they are what a step returns: a tensor,
+    or a dict with ``preds`` and optionally ``target`` and ``groups``.
 
     Args:
-        knowledge: As for ``calibrate``, or "datamodule" for the DataModule's ``knowledge``.
-        extract: ``extract(outputs, batch)`` turns any other step output into the above.
+        knowledge: As for ``calibrate``, or "datamodule" for the DataModule's ``knowledge``. With
+            ``channels``, a mapping from name to that; a channel with none passes through.
+        extract: ``extract(outputs, batch)`` turns any other output, of the step or of the
+            captured submodule, into the above.
         name: Goes before every logged key, and tells two callbacks apart.
+        capture: The dotted name of the submodule whose output is the predictions, or "forward"
+            for the module's own.
+        target: A key or an index into the batch, or a function of the batch.
+        groups: Likewise, or one array that broadcasts against every batch's predictions.
+        weights: Likewise.
+        channels: The variables along axis 1. Each has its own knowledge, map and logs.
+        unscale: ``(mean, std)`` or a function, from the units of the model and its targets to the
+            knowledge's. With ``channels``, each may have a number for each channel.
+        refit: "always" fits each epoch to itself. "validation" fits in validation, and test and
+            predict apply that map batch by batch. "never" applies ``map``.
+        map: A ``CalibrationMap``, or a saved one's path.
+        memory_limit: Once this much of an epoch is held, it is summarised as it streams.
         **options: See ``Options``.
 
     Attributes:
-        result: The last ``Calibration``, of this process's values.
-        results: The last epoch's ``Calibration`` for each dataloader.
-        map: The last ``CalibrationMap``. Checkpoints hold it.
+        result: The last ``Calibration``, of this process's values; with channels, one by name.
+        results: The last epoch's ``result`` for each dataloader.
 
+    >>> import torch
     >>> from lightning.pytorch import Trainer
     >>> from dicali import Knowledge, RegressionModule
     >>> callback = KSDCalibrationCallback(Knowledge.normal(360, 40))
@@ -59,37 +83,86 @@ class KSDCalibrationCallback(Callback):
         *,
         extract: Callable[[Any, Any], Any] | None = None,
         name: str | None = None,
+        capture: str | None = None,
+        target: Any = None,
+        groups: Any = None,
+        weights: Any = None,
+        channels: Sequence[str] | None = None,
+        unscale: Any = None,
+        refit: Literal["always", "validation", "never"] = "always",
+        map: Any = None,
+        memory_limit: int | str = "2GB",
         **options: Any,
     ) -> None:
-        self._knowledge = given_knowledge(knowledge)
-        self.options = parse_options(**options)
-        self.extract, self.name = extract, name
-        self.result: Calibration | None = None
-        self.results: dict[int, Calibration] = {}
-        self.map: CalibrationMap | None = None
-        self._steps: dict[int, list[StepOutput]] = defaultdict(list)
-        self._writers: dict[int, list[Callable[..., Any]]] = defaultdict(list)
+        require_known([refit], ["always", "validation", "never"], "a choice of refit")
+        if map is not None and refit == "always":
+            raise ValueError('map is given, but refit="always" would ignore it. Add refit="never".')
+        if target is not None and not is_selector(target):
+            raise TypeError(
+                f"target is a {type(target).__name__}. Give a key or an index into the batch, or "
+                "a function of the batch."
+            )
+        self.options, self.extract, self.name, self.refit = (
+            parse_options(**options),
+            extract,
+            name,
+            refit,
+        )
+        names = parse_channels(channels)
+        self._knowledge = None if is_deferred(knowledge) else knowledge_by_channel(knowledge, names)
+        unscaling = None if unscale is None else Unscale(unscale, names)
+        self._reader = Reader(extract, target, groups, weights, names, unscaling)
+        self._capture = None if capture is None else Capture(capture)
+        self._memory_limit = memory_bytes(memory_limit)
+        self._fitted = MapOfWeights(None if map is None else given_map(map, names))
+        self.result: Any = None
+        self.results: dict[int, Any] = {}
         self._densities: dict[str, Densities] = {}
+        self._run: Interception | None = None
         self._joined = False
+
+    @property
+    def map(self) -> CalibrationMap | None:
+        """The last map, or None if the module's weights have changed since it was fitted."""
+        return self._fitted.get()
+
+    @map.setter
+    def map(self, fitted: CalibrationMap | None) -> None:
+        self._fitted.put(fitted)
+
+    def to_layer(self) -> nn.Module:
+        """``map`` as a ``KSDLayer`` to put after the model, with ``unscale`` and ``channels``."""
+        return as_layer(self._required_map("export"), self._reader)
 
     @property
     def state_key(self) -> str:
         return self._generate_state_key(name=self.name)
 
     def state_dict(self) -> dict[str, Any]:
-        if self.map is None:
-            return {}
-        return {"version": FORMAT_VERSIONS["map"], **self.map.to_dict()}
+        return self._fitted.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict:
-            check_version("map", state_dict.get("version"), "The checkpoint")
-            self.map = CalibrationMap.from_dict(state_dict)
+        if not state_dict or (self.refit == "never" and self._fitted.given):
+            return
+        self._fitted.load_state_dict(state_dict)
+        if "weights" not in state_dict and self.refit != "always":
+            warn(
+                "The checkpoint does not say which weights its map was fitted to, and a step "
+                "checkpoint's may be older ones. Run trainer.validate to fit the map again."
+            )
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        states = checkpoint.get("callbacks", {})
+        state = states.get(self.state_key)
+        if state and state["weights"] != saved_fingerprint(trainer, pl_module, checkpoint):
+            del states[self.state_key]
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._joined = False
+        self._fitted.watch(pl_module)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        self._fitted.get()  # a map of unknown origin is tied to the weights before they move
         idle = _ranks(trainer).gather(sum(trainer.num_val_batches) == 0)
         if any(idle) and not all(idle):
             raise ValueError(
@@ -99,88 +172,133 @@ class KSDCalibrationCallback(Callback):
             )
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self._steps.clear()
-        self._writers.clear()
+        self._start(trainer, "val")
 
-    on_test_epoch_start = on_predict_epoch_start = on_validation_epoch_start
+    def on_test_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        self._start(trainer, "test")
 
-    def on_validation_batch_end(
-        self,
-        trainer: Any,
-        pl_module: Any,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+    def on_predict_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        if self._start(trainer, "predict").maps is None:
+            warn_of_raw_readers(self, trainer.callbacks)
+
+    def on_validation_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if trainer.sanity_checking:
-            return
-        step = "predict" if trainer.predicting else "test" if trainer.testing else "validation"
-        preds, target, groups = unpack(outputs, batch, self.extract, f"{step}_step")
-        self._steps[dataloader_idx].append(copy_of(preds, target, groups))
-        if trainer.predicting:
-            self._writers[dataloader_idx].append(writer(outputs, preds))
+        if self._run is not None:
+            self._run.intercept(pl_module, batch, dataloader_idx)
 
-    on_test_batch_end = on_predict_batch_end = on_validation_batch_end
+    on_test_batch_start = on_predict_batch_start = on_validation_batch_start
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if not trainer.sanity_checking:
-            _log(pl_module, self._calibrate(trainer, "val"))
+        run, self._run = self._run, None
+        if run is not None and not trainer.sanity_checking:
+            # Every rank has the same values. These two flags mean "do not sync, or warn".
+            how = {"add_dataloader_idx": False, "sync_dist": True, "rank_zero_only": True}
+            pl_module.log_dict(self._finish(trainer, run), **how)
 
-    def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        _log(pl_module, self._calibrate(trainer, "test"))
+    on_test_epoch_end = on_validation_epoch_end
 
     def on_predict_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        sizes = {i: [step.preds.size for step in steps] for i, steps in self._steps.items()}
-        self._calibrate(trainer, "predict")
+        run, self._run = self._run, None
+        if run is None or run.evaluation.maps is not None:
+            return
+        self._finish(trainer, run)
         # Lightning returns this very list: flat for one loader, and nested for several.
-        kept = trainer.predict_loop.predictions
-        for index, outputs in enumerate(
-            [kept] if trainer.predict_loop.num_dataloaders == 1 else kept
-        ):
+        loop = trainer.predict_loop
+        kept = [loop.predictions] if loop.num_dataloaders == 1 else loop.predictions
+        for loader, outputs in enumerate(kept):
             if outputs:
-                batches = self.results[index].values.reshape(-1).split(sizes[index])
-                writes = zip(self._writers[index], outputs, batches, strict=True)
-                outputs[:] = [write(old, values.clone()) for write, old, values in writes]
-        self._writers.clear()
+                run.write_back(loader, outputs, self._map_of(self.results[loader]))
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        run, self._run = self._run, None
+        if run is not None:
+            run.cancel()
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         # Lightning skips the whole loop on a rank with no batches; the others are waiting for it.
-        if stage != "fit" and not self._joined and trainer.world_size > 1:
-            self._calibrate(trainer, {"validate": "val", "test": "test"}.get(stage, "predict"))
+        awaited = stage in ("validate", "test") or (stage == "predict" and self.refit == "always")
+        if awaited and not self._joined and trainer.world_size > 1:
+            self._start(trainer, {"validate": "val", "test": "test"}.get(stage, "predict"))
+            run, self._run = self._run, None
+            self._finish(trainer, run)
+        if self.map is None:
+            self._fitted.put(None)
         # Once a run, since drawing takes longer than calibrating.
         for key, densities in self._densities.items():
             send_figure(trainer, key, densities)
         self._densities.clear()
 
-    def _calibrate(self, trainer: Any, stage: str) -> dict[str, float]:
-        """Calibrate each loader's epoch, and return the metrics. All ranks must call this."""
-        self._joined, ranks = True, _ranks(trainer)
-        metrics: dict[str, float] = {}
-        knowledge = self._knowledge or offered_knowledge(trainer.datamodule)
-        loaders = _loaders(trainer, stage)
-        self.results = {}
-        for index in sorted(set().union(*ranks.gather(set(self._steps)))):
-            ordered = self.options.strength == "auto"
-            epoch = join(self._steps.pop(index, []), loaders[index], ranks, positions=ordered)
-            members = split(epoch.preds, epoch.groups)
-            result = calibrate_members(
-                epoch.preds, members, knowledge, self.options, None, ranks, epoch.positions
-            )
-            tensors = {n: torch.from_numpy(getattr(result, n)) for n in ("values", "normalized")}
-            self.result = self.results[index] = replace(result, **tensors)  # type: ignore[arg-type]
-            self.map = result.map
-            if stage == "predict":
-                continue
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_writers" not in state:
+            return vars(self).update(state)
+        # A pickle of the first release.
+        named = {"extract": state["extract"], "name": state["name"], **asdict(state["options"])}
+        KSDCalibrationCallback.__init__(self, state["_knowledge"] or FROM_DATAMODULE, **named)
+        self.map, self.result, self.results = state["map"], state["result"], state["results"]
 
-            prefix = f"{self.name}/{stage}" if self.name else stage
-            suffix = f"/dataloader_idx_{index}" if len(loaders) > 1 else ""
-            scoring = Scoring(epoch, result, members, knowledge, ranks)
-            for key, value in scoring.metrics(self.options.bandwidth).items():
-                metrics[f"{prefix}/{key}{suffix}"] = value
-            if figure_loggers(trainer):
-                self._densities[f"{prefix}/distributions{suffix}"] = scoring.densities()
+    def _start(self, trainer: Any, stage: str) -> Evaluation:
+        reader = replace(self._reader, extract=self.extract)
+        knowledge = self._knowledge or knowledge_by_channel(
+            offered_by(trainer.datamodule), reader.channels
+        )
+        maps = None
+        if self.refit == "never" or (self.refit == "validation" and stage != "val"):
+            maps = self._fixed_maps(trainer, stage, knowledge)
+        writers = [each for each in trainer.callbacks if is_named(each, "BasePredictionWriter")]
+        returned = stage == "predict" and (
+            trainer.predict_loop.return_predictions or any(w.interval.on_epoch for w in writers)
+        )
+        settings = reader, knowledge, self.options, self._memory_limit
+        evaluation = Evaluation(
+            stage, *settings, _loaders(trainer, stage), _ranks(trainer), maps, returned
+        )
+        self._run = Interception(evaluation, self._capture, trainer.sanity_checking)
+        self.result, self.results = None, {}
+        return evaluation
+
+    def _fixed_maps(self, trainer: Any, stage: str, channels: Any) -> Mapping[Any, CalibrationMap]:
+        if trainer.state.fn == "fit" and self._fitted.map is not None and self.map is None:
+            warn("Training has changed the weights that the map belongs to, so only raw is scored.")
+            return {}
+        maps = maps_by_channel(self._required_map(f"apply in {stage}"))
+        if lacking := [channel for channel in channels if channel not in maps]:
+            raise ValueError(f"The map lacks the channels {lacking}. Fit it with their knowledge.")
+        return maps
+
+    def _required_map(self, purpose: str) -> CalibrationMap:
+        if (fitted := self.map) is None:
+            raise ValueError(
+                f"KSDCalibrationCallback has no map of the present weights to {purpose}. Run "
+                'trainer.validate on them first, with refit="validation"; or load a checkpoint '
+                "that was saved just after validation; or give map."
+            )
+        return fitted
+
+    def _finish(self, trainer: Any, run: Any) -> dict[str, float]:
+        """Keep the results, and return the metrics. All ranks must call this."""
+        self._joined, evaluation = True, run.evaluation
+        metrics: dict[str, float] = {}
+        for loader, outcomes in evaluation.finish(draw=bool(figure_loggers(trainer))).items():
+            suffix = f"/dataloader_idx_{loader}" if len(evaluation.loaders) > 1 else ""
+            for channel, outcome in outcomes.items():
+                prefix = "/".join(filter(None, (self.name, evaluation.stage, channel)))
+                metrics |= {f"{prefix}/{k}{suffix}": v for k, v in outcome.metrics.items()}
+                if outcome.densities is not None:
+                    self._densities[f"{prefix}/distributions{suffix}"] = outcome.densities
+            results = {channel: outcome.result for channel, outcome in outcomes.items()}
+            self.result = self.results[loader] = results.get(None, results)
+            if evaluation.maps is None:
+                sound = None not in results.values()
+                self._fitted.put(self._map_of(self.result) if sound else None, run.weights)
+        if self.refit == "validation" and evaluation.maps is None and len(self.results) > 1:
+            warn("There are several validation loaders. Test and predict use the last one's map.")
         return metrics
+
+    def _map_of(self, result: Any) -> CalibrationMap:
+        if self._reader.channels is None:
+            return result.map
+        return ChannelMap(self._reader.channels, {name: each.map for name, each in result.items()})
 
 
 def _ranks(trainer: Any) -> Ranks:
@@ -188,14 +306,9 @@ def _ranks(trainer: Any) -> Ranks:
 
 
 def _loaders(trainer: Any, stage: str) -> list[Any]:
-    """The loaders that the stage ran, flat, with the samplers that Lightning put in them."""
+    """The loaders that the stage runs, flat, with the samplers that Lightning put in them."""
     validation = (
         trainer.fit_loop.epoch_loop.val_loop if trainer.state.fn == "fit" else trainer.validate_loop
     )
     loop = {"val": validation, "test": trainer.test_loop, "predict": trainer.predict_loop}[stage]
     return [] if loop._combined_loader is None else loop._combined_loader.flattened
-
-
-def _log(pl_module: Any, metrics: dict[str, float]) -> None:
-    # Every rank already has the same values. These two flags together mean "do not sync, or warn".
-    pl_module.log_dict(metrics, add_dataloader_idx=False, sync_dist=True, rank_zero_only=True)

@@ -1,6 +1,7 @@
 """The picture of a calibration: densities before and after, beside the knowledge."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,10 @@ from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.fitting import TABLE_LEVELS
 from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.samples.groups import Index, Label, look_up, parts
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.quantiles import midpoints
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.training.checks import is_named
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,6 +86,17 @@ class Densities:
         return figure
 
 
+def even_sample(pool: Pool, functions: Sequence[Callable[..., NDArray]] | None = None) -> NDArray:
+    """This process's part of about 50,000 values that stand for a pool, each group mapped."""
+    found, total = [np.empty(0)], pool.weights.sum()
+    for group, (sample, unit) in enumerate(zip(pool.samples, pool.units, strict=True)):
+        if sample.size:
+            count = math.ceil(50_000 * sample.weight * unit / total)
+            values = sample.select((midpoints(count) * sample.size).astype(np.int64))
+            found.append(values if functions is None else functions[group](values))
+    return np.concatenate(found)
+
+
 def knowledge_by_size(
     knowledge: KnowledgeTable, values: NDArray, members: Mapping[Label, Index]
 ) -> list[tuple[Knowledge, float]]:
@@ -91,7 +106,6 @@ def knowledge_by_size(
 
 
 def figure_loggers(trainer: Any) -> list[Any]:
-    """By name, so that the loggers of both Lightning packages, and subclasses, are found."""
     return [logger for logger in trainer.loggers if _kind(logger)]
 
 
@@ -107,8 +121,7 @@ def send_figure(trainer: Any, key: str, densities: Densities) -> None:
 
 
 def _kind(logger: Any) -> str | None:
-    names = (kind.__name__ for kind in type(logger).__mro__)
-    return next((name for name in names if name in ("WandbLogger", "TensorBoardLogger")), None)
+    return next((n for n in ("WandbLogger", "TensorBoardLogger") if is_named(logger, n)), None)
 
 
 def _below(knowledge: Knowledge, edges: NDArray) -> NDArray:

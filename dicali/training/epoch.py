@@ -1,128 +1,164 @@
-"""Join an epoch's batches into one array, less the repeats that a distributed sampler adds."""
+"""One loader's epoch: its batches laid out, parted by channel, and kept within a memory limit."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch.utils.data import DistributedSampler
 
-from dicali.core.samples.alignment import broadcast, fit_shape
+from dicali.core.map import CalibrationMap
+from dicali.core.samples.groups import code_type, encode
 from dicali.core.samples.ranks import Ranks
-from dicali.training.outputs import StepOutput
+from dicali.core.samples.weights import check_weights
+from dicali.training.axes import Axes
+from dicali.training.batches import Reader, Reading, is_selector
+from dicali.training.pooling import Columns, Held, Streamed
+from dicali.training.sampling import Sampling
+
+#: The name of the only variable, where there are no channels.
+Channel = str | None
+#: However low the limit, digests may take this many bytes.
+_DIGEST_MEMORY = 100_000_000
 
 
 @dataclass
-class Epoch(StepOutput):
-    """This process's share of an epoch."""
+class Variable:
+    """One channel's values so far."""
 
-    #: Each value's place in the order that a single process would have seen.
-    positions: NDArray | None = None
+    held: Held = field(default_factory=Held)
+    streamed: Streamed | None = None
+    #: The group numbers that have a prediction.
+    codes: set[int] = field(default_factory=set)
+    infinite: int = 0
+    #: How many targets have no prediction.
+    unpredicted: int = 0
 
-
-def join(steps: Sequence[StepOutput], loader: Any, ranks: Ranks, *, positions: bool) -> Epoch:
-    """Join along the first axis, or flat where the other axes differ between batches."""
-    for name in ("target", "groups"):
-        if len({getattr(step, name) is None for step in steps}) > 1:
-            raise ValueError(f"Only some steps returned {name!r}. Return it from all, or none.")
-    columns: list[list[Any]] = [
-        [step.preds for step in steps],
-        [step.target for step in steps],
-        _labels(steps),
-    ]
-    sampler = _distributed_sampler(loader) if ranks.size > 1 else None
-    samples = _samples_per_step(steps, loader, sampler)
-    if positions and ranks.size > 1:
-        columns.append(_positions(steps, samples, sampler, ranks))
-    if sampler is not None and (sum(samples) - 1) * ranks.size + ranks.rank >= len(sampler.dataset):
-        rows = _rows_before_padding(steps[-1], samples[-1])
-        columns = [[*c[:-1], c[-1][:rows]] if c[-1] is not None else c for c in columns]
-
-    stackable = len({step.preds.shape[1:] for step in steps}) == 1
-    joined = [
-        np.concatenate(column, axis=0 if stackable else None)
-        if column and column[0] is not None
-        else None
-        for column in columns
-    ]
-    if not steps:
-        return Epoch(np.empty(0, dtype=np.float32), None, None, np.empty(0))
-    return Epoch(*joined)  # type: ignore[arg-type]
+    def count_faults(self, batch: Columns, complete: bool) -> None:
+        if not complete:
+            self.infinite += int(np.isinf(batch.preds).sum())
+        if batch.target is not None:
+            self.infinite += int(np.count_nonzero(np.isinf(batch.target)))
+        if batch.target is not None and not complete:
+            lost = np.isnan(batch.preds) & ~np.isnan(batch.target)
+            self.unpredicted += int(lost.sum(where=batch.weights is None or batch.weights > 0))
 
 
-def _labels(steps: Sequence[StepOutput]) -> list[Any]:
-    """Each step's groups in the shape of its predictions.
+class Epoch:
+    """Collects what one process reads from one loader."""
 
-    Labels either broadcast, or go with the leading axes, as one for each sample does. The whole
-    epoch decides which, since a single batch can fit both by accident of its size.
-    """
-    pairs = [(step.groups, step.preds.shape) for step in steps if step.groups is not None]
-    if not pairs:
-        return [None] * len(steps)
-    readings = [found for leading in (False, True) if (found := _broadcast(pairs, leading))]
-    labels, shape = next(((g, s) for g, s in pairs if fit_shape(g.shape, s) is None), pairs[0])
-    if not readings:
-        broadcast(labels, shape, "groups")
-    if len({g.shape[:1] for g, _ in pairs}) > 1:  # their length follows the batch's
-        return readings[-1]
-    if any(
-        a.strides != b.strides and (a != b).any()
-        for a, b in zip(readings[0], readings[-1], strict=True)
-    ):
-        raise ValueError(
-            f"groups of shape {labels.shape} could label the first or the last axes of preds of "
-            f"shape {shape}. Give groups as many axes as preds, as in groups[:, None]."
+    def __init__(
+        self, reader: Reader, channels: Sequence[Channel], loader: Any, ranks: Ranks, ordered: bool
+    ) -> None:
+        self.variables = {channel: Variable() for channel in channels}
+        #: Each label's group number, in this process.
+        self.numbers: dict[Any, int] = {}
+        self.ordered, self.has_targets = ordered, False
+        self._names, self._ranks = reader.channels, ranks
+        self._sampling = Sampling(loader, ranks)
+        self._axes = {
+            name: Axes(name, per_batch=given is None or is_selector(given))
+            for name, given in (("groups", reader.groups), ("weights", reader.weights))
+        }
+        self._given: tuple[bool, ...] | None = None
+        #: Batches whose groups or weights could still be read in two ways.
+        self._undecided: list[Reading] = []
+
+    @property
+    def nbytes(self) -> int:
+        waiting = sum(reading.preds.nbytes for reading in self._undecided)
+        return waiting + sum(variable.held.nbytes for variable in self.variables.values())
+
+    def lay_out(self, reading: Reading) -> bool:
+        """Learn from a batch's shapes, and say whether its groups and weights are plain."""
+        given = tuple(
+            each is not None for each in (reading.target, reading.groups, reading.weights)
         )
-    return readings[0]
+        for name, now, before in zip(
+            ("target", "groups", "weights"), given, self._given or given, strict=True
+        ):
+            if now != before:
+                raise ValueError(f"Only some steps returned {name!r}. Return it from all, or none.")
+        self._given, self.has_targets, plain = given, given[0], True
+        shape = self._shape(reading)
+        for name, axes in self._axes.items():
+            if (array := getattr(reading, name)) is not None:
+                axes.narrow(array, shape)
+                if not axes.is_plain(array, shape):
+                    plain = False
+                    if not axes.may_become_plain(array, shape):
+                        axes.spread(array, shape)
+        return plain
 
+    def add(self, reading: Reading) -> None:
+        self._undecided.append(reading)
+        if self.lay_out(reading):
+            self.settle()
 
-def _broadcast(pairs: list[tuple[NDArray, tuple[int, ...]]], leading: bool) -> list[NDArray]:
-    """Every step's labels in its shape, or an empty list if some step's do not fit."""
-    found = []
-    for labels, shape in pairs:
-        own = fit_shape(labels.shape + (1,) * (len(shape) - labels.ndim) * leading, shape)
-        if own is None:
-            return []
-        found.append(np.broadcast_to(labels.reshape(own), shape))
-    return found
+    def settle(self) -> None:
+        """Take in the waiting batches, or refuse them if they can still be read in two ways."""
+        waiting, self._undecided = self._undecided, []
+        for reading in waiting:
+            self._take_in(reading)
 
+    def stream(self, memory_limit: int) -> None:
+        """Summarise all that is held, and let it go."""
+        self.settle()
+        memory = max(memory_limit // 2, _DIGEST_MEMORY) // len(self.variables)
+        for variable in self.variables.values():
+            variable.streamed = variable.streamed or Streamed(memory)
+            variable.streamed.absorb(variable.held, max(len(self.numbers), 1), self.ordered)
+            variable.held = Held()
 
-def _distributed_sampler(loader: Any) -> Any:
-    batched = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
-    candidates = batched, getattr(loader, "sampler", None)
-    return next((s for s in candidates if isinstance(s, DistributedSampler)), None)
+    def mapped(self, reading: Reading, maps: Mapping[Channel, CalibrationMap]) -> NDArray:
+        """A batch's predictions, which are used up, through each channel's map."""
+        self.lay_out(reading)
+        labels = self._labels(reading)
+        for channel, fitted in maps.items():
+            values = self._part(reading.preds, channel)
+            values[...] = fitted(values, labels)
+        return reading.preds
 
+    def _part(self, values: NDArray, channel: Channel) -> NDArray:
+        return values if self._names is None else values[:, self._names.index(channel)]
 
-def _samples_per_step(steps: Sequence[StepOutput], loader: Any, sampler: Any) -> list[int]:
-    """From the loader where it says, since a step may return any number of rows."""
-    batches = getattr(loader, "batch_sampler", None)
-    size = 1 if batches is None else getattr(batches, "batch_size", None)
-    if sampler is None or size is None:
-        return [len(step.preds) for step in steps]
-    return [min(size, len(sampler) - index * size) for index in range(len(steps))]
+    def _labels(self, reading: Reading) -> NDArray | None:
+        """A batch's groups, with as many axes as one channel has."""
+        if reading.groups is None:
+            return None
+        spread = self._axes["groups"].spread(reading.groups, self._shape(reading))
+        return spread[tuple(slice(None if stride else 1) for stride in spread.strides)]
 
+    def _shape(self, reading: Reading) -> tuple[int, ...]:
+        shape = reading.preds.shape
+        return shape if self._names is None else shape[:1] + shape[2:]
 
-def _rows_before_padding(last: StepOutput, samples: int) -> int:
-    """A distributed sampler repeats at most one sample on each rank, and puts it last."""
-    if len(last.preds) % samples:
-        raise ValueError(
-            f"The last batch has {samples} samples, one a repeat added for distributed "
-            f"evaluation, but preds has {len(last.preds)} rows, so the repeat cannot be found. "
-            "Keep the batch as the first axis of preds, and mask with NaN."
-        )
-    return len(last.preds) // samples * (samples - 1)
+    def _take_in(self, reading: Reading) -> None:
+        shape, weights, positions = self._shape(reading), None, None
+        rows = self._sampling.advance(len(reading.preds))
+        names, codes = encode(self._labels(reading))
+        numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in names]
+        if codes is not None:
+            codes = np.broadcast_to(np.array(numbers, code_type(len(self.numbers)))[codes], shape)
+        if reading.weights is not None:
+            weights = self._axes["weights"].spread(reading.weights, shape)
+        if self.ordered and self._ranks.size > 1:
+            positions = self._sampling.positions(shape)
 
-
-def _positions(
-    steps: Sequence[StepOutput], samples: list[int], sampler: Any, ranks: Ranks
-) -> list[NDArray]:
-    """A distributed sampler deals samples in turn; other shards are taken to follow each other."""
-    positions, seen = [], 0
-    for step, count in zip(steps, samples, strict=True):
-        sample, within = np.divmod(np.arange(step.preds.size) * count, max(step.preds.size, 1))
-        sample += seen
-        place = sample + (ranks.rank << 36) if sampler is None else sample * ranks.size + ranks.rank
-        positions.append((place + within / max(step.preds.size, 1)).reshape(step.preds.shape))
-        seen += count
-    return positions
+        for channel, variable in self.variables.items():
+            target = None if reading.target is None else self._part(reading.target, channel)
+            batch = Columns(self._part(reading.preds, channel), target, codes, weights, positions)
+            batch = batch.take(slice(rows))
+            present = np.isfinite(batch.preds)
+            complete = present.all()
+            variable.count_faults(batch, complete)
+            if reading.weights is not None and batch.weights is not None:
+                check_weights(reading.weights, batch.weights, present)
+            if variable.infinite:  # the epoch has no score, and nothing more need be kept
+                variable.held = Held()
+                continue
+            if batch.codes is None or (complete and rows == shape[0]):
+                variable.codes.update(numbers if present.any() else [])
+            else:
+                variable.codes.update(np.flatnonzero(np.bincount(batch.codes[present])).tolist())
+            variable.held.add(batch)

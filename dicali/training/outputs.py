@@ -1,104 +1,94 @@
-"""Read what a step returned, and put calibrated values back in the same structure."""
+"""Put calibrated values back into a step's outputs, where the predictions came from."""
 
 import itertools
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from numpy.typing import NDArray
 
-from dicali.core.discrepancy.scores import check_target_shape
-from dicali.core.samples.arrays import to_numpy
-from dicali.core.samples.groups import label_array
-
-Extract = Callable[[Any, Any], Any]
-_ARRAYS = (torch.Tensor, np.ndarray)
+ARRAYS = (torch.Tensor, np.ndarray)
+Writer = Callable[[Any, NDArray], Any]
 
 
-@dataclass
-class StepOutput:
-    """Copies of one step's predictions, and of its targets and groups if it gave them."""
+class _Strided(NamedTuple):
+    """Where an array's elements are in a block of memory, counted in elements."""
 
-    preds: NDArray
-    target: NDArray | None
-    groups: NDArray | None
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
 
+    @classmethod
+    def of(cls, array: Any, origin: Any) -> "_Strided":
+        if isinstance(array, torch.Tensor):
+            offset = (array.data_ptr() - origin.data_ptr()) // array.element_size()
+            return cls(tuple(array.shape), array.stride(), offset)
+        offset = (array.ctypes.data - origin.ctypes.data) // array.itemsize
+        return cls(array.shape, tuple(step // array.itemsize for step in array.strides), offset)
 
-def unpack(outputs: Any, batch: Any, extract: Extract | None, step: str) -> tuple[Any, Any, Any]:
-    """The step's ``preds``, ``target`` and ``groups``, as it gave them."""
-    found, source = (outputs, step) if extract is None else (extract(outputs, batch), "extract")
-    if isinstance(found, _ARRAYS):
-        return found, None, None
-    if isinstance(found, Mapping) and found.get("preds") is not None:
-        return found["preds"], found.get("target"), found.get("groups")
-    if extract is not None and isinstance(found, tuple) and 1 <= len(found) <= 3:
-        preds, target, groups, *_ = *found, None, None
-        return preds, target, groups
-    what = "nothing" if found is None else f"a {type(found).__name__}"
-    what += f" with keys {list(found)}" if isinstance(found, Mapping) else ""
-    raise ValueError(
-        f"{source} returned {what}, so KSDCalibrationCallback has no predictions. Return a "
-        "tensor of them, or a dict with 'preds' and optionally 'target' and 'groups', or adapt "
-        "the step's output with extract=lambda outputs, batch: ..."
-    )
+    @property
+    def end(self) -> int:
+        pairs = zip(self.shape, self.strides, strict=True)
+        return self.offset + 1 + sum((size - 1) * stride for size, stride in pairs)
 
 
-def copy_of(preds: Any, target: Any, groups: Any) -> StepOutput:
-    """Copy, because a model or a loader may reuse its buffers."""
-    values = np.array(to_numpy(preds, "preds"), ndmin=1)
-    if target is not None:
-        target = to_numpy(target, "target")
-        check_target_shape(target.shape, values.shape)
-        target = target.reshape(values.shape).copy()
-    return StepOutput(
-        values, target, None if groups is None else np.array(label_array(groups, preds))
-    )
-
-
-def writer(outputs: Any, preds: Any) -> Callable[[Any, torch.Tensor], Any]:
-    """A function that gives a copy of ``outputs`` with new values where ``preds`` came from.
+def writer(outputs: Any, preds: Any, captured: bool) -> Writer:
+    """A function that gives a copy of ``outputs`` with new values in the place of ``preds``.
 
     ``preds`` may be one of the arrays in ``outputs``, or a view of one such as a channel.
     """
     leaves: list[Any] = []
-    apply_to_collection(outputs, _ARRAYS, lambda leaf: leaves.append(leaf), allow_frozen=True)
-    same = [i for i, leaf in enumerate(leaves) if leaf is preds]
-    viewed = [i for i, leaf in enumerate(leaves) if _is_view(preds, leaf)]
-    shape = np.shape(preds)
-    if not same and not viewed:
-        if isinstance(outputs, _ARRAYS):
-            return lambda _, values: values.reshape(shape)
-        return lambda old, values: {"preds": values.reshape(shape), "outputs": old}
-    position, view = (same or viewed)[0], None
-    if not same:
-        view = shape, preds.stride(), preds.storage_offset() - leaves[position].storage_offset()
+    apply_to_collection(outputs, ARRAYS, leaves.append, allow_frozen=True)
+    shape = tuple(np.shape(preds))
+    same = [place for place, leaf in enumerate(leaves) if leaf is preds]
+    found = same or [place for place, leaf in enumerate(leaves) if _holds(leaf, preds)]
+    if not found:
+        bare = outputs is None or isinstance(outputs, ARRAYS)
+        if bare and captured and outputs is not None:  # it may be something else altogether
+            bare = math.prod(outputs.shape) == math.prod(shape)
 
-    def write(old: Any, values: torch.Tensor) -> Any:
+        def write_beside(old: Any, values: NDArray) -> Any:
+            new = torch.from_numpy(values).reshape(shape)
+            return new if bare else {"preds": new, "outputs": old}
+
+        return write_beside
+
+    position = found[0]
+    whole, part = (_Strided.of(each, leaves[position]) for each in (leaves[position], preds))
+
+    def write(old: Any, values: NDArray) -> Any:
         counter = itertools.count()
 
         def replace(leaf: Any) -> Any:
             if next(counter) != position:
                 return leaf
-            if view is None:
-                new = values.reshape(shape)
-                return new if isinstance(leaf, torch.Tensor) else new.numpy()
-            new = leaf.to(values.dtype, copy=True)
-            new.as_strided(*view).copy_(values.reshape(shape))
-            return new
+            new = torch.from_numpy(values).reshape(shape)
+            if not same:
+                memory = new.new_empty(whole.end)
+                memory.as_strided(*whole).copy_(torch.as_tensor(leaf))
+                memory.as_strided(*part).copy_(new)
+                new = memory.as_strided(*whole)
+            return new.to(leaf.device) if isinstance(leaf, torch.Tensor) else new.numpy()
 
-        return apply_to_collection(old, _ARRAYS, replace, allow_frozen=True)
+        return apply_to_collection(old, ARRAYS, replace, allow_frozen=True)
 
     return write
 
 
-def _is_view(preds: Any, leaf: Any) -> bool:
-    if not (isinstance(preds, torch.Tensor) and isinstance(leaf, torch.Tensor)):
+def _holds(leaf: Any, preds: Any) -> bool:
+    """Whether every element of ``preds`` is one of the elements of ``leaf``, in any layout."""
+    alike = any(isinstance(leaf, kind) and isinstance(preds, kind) for kind in ARRAYS)
+    if not alike or (leaf.dtype, leaf.device) != (preds.dtype, preds.device) or 0 in leaf.shape:
         return False
-    if preds.untyped_storage().data_ptr() != leaf.untyped_storage().data_ptr():
+    whole, part = _Strided.of(leaf, leaf), _Strided.of(preds, leaf)
+    steps = [step for each in (whole, part) for n, step in zip(*each[:2], strict=True) if n > 1]
+    if part.offset < 0 or part.end > whole.end or min(steps, default=1) <= 0:
         return False
-    first = preds.storage_offset() - leaf.storage_offset()
-    last = first + sum((n - 1) * step for n, step in zip(preds.shape, preds.stride(), strict=True))
-    return leaf.is_contiguous() and first >= 0 and last < leaf.numel()
+    if whole.end == math.prod(whole.shape):  # it has no gaps
+        return True
+    held = torch.zeros(whole.end, dtype=torch.bool)
+    held.as_strided(*whole).fill_(True)
+    return bool(held.as_strided(*part).all())

@@ -1,24 +1,82 @@
-"""Knowledge for a Lightning component: given directly, or offered by the DataModule."""
+"""Knowledge and maps for a Lightning component: given directly, or offered by the DataModule."""
 
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from dicali.core.channels import ChannelMap
 from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
+from dicali.core.map import CalibrationMap
+from dicali.core.options import require_known
 
 #: In place of a knowledge, this means "use ``trainer.datamodule.knowledge``".
 FROM_DATAMODULE = "datamodule"
 
 
+def is_deferred(source: Any) -> bool:
+    return isinstance(source, str) and source == FROM_DATAMODULE
+
+
 def given_knowledge(source: Any) -> KnowledgeTable | None:
     """The knowledge, or None if it is to come from the DataModule."""
-    deferred = isinstance(source, str) and source == FROM_DATAMODULE
-    return None if deferred else as_knowledge_table(source)
+    return None if is_deferred(source) else as_knowledge_table(source)
 
 
-def offered_knowledge(datamodule: Any) -> KnowledgeTable:
+def offered_by(datamodule: Any) -> Any:
     offered = getattr(datamodule, "knowledge", None)
     if offered is None:
         raise ValueError(
             f"The knowledge was to come from the DataModule, but {type(datamodule).__name__} has "
             "no attribute 'knowledge'. Add one, or pass the knowledge itself."
         )
-    return as_knowledge_table(offered)
+    return offered
+
+
+def offered_knowledge(datamodule: Any) -> KnowledgeTable:
+    return as_knowledge_table(offered_by(datamodule))
+
+
+def parse_channels(channels: Any) -> list[str] | None:
+    if channels is None:
+        return None
+    names = [] if isinstance(channels, str) else [str(name) for name in channels]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"channels is {channels!r}. List a different name for each of axis 1.")
+    return names
+
+
+def knowledge_by_channel(source: Any, channels: Sequence[str] | None) -> dict[Any, KnowledgeTable]:
+    """The knowledge of each channel that has one. With no channels, the one key is None."""
+    if channels is None:
+        return {None: as_knowledge_table(source)}
+    given = source.items() if isinstance(source, Mapping) else []
+    named = {str(name): each for name, each in given if each is not None}
+    if not named:
+        raise ValueError(
+            f"With channels, knowledge is by name, as in {{{channels[0]!r}: knowledge}}. A "
+            "channel that it leaves out passes through."
+        )
+    require_known(named, channels, "one of channels")
+    return {name: as_knowledge_table(named[name]) for name in channels if name in named}
+
+
+def given_map(source: Any, channels: Sequence[str] | None) -> CalibrationMap:
+    """From a map or a path, or with channels also from a mapping of these by name."""
+    if isinstance(source, str | os.PathLike):
+        source = CalibrationMap.load(source)
+    if channels is not None and isinstance(source, Mapping):
+        require_known(source, channels, "one of channels")
+        return ChannelMap(channels, {name: given_map(each, None) for name, each in source.items()})
+    if not isinstance(source, CalibrationMap):
+        raise TypeError(f"map is a {type(source).__name__}. Give a CalibrationMap, or its path.")
+    own = source.channels if isinstance(source, ChannelMap) else None
+    if own != channels:
+        raise ValueError(
+            f"The map has the channels {own}, but the callback has {channels}. Give the callback "
+            "the same, or give it {name: map} for its own."
+        )
+    return source
+
+
+def maps_by_channel(fitted: CalibrationMap) -> Mapping[Any, CalibrationMap]:
+    return fitted.maps if isinstance(fitted, ChannelMap) else {None: fitted}

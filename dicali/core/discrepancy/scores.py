@@ -10,7 +10,6 @@ from dicali.core.samples.alignment import aligned
 from dicali.core.samples.arrays import refuse_infinite, require_values, same_when_squeezed, to_numpy
 from dicali.core.samples.groups import Index, Label, label_array, parts, split
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 
 
 def check_target_shape(target_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
@@ -36,16 +35,13 @@ def paired(preds: Any, target: Any, groups: Any) -> tuple[NDArray, NDArray, dict
 
 
 def group_errors(
-    preds: list[NDArray],
-    target: list[NDArray],
-    n_quantiles: int | None = None,
-    ranks: Ranks = ONE_PROCESS,
+    preds: list[NDArray], target: list[NDArray], n_quantiles: int | None = None
 ) -> tuple[dict[str, NDArray], list[int]]:
     """Each group's MSE and 2-WD², from its paired values, and its size."""
     pairs = zip(preds, target, strict=True)
     squares = [np.square(np.subtract(a, b, dtype=np.float64)).sum() for a, b in pairs]
-    pools = Pool.of(preds, None, ranks), Pool.of(target, None, ranks)
-    mse = ranks.sum(np.array(squares)) / pools[0].counts
+    pools = Pool.of(preds), Pool.of(target)
+    mse = np.array(squares) / pools[0].counts
     return {"mse": mse, "w2sq": pooled_wasserstein(*pools, n_quantiles)}, pools[0].counts
 
 

@@ -60,17 +60,25 @@ def as_sample(
     return Sample(values, weights)
 
 
-def coupling(a: Sample, b: Sample) -> tuple[NDArray, NDArray, NDArray]:
-    """Which values of two samples meet in the integral, and over what share of it."""
-    ends = [s.weight_before(np.arange(1, s.values.size + 1)) / s.weight for s in (a, b)]
-    edges = np.sort(np.concatenate(ends), kind="stable")  # which merges two sorted runs
-    return ends[0].searchsorted(edges), ends[1].searchsorted(edges), np.diff(edges, prepend=0)
+def coupling(a: Sample, b: Sample, part: slice = slice(None)) -> tuple[NDArray, NDArray, NDArray]:
+    """Which of ``b`` some or all of ``a`` meet in the integral, and over what share of it."""
+    first, last, _ = part.indices(a.values.size)
+    own = a.weight_before(np.arange(first, last + 1)) / a.weight
+    if b.running is None:
+        span = (own[[0, -1]] * b.weight).astype(np.int64)
+    else:
+        span = b.running.searchsorted(own[[0, -1]] * b.weight)
+    start, stop = max(span[0] - 2, 0), min(span[1] + 2, b.values.size)
+    met = b.weight_before(np.arange(start + 1, stop + 1)) / b.weight
+    # A stable sort merges the two sorted runs.
+    edges = np.sort(np.concatenate([own, met.clip(own[0], own[-1])]), kind="stable")
+    i, j = first + own[1:].searchsorted(edges[1:]), start + met.searchsorted(edges[1:])
+    return i, j, np.diff(edges)
 
 
 def _distance(a: Sample, b: Sample) -> float:
-    if a.weights is None and b.weights is None and a.values.size == b.values.size:
-        parts = chunks(a.values.size)
-        gaps = (np.subtract(a.values[part], b.values[part], dtype=np.float64) for part in parts)
-        return sum(np.square(gap).sum() for gap in gaps) / a.values.size
-    i, j, shares = coupling(a, b)
-    return (np.square(np.subtract(a.values[i], b.values[j], dtype=np.float64)) * shares).sum()
+    total, even = 0.0, a.weights is None and b.weights is None and a.size == b.size
+    for part in chunks(a.values.size):
+        i, j, shares = (part, part, 1 / a.size) if even else coupling(a, b, part)
+        total += (np.subtract(a.values[i], b.values[j], dtype=np.float64) ** 2 * shares).sum()
+    return total

@@ -28,7 +28,7 @@ from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import probit
 from dicali.core.samples.sample import Sample
 from dicali.core.samples.weights import as_weights
-from dicali.core.storage import PathLike, open_document, save_document
+from dicali.core.storage import PathLike, open_document, pickled, save_document
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -239,6 +239,12 @@ class Knowledge:
         low, high = saved["point_masses"]
         interior = saved["interior"] and cls.from_dict(saved["interior"])
         return cls(*fields, saved["size"], (low, high), interior)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickled("knowledge", self.to_dict())
+
+    def __deepcopy__(self, memo: Any) -> "Knowledge":
+        return self  # it never changes
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_table" in state:  # pickled with version 1

@@ -14,6 +14,8 @@ from dicali.core.samples.arrays import refuse_infinite
 Label = int | float | str | None
 Index = slice | NDArray
 T = TypeVar("T")
+#: Stands for NaN, None and masked labels. It compares equal to itself, also after pickling.
+_MISSING = Ellipsis
 
 
 def as_label(value: Any) -> Label:
@@ -44,28 +46,36 @@ def label_array(groups: Any, preds: Any, against: str = "preds") -> NDArray | No
 def split(values: NDArray, labels: NDArray | None, name: str = "preds") -> dict[Label, Index]:
     """Where in ``values.ravel()`` each group's values are, in order. NaN is in no group."""
     valid = np.isfinite(values).reshape(-1)
-    complete = valid.all()
-    if not complete:
+    if not valid.all():
         refuse_infinite(values, name)
-    if labels is None:
-        return {None: slice(None) if complete else valid} if valid.any() else {}
+    names, codes = encode(labels)
+    if codes is not None:
+        codes = broadcast(codes, values.shape, "groups", name).reshape(-1)
+    members = members_by_code(codes, valid)
+    return {require_label(names[code], name): index for code, index in members.items()}
 
-    names, codes = _encode(labels.reshape(-1))
-    codes = broadcast(codes.reshape(labels.shape), values.shape, "groups", name).reshape(-1)
+
+def require_label(label: Any, name: str = "preds") -> Label:
+    """A label that some value has, which must therefore not be missing."""
+    if label is _MISSING:
+        raise ValueError(
+            "groups is missing (NaN or masked) for some values. Give them a label, or set them "
+            f"to NaN in {name}."
+        )
+    return label if label is None else as_label(label)
+
+
+def members_by_code(codes: NDArray | None, valid: NDArray) -> dict[int, Index]:
+    """Where the ``valid`` values of each group number are, in order. With no codes it is 0."""
+    complete = valid.all()
+    if codes is None:
+        return {0: slice(None) if complete else valid} if valid.any() else {}
+    order = np.argsort(codes, kind="stable")
     if not complete:
-        codes = np.where(valid, codes, codes.dtype.type(len(names)))
-    counts = np.bincount(codes, minlength=len(names) + 1)[:-1]
-    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts))
-    found: dict[Label, Index] = {}
-    for label, index in zip(names, members, strict=False):
-        if index.size and (label is None or label != label):
-            raise ValueError(
-                f"groups is missing (NaN or masked) for {index.size} value(s). Give them a label, "
-                f"or set them to NaN in {name}."
-            )
-        if index.size:
-            found[as_label(label)] = index
-    return found
+        order, codes = order[valid[order]], codes[valid]
+    counts = np.bincount(codes)
+    present = np.flatnonzero(counts)
+    return dict(zip(present.tolist(), np.split(order, counts[present].cumsum()), strict=False))
 
 
 def parts(values: NDArray, members: Mapping[Label, Index]) -> list[NDArray]:
@@ -74,16 +84,24 @@ def parts(values: NDArray, members: Mapping[Label, Index]) -> list[NDArray]:
     return [flat[index] for index in members.values()]
 
 
-def _encode(labels: NDArray) -> tuple[list[Any], NDArray]:
+def encode(labels: NDArray | None) -> tuple[list[Any], NDArray | None]:
     """The distinct labels, and each one's number in a type small enough to radix sort."""
-    if labels.dtype.kind == "O":
+    if labels is None:
+        return [None], None
+    flat = labels.reshape(-1)
+    if flat.dtype.kind == "O":
         numbers: dict[Any, int] = {}
-        codes = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
+        codes = np.array([numbers.setdefault(label, len(numbers)) for label in flat])
         names = list(numbers)
     else:
-        distinct = np.unique(labels)
-        names, codes = distinct.tolist(), distinct.searchsorted(labels)
-    return names, codes.astype(np.uint16 if len(names) < 2**16 else np.int64)
+        distinct = np.unique(flat)
+        names, codes = distinct.tolist(), distinct.searchsorted(flat)
+    names = [_MISSING if name is None or name != name else name for name in names]
+    return names, codes.astype(code_type(len(names))).reshape(labels.shape)
+
+
+def code_type(count: int) -> type[np.integer]:
+    return np.uint16 if count < 2**16 else np.int64
 
 
 def in_order(labels: Iterable[Label]) -> list[Label]:

@@ -4,8 +4,9 @@ Calibration needs only sizes, two moments and some order statistics. Each is fou
 while the values stay where they are, so one process and many run the same algorithm.
 """
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,21 +29,33 @@ class Pool:
     Attributes:
         samples: This process's share of each group, with its weights as numbers of repeats.
         weights: Each group's total weight, as it was given.
+        units: How much of that weight makes one repeat.
         counts: How many values each group has.
         sizes: How many ranks each group has, which is its count where there are no weights.
     """
 
-    def __init__(self, samples: Sequence[Sample], ranks: Ranks = ONE_PROCESS) -> None:
-        self.samples, self.ranks = list(samples), ranks
+    def __init__(
+        self, samples: Sequence[Sample], ranks: Ranks = ONE_PROCESS, binned: NDArray | None = None
+    ) -> None:
+        """If the samples are bins, ``binned`` has the size that each group's weights stand for,
+        or NaN where they are repeats already."""
+        self.samples, self.ranks, self._binned = list(samples), ranks, binned is not None
         local = [(s.weight, s.values.size, s.weights is not None) for s in samples]
         self.weights, counts, weighted = ranks.sum(np.array(local, np.float64).reshape(-1, 3)).T
         self.counts: list[int] = counts.astype(np.int64).tolist()
         self.sizes, self.weighted = self.counts, bool(weighted.any())
+        self.units = np.ones(len(samples))
         if self.weighted:
             given = [np.ones(s.values.size) if s.weights is None else s.weights for s in samples]
-            pairs = zip(samples, as_repeats(given, ranks), strict=True)
+            if binned is None:
+                repeats = as_repeats(given, ranks)
+            else:
+                groups = zip(given, binned, self.weights, strict=True)
+                repeats = [w * (n / total) if n > 0 < total else w for w, n, total in groups]
+            pairs = zip(samples, repeats, strict=True)
             self.samples = [s if w is s.weights else Sample(s.values, w) for s, w in pairs]
             totals = ranks.sum(np.array([sample.weight for sample in self.samples]))
+            self.units = self.weights / np.where(totals > 0, totals, 1)
             self.sizes = np.rint(totals).astype(np.int64).tolist()
 
     @classmethod
@@ -73,7 +86,21 @@ class Pool:
     def between(self, limits: Sequence[tuple[float, float]]) -> "Pool":
         """Each group's values that lie strictly between its two limits."""
         pairs = zip(self.samples, limits, strict=True)
-        return Pool([sample.between(*ends) for sample, ends in pairs], self.ranks)
+        binned = np.full(len(limits), np.nan) if self._binned else None
+        return Pool([sample.between(*ends) for sample, ends in pairs], self.ranks, binned)
+
+    def only(self, groups: Sequence[int]) -> "Pool":
+        kept = copy.copy(self)
+        kept.weights, kept.units = self.weights[list(groups)], self.units[list(groups)]
+        kept.samples = [self.samples[group] for group in groups]
+        kept.counts, kept.sizes = ([each[g] for g in groups] for each in (self.counts, self.sizes))
+        return kept
+
+    def mapped(self, functions: Sequence[Callable[[NDArray], NDArray]]) -> "Pool":
+        """Each group's values through a function that keeps their order."""
+        result, pairs = copy.copy(self), zip(self.samples, functions, strict=True)
+        result.samples = [sample.mapped(function) for sample, function in pairs]
+        return result
 
     def sum(self, local: Sequence[NDArray]) -> list[NDArray]:
         """Each group's array, summed over the processes."""

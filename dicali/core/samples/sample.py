@@ -1,6 +1,8 @@
 """One group's values in one process, sorted and perhaps weighted."""
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -37,7 +39,7 @@ class Sample:
     def of(cls, values: NDArray, weights: NDArray | None = None) -> "Sample":
         if weights is None:
             return cls(_sorted(values))
-        order = np.argsort(values)
+        order = sort_order(values)
         return cls(values[order], weights[order])
 
     @property
@@ -81,6 +83,11 @@ class Sample:
         kept = slice(self._search(low, "right"), self._search(high, "left"))
         return Sample(self.values[kept], None if self.weights is None else self.weights[kept])
 
+    def mapped(self, function: Callable[[NDArray], NDArray]) -> "Sample":
+        result = copy.copy(self)
+        result.values = function(self.values)
+        return result
+
     def moments(self) -> tuple[float, float]:
         """The mean and the standard deviation, safe from overflow and underflow."""
         if not self.values.size or self.constant:
@@ -102,6 +109,19 @@ class Sample:
 
 
 _NO_WEIGHTS = np.empty(0)
+
+
+def sort_order(values: NDArray) -> NDArray:
+    """``np.argsort``. For float32 it is quicker to sort each value's bits joined to its index."""
+    if values.dtype != np.float32 or not 4096 < values.size < 2**32:
+        return np.argsort(values)
+    bits = np.ascontiguousarray(values).view(np.int32)
+    keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64)  # negative floats count down
+    keys <<= 32
+    keys |= np.arange(values.size)
+    keys.sort()
+    keys &= 0xFFFFFFFF
+    return keys
 
 
 def _sorted(values: NDArray) -> NDArray:

@@ -23,6 +23,18 @@ def as_weights(
         return None
     own = to_numpy(aligned(weights, given, "weights", against), "weights").astype(np.float64)
     spread = broadcast(own, values.shape, "weights", against)
+    present = ~np.isnan(values)
+    check_weights(own, spread, present)
+    if not partial and present.any() and not spread.any(where=present):
+        raise ValueError(
+            f"weights is zero for every value of {against}, so nothing counts. Give some a "
+            "positive weight."
+        )
+    return spread
+
+
+def check_weights(own: NDArray, spread: NDArray, present: NDArray) -> None:
+    """``spread`` is ``own`` in the shape of the values, and may be NaN where none is present."""
     if np.isinf(own).any():
         raise ValueError(
             f"weights has {np.count_nonzero(np.isinf(own))} infinite value(s). Use finite weights."
@@ -33,18 +45,11 @@ def as_weights(
             f"{np.nanmin(own):g}. Use weights of 0 or more; cos(latitude) needs radians, and "
             "can round below 0 at a pole, so clip it."
         )
-    present = ~np.isnan(values)
     if np.isnan(own).any() and (lacking := np.count_nonzero(np.isnan(spread) & present)):
         raise ValueError(
             f"weights is missing (NaN or masked) for {lacking} value(s). Give them a weight, "
             "which may be 0."
         )
-    if not partial and present.any() and not spread.any(where=present):
-        raise ValueError(
-            f"weights is zero for every value of {against}, so nothing counts. Give some a "
-            "positive weight."
-        )
-    return spread
 
 
 def weights_of_target(weights: Any, preds: Any, target: Any) -> Any:

@@ -1,0 +1,106 @@
+"""The callback on large simulated epochs: its time, its memory, and the error of streaming."""
+
+import multiprocessing
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from lightning.pytorch import LightningModule
+from timing import Ratio, fastest
+from torch.utils.data import DataLoader
+
+import dicali
+from dicali.training.quiet import quiet_trainer, quietly
+
+BATCH = 10**6
+
+
+class Replay(LightningModule):
+    """Serves a few batches over and over, so that the time is the callback's."""
+
+    def __init__(self, drift: float = 0.0, size: int = BATCH) -> None:
+        super().__init__()
+        rng, self.drift = np.random.default_rng(0), drift
+        truth = rng.gamma(6, 2, (8, 1, size // 1000, 1000)).astype(np.float32)
+        noise = rng.standard_normal(truth.shape, dtype=np.float32)
+        self.target, self.preds = torch.tensor(270 + truth), torch.tensor(274 + 0.7 * truth + noise)
+
+    def validation_step(self, batch: Any, index: int) -> dict[str, torch.Tensor]:
+        preds, target = self.preds[index % 8], self.target[index % 8]
+        if self.drift:
+            preds, target = preds + self.drift * index, target + self.drift * index
+        return {"preds": preds, "target": target}
+
+
+def validate(module: Replay, batches: int, knowledge: Any = None, **arguments: Any) -> dict:
+    knowledge = knowledge or dicali.Knowledge.fit(module.target[0])
+    callback = dicali.KSDCalibrationCallback(knowledge, **arguments)
+    with quietly(), warnings.catch_warnings(action="ignore"):
+        trainer = quiet_trainer(callbacks=[callback])
+        return trainer.validate(module, DataLoader(range(batches)), verbose=False)[0]
+
+
+def measure(batches: int, arguments: dict[str, Any]) -> tuple[float, float, float]:
+    """The epoch's seconds, those of sorting each batch, and the bytes added to the peak."""
+    module, unit = Replay(), 1 if sys.platform == "darwin" else 1024
+    validate(Replay(size=1000), 2, memory_limit=0)  # loads the compiled code
+    before, start = resident(), time.perf_counter()
+    validate(module, batches, **arguments)
+    seconds = time.perf_counter() - start
+    extra = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit - before
+    (sort,) = fastest(lambda: [np.sort(preds, axis=None) for preds in module.preds.numpy()])
+    return seconds, sort / 8 * batches, extra
+
+
+def resident() -> int:
+    return psutil.Process().memory_info().rss
+
+
+def large_epoch() -> Iterator[Ratio]:
+    with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+        # In a pool's process dicali starts no threads, so these times are for one.
+        seconds, sort, extra = pool.apply(measure, (1000, {"memory_limit": "200MB"}))
+        work, basis = "An epoch of 10⁹ values under 200MB", f"{seconds:.1f} s, {sort:.2f} s"
+        yield Ratio(f"{work}, 1 thread / sorting each batch", seconds / sort, basis, high=8)
+        yield Ratio(f"{work}: extra GB", extra / 1e9, f"{extra / 1e6:.0f} MB", high=1)
+        for how, arguments, high in (
+            ("", {}, 32),
+            (", in 250 groups", {"groups": np.arange(1000)[:, None] // 4}, 32),
+            (", weighted", {"weights": np.linspace(0.1, 1, 1000)[:, None]}, np.inf),
+        ):
+            seconds, _, extra = pool.apply(measure, (50, arguments))
+            work = f"Extra bytes a value, 5 × 10⁷ values held{how}"
+            yield Ratio(
+                work, extra / 50 / BATCH, f"{extra / 1e6:.0f} MB, {seconds:.1f} s", high=high
+            )
+
+
+def streamed_accuracy() -> Iterator[Ratio]:
+    gaps = []
+    groups, weights = np.arange(300)[:, None], np.linspace(0.1, 1, 1000)[None]
+    for drift, arguments in (
+        (0.0, {}),
+        (0.0, {"transport": 1}),
+        (0.2, {}),
+        (0.0, {"groups": groups}),
+        (0.2, {"groups": groups, "weights": weights}),
+    ):
+        module = Replay(drift, 300_000)
+        knowledge = dicali.Knowledge.fit([module.target[i % 8] + drift * i for i in range(40)])
+        exact, streamed = (
+            validate(module, 40, knowledge, memory_limit=limit, **arguments)
+            for limit in ("2GB", "10MB")
+        )
+        mse = max(abs(streamed[key] / exact[key] - 1) for key in exact if key.endswith("mse"))
+        w2sq = max(abs(streamed[key] - exact[key]) for key in exact if key.endswith("w2sq"))
+        gaps.append((mse, w2sq / knowledge.std**2))
+    mse, w2sq = np.max(gaps, axis=0)
+    basis = "worst of 5 epochs, with drift, 300 groups and weights"
+    yield Ratio("Streamed MSE's error / the exact MSE", mse, basis, high=0.005)
+    yield Ratio("Streamed 2-WD²'s error / the knowledge's variance", w2sq, basis, high=0.001)

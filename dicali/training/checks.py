@@ -1,0 +1,82 @@
+"""Warn of set-ups whose results would look plausible and be wrong."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.bounds import limits
+from dicali.core.samples.fill import warn_of_fill
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.quantiles import spread_ranks
+from dicali.core.samples.sample import MIN_VALUES
+from dicali.core.warning import warn
+
+
+def is_named(instance: Any, name: str) -> bool:
+    """By class name, so that both Lightning packages' classes, and subclasses, are found."""
+    return any(kind.__name__ == name for kind in type(instance).__mro__)
+
+
+def warn_of_raw_readers(callback: Any, callbacks: Sequence[Any]) -> None:
+    """A map that is fitted at the epoch's end comes too late for whatever reads each batch."""
+    early = []
+    for place, other in enumerate(callbacks):
+        if is_named(other, "BasePredictionWriter") and _is_lightnings(
+            other, "on_predict_batch_end"
+        ):
+            reads = other.interval.on_batch or place < callbacks.index(callback)
+        else:
+            reads = not _is_lightnings(other, "on_predict_batch_end")
+        if reads and not isinstance(other, type(callback)):
+            early.append(type(other).__name__)
+    if early:
+        warn(
+            f'{", ".join(early)} will see raw predictions, since refit="always" calibrates only '
+            'when the epoch ends. Use refit="validation", or refit="never" with a map, which '
+            "calibrate each batch. Or write by epoch, and list the writer after the callback."
+        )
+
+
+def _is_lightnings(callback: Any, hook: str) -> bool:
+    package = getattr(getattr(callback, hook), "__module__", "").partition(".")[0]
+    return package in ("lightning", "pytorch_lightning")
+
+
+def warn_of_fills(pool: Pool, name: str) -> None:
+    ends = [s.values[spread_ranks(s.values.size, 64)] for s in pool.samples]
+    warn_of_fill(np.concatenate(ends), name)
+
+
+def warn_of_other_units(target: Pool, knowledge: Sequence[Knowledge], name: str) -> None:
+    """Compare the targets of all groups together with their knowledge."""
+    if sum(target.sizes) < MIN_VALUES:
+        return
+    shares = target.weights / target.weights.sum()
+    mean, std = _pooled(target.moments(), shares)
+    known_mean, known_std = _pooled([(known.mean, known.std) for known in knowledge], shares)
+    beyond = []
+    for sample, known in zip(target.samples, knowledge, strict=True):
+        low, high = limits(known.bounds)
+        with np.errstate(over="ignore"):
+            inside = sample.weight_through(high + 0.1 * std) - sample.weight_below(low - 0.1 * std)
+        beyond.append(sample.weight - inside)
+    outside = target.ranks.sum(np.array([sum(beyond)], dtype=np.float64))[0] / sum(target.sizes)
+
+    gap, ratio = abs(mean - known_mean), max(std, known_std) / (min(std, known_std) or math.nan)
+    standardised = abs(mean) < 0.3 and 0.7 < std < 1.4 and (ratio > 3 or gap > 1.5 * known_std)
+    if gap > 5 * max(std, known_std) or ratio > 10 or outside > 0.2 or standardised:
+        warn(
+            f"{name} has mean {mean:.4g} and standard deviation {std:.3g}, but the knowledge has "
+            f"{known_mean:.4g} and {known_std:.3g}, so they seem to be in different units, and "
+            "the calibrated scores would mean nothing. If the model works in standardised units, "
+            "pass unscale=(mean, std)."
+        )
+
+
+def _pooled(moments: Sequence[tuple[float, float]], shares: Any) -> tuple[float, float]:
+    means, stds = np.array(moments).T
+    mean = float((shares * means).sum())
+    return mean, math.hypot(*(np.sqrt(shares) * np.hypot(stds, means - mean)))

@@ -1,0 +1,52 @@
+"""What a distributed sampler did to a loader's samples: its repeats, and its order."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch.utils.data import DistributedSampler
+
+from dicali.core.samples.ranks import Ranks
+
+
+class Sampling:
+    """Follows one loader through an epoch."""
+
+    def __init__(self, loader: Any, ranks: Ranks) -> None:
+        batches = getattr(loader, "batch_sampler", None)
+        samplers = getattr(batches, "sampler", None), getattr(loader, "sampler", None)
+        self._sampler: Any = next((s for s in samplers if isinstance(s, DistributedSampler)), None)
+        self._batch_size = 1 if batches is None else getattr(batches, "batch_size", None)
+        self._ranks, self._before, self._samples = ranks, 0, 0
+
+    def advance(self, rows: int) -> int:
+        """Move on to a batch of predictions with so many rows, and say how many are no repeats.
+
+        A distributed sampler repeats at most one sample on each rank, and puts it last.
+        """
+        self._before += self._samples
+        self._samples, (rank, size) = rows, (self._ranks.rank, self._ranks.size)
+        if self._sampler is None or size == 1:
+            return rows
+        if self._batch_size is not None:  # a step may return any number of rows
+            self._samples = min(self._batch_size, len(self._sampler) - self._before)
+        if (self._before + self._samples - 1) * size + rank < len(self._sampler.dataset):
+            return rows
+        if rows % self._samples:
+            raise ValueError(
+                f"The last batch has {self._samples} samples, one a repeat added for distributed "
+                f"evaluation, but preds has {rows} rows, so the repeat cannot be found. "
+                "Keep the batch as the first axis of preds, and mask with NaN."
+            )
+        return rows // self._samples * (self._samples - 1)
+
+    def positions(self, shape: tuple[int, ...]) -> NDArray:
+        """The place of each of this batch's values in the order that one process would see.
+
+        A distributed sampler deals samples in turn; other shards are taken to follow each other.
+        """
+        count, (rank, size) = max(int(np.prod(shape)), 1), (self._ranks.rank, self._ranks.size)
+        sample, within = np.divmod(np.arange(np.prod(shape)) * self._samples, count)
+        sample += self._before
+        place = sample + (rank << 36) if self._sampler is None else sample * size + rank
+        return (place + within / count).reshape(shape)
