@@ -3,13 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint bench install-check pyqg
+.PHONY: demo test test-libraries lint bench install-check pyqg
 
 demo: .venv/base.done  ## Compare hybrid losses with calibration on simulated data
 	$(BIN)/dicali compare lds --output outputs/demo
 
 test: .venv/dev.done .venv/pyqg.done  ## Run every test and doctest
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -q
+
+test-libraries: .venv-libraries/done  ## Run the callback on modules of other libraries (6 GB)
+	.venv-libraries/bin/pytest -q tests/libraries
 
 lint: .venv/dev.done  ## Run ruff on everything, and mypy on the source
 	$(BIN)/ruff check .
@@ -31,6 +34,13 @@ pyqg: .venv/pyqg.done  ## Add pyqg, for `dicali compare qg`
 
 .venv/dev.done: .venv/base.done
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+# Both libraries need torchvision, and so a torch of their own.
+.venv-libraries/done: pyproject.toml
+	$(PYTHON) -m venv .venv-libraries
+	.venv-libraries/bin/python -m pip install --quiet --editable . hypothesis pytest \
+		lightning-uq-box==0.2.0 torchgeo==0.8.1 torch==2.14.1 torchvision==0.29.1
 	touch $@
 
 # pyqg builds only under an old Cython, and picks its FFT library while it builds.

@@ -130,3 +130,10 @@ def test_values_stay_close_to_those_of_the_first_release():
         result = dicali.calibrate(preds, dict(enumerate(samples)), groups=np.arange(4)[:, None])
         gaps = (result.values[:, :300] - released[str(size)]) / samples.std(axis=1)[:, None]
         assert np.sqrt(np.mean(gaps**2, axis=1)).max() < error
+
+
+def test_map_v2():
+    """The map of version 1, as the second of two channels."""
+    fitted = CalibrationMap.load(FIXTURES / "map-v2.json")
+    values = fitted(np.stack([[NEW] * 2] * 2, axis=1), GROUPS)
+    np.testing.assert_allclose(values, np.stack([[NEW] * 2, EXPECTED], axis=1))

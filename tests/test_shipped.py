@@ -28,6 +28,7 @@ TRAININGS = ["lds.yaml", "pco2_hybrid.yaml"]
 def test_no_file_is_left_out(root):
     assert {path.name for path in (root / "configs").iterdir()} == {*COMPARISONS, *TRAININGS}
     assert {path.stem for path in (root / "examples").glob("*.py")} == {
+        "downscaling",
         "quickstart",
         "observations",
         "stations",
@@ -107,3 +108,14 @@ def test_stations_beside_xsdba(root, real_data):
         scores["dicali, transport=1"] <= 1.1 * scores["xsdba, 20 quantiles (its default)"]
     ).all()
     assert (scores["dicali, transport=1, trim=3"] <= 1.1 * scores["xsdba, 50 quantiles"]).all()
+
+
+@pytest.mark.realdata
+def test_downscaling(root, real_data):
+    main = runpy.run_path(str(root / "examples/downscaling.py"))["main"]
+    scores, driven = main(real_data / "iberia", Path("maps.png"), hybrid=False).values()
+    raw, mapped = scores.loc["raw"], scores.loc["transport=1"]
+    assert abs(mapped["wet days ÷ observed"] - 1) <= (raw["wet days ÷ observed"] - 1) / 2
+    assert mapped["rain: 2-WD²"] <= 0.6 * raw["rain: 2-WD²"]
+    assert driven.loc["fixed map", "rain: 2-WD²"] < driven.loc["raw", "rain: 2-WD²"] / 2
+    assert Path("maps.png").read_bytes().startswith(b"\x89PNG")

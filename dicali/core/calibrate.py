@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 from numpy.typing import NDArray
@@ -10,14 +10,13 @@ from numpy.typing import NDArray
 from dicali.core.algorithm import calibrate_group, normalised
 from dicali.core.fit import Caveats, Fit, Trace
 from dicali.core.group import Group, summarise
+from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
 from dicali.core.map import CalibrationMap, map_groups
 from dicali.core.options import Options, parse_options
 from dicali.core.samples.arrays import like, require_values, to_numpy
 from dicali.core.samples.fill import warn_of_fill
 from dicali.core.samples.groups import Index, Label, label_array, look_up, parts, split
-from dicali.core.samples.pool import shared_members
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 from dicali.core.samples.weights import as_weights
 from dicali.core.threads import in_parallel
 
@@ -66,7 +65,6 @@ def calibrate(
         **options: See ``Options``.
 
     >>> import numpy as np
-    >>> from dicali import Knowledge
     >>> preds = np.random.default_rng(0).uniform(size=1000)
     >>> result = calibrate(preds, Knowledge.normal(360, 40))
     >>> round(result.values.mean()), result.history[None].stop_reason
@@ -88,17 +86,13 @@ def calibrate_members(
     knowledge: KnowledgeTable,
     options: Options,
     weights: NDArray | None = None,
-    ranks: Ranks = ONE_PROCESS,
-    positions: NDArray | None = None,
 ) -> Calibration:
-    """Calibrate this process's values against the pool of all processes."""
-    members = shared_members(members, ranks)
+    """``calibrate`` on an array whose groups have been found."""
     require_values(len(members), "preds")
     known = look_up(knowledge, members, "knowledge")
-    weighed, placed = (
-        None if each is None else parts(each, members) for each in (weights, positions)
+    groups = summarise(
+        parts(values, members), known, options, None if weights is None else parts(weights, members)
     )
-    groups = summarise(parts(values, members), known, options, weighed, ranks, placed)
     fits = dict(zip(members, calibrate_groups(groups, options), strict=True))
     Caveats.of(groups).warn()
     return Calibration(
@@ -115,3 +109,9 @@ def calibrate_groups(groups: Sequence[Group], options: Options, record: bool = T
     """Fit each group, on several threads if there is a descent to share out."""
     fit = partial(calibrate_group, options=options, record=record)
     return in_parallel(fit, groups, at_most=len(groups) // 4 if options.max_steps else 1)
+
+
+@cache
+def load_compiled_code() -> None:
+    """Compile the loops, or read them from the cache, by calibrating a few values."""
+    calibrate(range(9), Knowledge.normal(0, 1), max_steps=1)

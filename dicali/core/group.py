@@ -13,7 +13,6 @@ from dicali.core.point_masses import Cuts, Excess, find_cuts, find_excess
 from dicali.core.samples.dependence import effective_sizes
 from dicali.core.samples.knots import Knots, knots_of
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 from dicali.core.samples.sample import MIN_VALUES
 
 #: A group of up to this many values has each as a knot, and a large group has this many knots.
@@ -72,16 +71,10 @@ def summarise(
     knowledge: Sequence[Knowledge],
     options: Options,
     weights: Sequence[NDArray] | None = None,
-    ranks: Ranks = ONE_PROCESS,
-    positions: Sequence[NDArray] | None = None,
 ) -> list[Group]:
-    """Summarise each group's finite values. Every process must call this, and gets the same.
-
-    ``positions`` are as for ``effective_sizes``.
-    """
-    pool, sizes = Pool.of(values, weights, ranks), None
-    if needs_order(options):
-        sizes = effective_sizes(values, pool.moments(), weights, ranks, positions)
+    """Summarise each group's finite values, which are in their order."""
+    pool = Pool.of(values, weights)
+    sizes = effective_sizes(values, pool.moments(), weights) if needs_order(options) else None
     return summarise_pool(pool, knowledge, options, sizes)
 
 
@@ -93,7 +86,7 @@ def needs_order(options: Options) -> bool:
 def summarise_pool(
     pool: Pool, knowledge: Sequence[Knowledge], options: Options, sizes: Sequence[float] | None
 ) -> list[Group]:
-    """As ``summarise``, with the effective ``sizes`` if they are needed."""
+    """With the effective ``sizes``, if needed. Every process calls this, and gets the same."""
     knots, cuts = knots_of(pool, _knot_counts(pool, knowledge, options)), find_cuts(pool, knowledge)
     rests: list[Knots] = knots
     excesses: list[Excess | None] = [None] * len(knots)

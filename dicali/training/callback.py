@@ -7,6 +7,7 @@ from typing import Any, Literal
 from lightning.pytorch import Callback
 from torch import nn
 
+from dicali.core.calibrate import load_compiled_code
 from dicali.core.channels import ChannelMap
 from dicali.core.map import CalibrationMap
 from dicali.core.options import memory_bytes, parse_options, require_known
@@ -120,6 +121,7 @@ class KSDCalibrationCallback(Callback):
         self._densities: dict[str, Densities] = {}
         self._run: Interception | None = None
         self._joined = False
+        load_compiled_code()  # now, and not while other ranks wait at the first epoch's end
 
     @property
     def map(self) -> CalibrationMap | None:

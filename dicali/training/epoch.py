@@ -86,7 +86,7 @@ class Epoch:
                 axes.narrow(array, shape)
                 if not axes.is_plain(array, shape):
                     plain = False
-                    if not axes.may_become_plain(array, shape):
+                    if self._sampling.is_even or not axes.may_become_plain(array, shape):
                         axes.spread(array, shape)
         return plain
 

@@ -22,7 +22,7 @@ Function = Callable[[NDArray], NDArray]
 #: Values are worked on about this many at a time.
 BLOCK = 1 << 20
 #: A digest has as many bins as its share of the memory allows, within these.
-MIN_BINS, MAX_BINS = 256, 8192
+MIN_BINS, MAX_BINS = 256, 4096
 _BYTES_A_BIN = 3 * 6 * 8
 
 
@@ -93,6 +93,8 @@ class Held:
         self.shapes.append(batch.preds.shape)
         self._batches.append(batch.each(np.ravel))
         self.nbytes += sum(column.nbytes for column in batch if column is not None)
+        # Weights count twice, since each sorted copy of them also needs its running sum.
+        self.nbytes += 0 if batch.weights is None else batch.weights.nbytes
         self._waiting += batch.preds.size
         if self._waiting >= BLOCK // 2:
             self.blocks()
@@ -121,8 +123,9 @@ class Held:
 
         def pool(column: str, paired: bool = False) -> Pool:
             values = gather(column, paired)
-            if weighted:
-                return Pool.of(values, gather("weights", paired), ranks)
+            if weighted:  # each group's unsorted copies go as soon as it is sorted
+                weights = gather("weights", paired)
+                return Pool([Sample.of(values.pop(0), weights.pop(0)) for _ in codes], ranks)
             for each in values:  # they are copies already
                 each.sort()
             return Pool(list(map(Sample, values)), ranks)

@@ -1,5 +1,6 @@
 """What a distributed sampler did to a loader's samples: its repeats, and its order."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,15 @@ class Sampling:
         samplers = getattr(batches, "sampler", None), getattr(loader, "sampler", None)
         self._sampler: Any = next((s for s in samplers if isinstance(s, DistributedSampler)), None)
         self._batch_size = 1 if batches is None else getattr(batches, "batch_size", None)
+        self._source, self._drops_last = samplers[0], getattr(batches, "drop_last", False)
         self._ranks, self._before, self._samples = ranks, 0, 0
+
+    @property
+    def is_even(self) -> bool:
+        """Whether every batch is known to have the same size."""
+        if self._batch_size is None or not isinstance(self._source, Sized):
+            return False
+        return self._drops_last or len(self._source) % self._batch_size == 0
 
     def advance(self, rows: int) -> int:
         """Move on to a batch of predictions with so many rows, and say how many are no repeats.

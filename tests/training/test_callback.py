@@ -5,41 +5,17 @@ import numpy as np
 import pytest
 import pytorch_lightning
 import torch
+from helpers import loader, module_of, trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
 
 import dicali
 from dicali import Knowledge, KSDCalibrationCallback, RegressionModule, calibrate
 
 KNOWLEDGE = Knowledge.normal(285, 5)
 BY_GROUP = {0: KNOWLEDGE, 1: Knowledge.normal(0, 1)}
-QUIET = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-}
-
-
-def trainer(*callbacks, package=lightning, **more):
-    return package.Trainer(callbacks=list(callbacks), accelerator="cpu", **QUIET | more)
-
-
-def loader(*tensors, size=64):
-    return DataLoader(TensorDataset(*tensors), batch_size=size)
-
-
-def module_of(step, package=lightning):
-    class Module(package.LightningModule):
-        def validation_step(self, batch, batch_idx, dataloader_idx=0):
-            return step(*batch)
-
-        test_step = predict_step = validation_step
-
-    return Module()
 
 
 @pytest.fixture

@@ -16,10 +16,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader, TensorDataset
 
 from dicali import KernelSteinDiscrepancy, Knowledge, KSDCalibrationCallback, SquaredWasserstein
-from dicali.core.calibrate import calibrate_members
+from dicali.core.group import summarise_pool
 from dicali.core.options import Options
-from dicali.core.samples.groups import split
-from dicali.core.samples.torch_ranks import TorchRanks, current_ranks
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.torch_ranks import TorchRanks
 from dicali.training.quiet import quiet_trainer
 
 KNOWLEDGE = {
@@ -49,11 +49,14 @@ class Echo(LightningModule):
         self.weight = torch.nn.Parameter(torch.zeros(1))
         self.allow_zero_length_dataloader_with_multiple_devices = True
 
+    def forward(self, inputs):
+        return inputs
+
     def training_step(self, batch, batch_idx):
         return self.weight.sum()
 
     def validation_step(self, batch, batch_idx, dataloader_idx=0):
-        return dict(zip(("preds", "target", "groups"), batch, strict=True))
+        return {"preds": self(batch[0]), "target": batch[1], "groups": batch[2]}
 
     test_step = predict_step = validation_step
 
@@ -68,8 +71,8 @@ def shard(tensor, rank, size):
 
 
 def scenarios(rank=0, size=1):
-    def trainer(**more):
-        callback = KSDCalibrationCallback(KNOWLEDGE, strength="auto", max_steps=10)
+    def trainer(callback=None, **more):
+        callback = callback or KSDCalibrationCallback(KNOWLEDGE, strength="auto", max_steps=10)
         spread = (
             {"strategy": "ddp", "devices": size, "plugins": [LightningEnvironment()]}
             if size > 1
@@ -94,6 +97,17 @@ def scenarios(rank=0, size=1):
         outputs = runner.predict(Echo(), loaders(own))
         found[f"predict {name}"] = [torch.cat([o["preds"] for o in each]) for each in outputs or []]
 
+    # Only the ranks with the most values pass the limit.
+    for name, limit in (("held", "1GB"), ("streamed", "70kB" if size == 3 else "10kB")):
+        how = {"capture": "forward", "weights": np.linspace(0.1, 1, 10), "refit": "validation"}
+        how |= {"target": 1, "groups": 2, "memory_limit": limit, "max_steps": 10}
+        runner = trainer(KSDCalibrationCallback(KNOWLEDGE, **how), use_distributed_sampler=size < 3)
+        module, batches = Echo(), loaders(own=size == 3)[0]
+        runner.validate(module, batches, verbose=False)
+        found[name] = metrics(runner)
+        outputs = runner.predict(module, batches) or []
+        found[f"predict {name}"] = torch.cat([torch.empty(0, 10), *(o["preds"] for o in outputs)])
+
     preds, target, _ = dataset(601)
     preds[3, 3] = 400
     streamed = {
@@ -115,17 +129,12 @@ def scenarios(rank=0, size=1):
             if len(own[0]):
                 metric.update(*own)
             found["metrics"][f"{name} {kind}"] = metric.compute().item()
-        values = own[0].numpy()
-        result = calibrate_members(
-            values,
-            split(values, None),
-            {None: RAIN},
-            Options(strength="auto", transport=0.5),
-            own[2].double().numpy(),
-            current_ranks(),
-            shard(torch.arange(6010.0).reshape(601, 10), rank, size).double().numpy(),
-        )
-        found[name] = [result.strength, *result.map(np.linspace(0, 20, 50)).tolist()]
+        how = {"weights": 3, "strength": "auto", "transport": 0.5}
+        callback = KSDCalibrationCallback(RAIN, **how)
+        batches = DataLoader(TensorDataset(*dataset(601), given), batch_size=50)
+        trainer(callback).test(Echo(), batches, verbose=False)
+        mapped = callback.map(np.linspace(0, 20, 50), 1)
+        found[name] = [callback.result.strength[1], *mapped.tolist()]
     return found
 
 
@@ -144,9 +153,7 @@ def traffic(rank, n):
             return super().exchange(parts)
 
     ranks, values = Counting(), np.random.default_rng(rank).normal(size=n)
-    calibrate_members(
-        values, {None: slice(None)}, {None: KNOWLEDGE[0]}, Options(max_steps=1), None, ranks
-    )
+    summarise_pool(Pool.of([values], None, ranks), [KNOWLEDGE[0]], Options(), None)
     return ranks.sent
 
 
@@ -182,6 +189,12 @@ def test_ranks_agree_with_one_process(size):
             np.testing.assert_allclose(
                 found["predict own shards"][0], shard(whole, rank, size), rtol=1e-9
             )
+            assert found["held"] == pytest.approx(expected["held"], rel=1e-6)
+            assert found["streamed"] == pytest.approx(expected["held"], rel=1e-3)
+        whole = expected["predict held"]
+        own = shard(whole, rank, size) if size == 3 else whole[rank::size]
+        np.testing.assert_allclose(found["predict held"], own, rtol=1e-7)
+        np.testing.assert_allclose(found["predict streamed"], own, atol=0.02)
         assert found["metrics"] == pytest.approx(expected["metrics"], rel=1e-9)
         for name in ("fractional", "whole"):
             assert found[name] == pytest.approx(expected[name], rel=1e-7)

@@ -23,7 +23,7 @@ from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
 from dicali.core.options import whole
 from dicali.core.samples.arrays import like, require_values, to_numpy
 from dicali.core.samples.fill import warn_of_fill
-from dicali.core.samples.groups import Label, label_array, naming_group, split
+from dicali.core.samples.groups import Label, label_array, naming_group, parts, split
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import probit
 from dicali.core.samples.sample import Sample
@@ -107,7 +107,8 @@ class Knowledge:
         warn_of_fill(values, name)
         members = split(values, label_array(groups, samples, name), name)
         require_values(len(members), name)
-        pool = Pool.by_group(values, members, as_weights(weights, samples, values, name))
+        weights = as_weights(weights, samples, values, name)
+        pool = Pool.of(parts(values, members), None if weights is None else parts(weights, members))
         return fit_each(dict(zip(members, pool.samples, strict=True)), n_components, bounds, seed)
 
     @classmethod

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.compiled import compiled
-from dicali.core.samples.sample import Sample, sort_order
+from dicali.core.samples.sample import Sample, sort_order, sort_pairs
 
 #: A digest's rows: each bin's weight, its two means, and its sums of centred squares and products.
 WEIGHT, X, Y, XX, XY, YY = range(6)
@@ -25,12 +25,14 @@ def digest(x: NDArray, y: NDArray | None, weights: NDArray | None, bins: int) ->
         return EMPTY
     if y is None and weights is None:
         x = np.sort(x)
+    elif weights is None and y is not None and x.dtype == y.dtype == np.float32:
+        x, y = sort_pairs(x, y)
     else:
         order = sort_order(x)
         x, y, weights = (None if each is None else each.take(order) for each in (x, y, weights))  # type: ignore[assignment]
-    starts, wide = _starts(Sample(x, weights), bins), x.astype(np.float64)
-    companion = wide if y is None else y.astype(np.float64)
-    return _moments(wide, companion, _UNWEIGHTED if weights is None else weights, starts)
+    x = x.astype(np.float64)
+    starts, y = _starts(Sample(x, weights), bins), x if y is None else y.astype(np.float64)
+    return _moments(x, y, _UNWEIGHTED if weights is None else weights, starts)
 
 
 def merge(digests: Sequence[NDArray], bins: int) -> NDArray:
@@ -69,13 +71,15 @@ def _starts(sample: Sample, bins: int) -> NDArray:
         marks = values[(levels * (values.size - 1)).astype(np.intp)]
     else:
         marks = values[sample.running[1:-1].searchsorted(levels * sample.weight)]
-    low, high = marks[[marks.size // 50, -1 - marks.size // 50]].astype(np.float64)
+    low, high = marks[[marks.size // 50, -1 - marks.size // 50]]
     share = np.linspace(0, 1, bins // 4)
-    even = ((1 - share) * low + share * high).astype(values.dtype)
-    first, after = values.searchsorted(marks), values.searchsorted(marks, "right")
-    tied = np.append(marks[1:] == marks[:-1], False)
-    ends = [0, after[0], values.size]
-    return np.unique(np.concatenate([ends, first, after[tied], values.searchsorted(even)]))
+    even = (1 - share) * low + share * high
+    tied = values.searchsorted(marks[1:][marks[1:] == marks[:-1]], "right")
+    ends = [0, values.searchsorted(values[0], "right"), values.size]
+    cuts = np.sort(
+        np.concatenate([ends, values.searchsorted(marks), tied, values.searchsorted(even)])
+    )
+    return cuts[np.append(True, cuts[1:] > cuts[:-1])]
 
 
 @compiled

@@ -6,12 +6,11 @@ while the values stay where they are, so one process and many run the same algor
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.samples.groups import Index, Label, in_order, parts
 from dicali.core.samples.quantiles import neighbours
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 from dicali.core.samples.sample import WITHIN_RANK, Sample
@@ -71,17 +70,6 @@ class Pool:
             return cls(in_parallel(Sample.of, values, at_most=threads), ranks)
         kept = [(v[w > 0], w[w > 0]) for v, w in zip(values, weights, strict=True)]
         return cls(in_parallel(lambda pair: Sample.of(*pair), kept, at_most=threads), ranks)
-
-    @classmethod
-    def by_group(
-        cls,
-        values: NDArray,
-        members: Mapping[Label, Index],
-        weights: NDArray | None = None,
-        ranks: Ranks = ONE_PROCESS,
-    ) -> "Pool":
-        shares = None if weights is None else parts(weights, members)
-        return cls.of(parts(values, members), shares, ranks)
 
     def between(self, limits: Sequence[tuple[float, float]]) -> "Pool":
         """Each group's values that lie strictly between its two limits."""
@@ -186,12 +174,6 @@ class Pool:
             below = np.concatenate([s.weight_before(k.searchsorted(t)) for s, k, t in each])
             found += (self.ranks.sum(below) <= goal).sum(axis=1).astype(np.uint64) << shift
         return np.split(_from_keys(found), cuts)
-
-
-def shared_members(members: dict[Label, Index], ranks: Ranks) -> dict[Label, Index]:
-    """``members`` for every group that any process holds, in one agreed order."""
-    labels = in_order({label for held in ranks.gather(list(members)) for label in held})
-    return {label: members.get(label, np.empty(0, dtype=np.intp)) for label in labels}
 
 
 def _to_keys(values: NDArray) -> NDArray:

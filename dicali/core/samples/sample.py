@@ -30,7 +30,10 @@ class Sample:
 
     def __post_init__(self) -> None:
         #: The weight before each value, and last the total.
-        self.running = None if self.weights is None else np.append(0.0, self.weights.cumsum())
+        self.running: NDArray | None = None
+        if self.weights is not None:
+            self.running = np.zeros(self.weights.size + 1)
+            np.cumsum(self.weights, out=self.running[1:])
         self.weight = float(self.weight_before(self.values.size))
         #: How many ranks there are.
         self.size = round(self.weight)
@@ -113,15 +116,27 @@ _NO_WEIGHTS = np.empty(0)
 
 def sort_order(values: NDArray) -> NDArray:
     """``np.argsort``. For float32 it is quicker to sort each value's bits joined to its index."""
-    if values.dtype != np.float32 or not 4096 < values.size < 2**32:
+    if values.dtype != np.float32 or not 4096 < values.size < 2**31:
         return np.argsort(values)
-    bits = np.ascontiguousarray(values).view(np.int32)
-    keys = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).astype(np.int64)  # negative floats count down
-    keys <<= 32
-    keys |= np.arange(values.size)
-    keys.sort()
-    keys &= 0xFFFFFFFF
-    return keys
+    return sort_pairs(values, np.arange(values.size, dtype=np.int32))[1].astype(np.intp)
+
+
+def sort_pairs(values: NDArray, companions: NDArray) -> tuple[NDArray, NDArray]:
+    """Sort float32 values with their 32-bit companions, each pair as one 64-bit integer."""
+
+    def flip(bits: NDArray) -> NDArray:  # negative floats count down; twice, it undoes itself
+        return bits ^ ((bits >> 31) & 0x7FFFFFFF)
+
+    pairs = np.empty((values.size, 2), "<i4")
+    for part in chunks(values.size):
+        pairs[part, 0], pairs[part, 1] = (
+            companions[part].view(np.int32),
+            flip(values[part].view(np.int32)),
+        )
+    pairs.reshape(-1).view("<i8").sort()
+    for part in chunks(values.size):
+        pairs[part, 1] = flip(pairs[part, 1])
+    return pairs[:, 1].view("<f4"), pairs[:, 0].view(companions.dtype.newbyteorder("<"))
 
 
 def _sorted(values: NDArray) -> NDArray:

@@ -1,0 +1,242 @@
+"""Calibrate your own model: downscale winter rain and temperature over Iberia.
+
+    python examples/downscaling.py FOLDER [--figure maps.png]
+
+FOLDER holds eobs_1983-2002.nc, ncep_1983-2002.nc, cmip5_historical_1983-2002.nc and
+cmip5_rcp85_2081-2100.nc; docs/downscaling.md says where they are from. A small network learns
+E-OBS from the reanalysis in the winters 1983–1995, stops early on 1996–1997, and is scored on
+1998–2002. The knowledge, one for each cell and variable, is E-OBS in 1983–1997.
+"""
+
+import argparse
+import logging
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as lightning
+import numpy as np
+import pandas as pd
+import torch
+import xarray as xr
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from matplotlib.figure import Figure
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import dicali
+
+TRAIN, VALIDATE, KNOWN, EVALUATE = (1983, 1995), (1996, 1997), (1983, 1997), (1998, 2002)
+PREDICTORS, CHANNELS = ["psl", "ta850", "hus850"], ["pr", "tas"]
+WET = 1.0  # mm a day
+QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "devices": 1}
+
+
+class Downscaler(lightning.LightningModule):
+    """It knows nothing of dicali, works in standardised units, and its steps return only a loss."""
+
+    def __init__(self, cells: int) -> None:
+        super().__init__()
+        layers: list[nn.Module] = []
+        for inputs, outputs in ((3, 50), (50, 25), (25, 10)):
+            layers += [nn.Conv2d(inputs, outputs, 3, padding=1), nn.ReLU()]
+        dense = [nn.Flatten(), nn.Linear(10 * 5 * 7, 2 * cells), nn.Unflatten(1, (2, cells))]
+        self.network = nn.Sequential(*layers, *dense)
+
+    def loss(self, preds: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
+        return (preds - target)[~target.isnan()].square().mean()
+
+    def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+        return self.loss(self.network(batch[0]), batch[1])
+
+    def validation_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+        loss = self.loss(self.network(batch[0]), batch[1])
+        self.log("val_loss", loss)
+        return loss
+
+    test_step = validation_step
+
+    def predict_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+        return self.network(batch[0])
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=1e-3)
+
+
+class HybridDownscaler(Downscaler):
+    """Adds each cell's 2-WD² over the batch to the loss. Both terms are in standardised units."""
+
+    def __init__(self, cells: int, known: np.ndarray) -> None:
+        super().__init__(cells)
+        self.groups = np.arange(2 * cells).reshape(2, cells)
+        self.term = dicali.WassersteinLoss(dicali.Knowledge.by_group(known, self.groups))
+
+    def loss(self, preds: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
+        return super().loss(preds, target) + self.term(preds, self.groups)
+
+
+def winters(data: xr.DataArray, span: tuple[int, int]) -> np.ndarray:
+    """A winter takes the year of its January."""
+    year = data.time.dt.year + (data.time.dt.month == 12)
+    return data[(year >= span[0]) & (year <= span[1])].values.astype(np.float32)
+
+
+class Iberia:
+    """Predictors as (time, 3, 5, 7), and observations on land as (time, 2, cells)."""
+
+    def __init__(self, folder: Path) -> None:
+        def read(name: str, variables: list[str]) -> xr.DataArray:
+            return xr.load_dataset(folder / name)[variables].to_dataarray().transpose("time", ...)
+
+        self.reanalysis = read("ncep_1983-2002.nc", PREDICTORS)
+        grid = {"lat": self.reanalysis.lat, "lon": self.reanalysis.lon}
+        self.historical, self.future = (
+            read(name, PREDICTORS).interp(grid, kwargs={"fill_value": "extrapolate"})
+            for name in ("cmip5_historical_1983-2002.nc", "cmip5_rcp85_2081-2100.nc")
+        )
+        observed = read("eobs_1983-2002.nc", CHANNELS).stack(cell=["lat", "lon"])
+        self.observed = observed[..., (observed.notnull().mean("time") > 0.5).all("variable")]
+        self.cells = np.arange(self.observed.sizes["cell"])
+        inputs, targets = winters(self.reanalysis, TRAIN), winters(self.observed, TRAIN)
+        self._input_moments = inputs.mean(axis=0), inputs.std(axis=0)
+        self.mean, self.std = np.nanmean(targets, axis=0), np.nanstd(targets, axis=0)
+
+    def loader(
+        self, span: tuple[int, int], driver: Any = None, shuffle: bool = False
+    ) -> DataLoader:
+        """Days of the reanalysis have targets. Those of the climate model have none."""
+        mean, std = self._input_moments
+        arrays = [(winters(self.reanalysis if driver is None else driver, span) - mean) / std]
+        if driver is None:
+            arrays.append(self.standardised(span))
+        return DataLoader(TensorDataset(*map(torch.tensor, arrays)), 64, shuffle)
+
+    def standardised(self, span: tuple[int, int]) -> np.ndarray:
+        return (winters(self.observed, span) - self.mean) / self.std
+
+
+def train(model: Downscaler, data: Iberia, max_epochs: int) -> Downscaler:
+    with tempfile.TemporaryDirectory() as folder:
+        best = ModelCheckpoint(folder, monitor="val_loss")
+        callbacks = [EarlyStopping("val_loss", patience=10), best]
+        trainer = lightning.Trainer(max_epochs=max_epochs, callbacks=callbacks, **QUIET)
+        trainer.fit(model, data.loader(TRAIN, shuffle=True), data.loader(VALIDATE))
+        model.load_state_dict(torch.load(best.best_model_path)["state_dict"])
+    return model
+
+
+def predict(model: Downscaler, loader: DataLoader, *callbacks: Any) -> np.ndarray:
+    trainer = lightning.Trainer(callbacks=list(callbacks), enable_checkpointing=False, **QUIET)
+    return torch.cat(trainer.predict(model, loader)).numpy()
+
+
+def no_negative_rain(values: np.ndarray) -> np.ndarray:
+    return np.maximum(values, [[0], [-np.inf]])
+
+
+def by_cell(values: np.ndarray, observed: np.ndarray) -> pd.DataFrame:
+    """Each cell's scores, on the days that it has observations."""
+    rows = []
+    for (rain, heat), (seen_rain, seen_heat) in zip(values.T, observed.T, strict=True):
+        rain, heat = rain[~np.isnan(seen_rain)], heat[~np.isnan(seen_heat)]
+        seen_rain, seen_heat = seen_rain[~np.isnan(seen_rain)], seen_heat[~np.isnan(seen_heat)]
+        rows.append(
+            {
+                "rain: MSE": np.mean((rain - seen_rain) ** 2),
+                "rain: 2-WD²": dicali.squared_wasserstein(rain, seen_rain).item(),
+                "wet days ÷ observed": np.mean(rain >= WET) / np.mean(seen_rain >= WET),
+                "98th percentile ÷ observed": np.quantile(rain, 0.98)
+                / np.quantile(seen_rain, 0.98),
+                "temperature: MSE": np.mean((heat - seen_heat) ** 2),
+                "temperature: 2-WD²": dicali.squared_wasserstein(heat, seen_heat).item(),
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def draw(scores: dict[str, pd.DataFrame], data: Iberia) -> Figure:
+    figure = Figure(figsize=(2.3 * len(scores) + 1, 4), layout="constrained")
+    grid = figure.subplots(2, len(scores), subplot_kw={"xticks": [], "yticks": []})
+    for row, name in zip(grid, ["wet days ÷ observed", "98th percentile ÷ observed"], strict=True):
+        for axes, (method, table) in zip(row, scores.items(), strict=True):
+            field = data.observed[0, 0].copy(data=table[name].to_numpy()).unstack().sortby("lon")
+            mesh = axes.pcolormesh(
+                field.lon, field.lat, field, cmap="BrBG", norm="log", clim=(0.5, 2)
+            )
+            axes.set(title=method if name.startswith("wet") else "", facecolor="0.8", aspect=1.3)
+        bar = figure.colorbar(
+            mesh, ax=row, label=name, ticks=[0.5, 1, 2], format="%g", extend="both"
+        )
+        bar.minorticks_off()
+    return figure
+
+
+def main(folder: Path, figure: Path | None = None, hybrid: bool = True) -> dict[str, pd.DataFrame]:
+    data = Iberia(Path(folder))
+    known, observed = winters(data.observed, KNOWN), winters(data.observed, EVALUATE)
+    knowledge = {
+        name: dicali.Knowledge.by_group(known[:, channel], data.cells)
+        for channel, name in enumerate(CHANNELS)
+    }
+
+    def callback(**options: Any) -> dicali.KSDCalibrationCallback:
+        return dicali.KSDCalibrationCallback(
+            knowledge,
+            capture="network",
+            target=1,
+            channels=CHANNELS,
+            groups=data.cells,
+            unscale=(data.mean, data.std),
+            **options,
+        )
+
+    def raw(model: Downscaler, loader: DataLoader) -> np.ndarray:
+        return no_negative_rain(predict(model, loader) * data.std + data.mean)
+
+    lightning.seed_everything(0, verbose=False)
+    model, days = train(Downscaler(data.cells.size), data, 200), data.loader(EVALUATE)
+    results = {"raw": raw(model, days)}
+    shift = np.nanmean(known, axis=0) - results["raw"].mean(axis=0)
+    results["mean shift"] = no_negative_rain(results["raw"] + shift)
+    results["defaults"] = predict(model, days, callback())
+    results["transport=1"] = predict(model, days, callback(transport=1))
+    if hybrid:
+        lightning.seed_everything(0, verbose=False)
+        other = HybridDownscaler(data.cells.size, data.standardised(KNOWN))
+        results["hybrid loss"] = raw(train(other, data, 200), days)
+    scores = {method: by_cell(values, observed) for method, values in results.items()}
+    if figure:
+        draw(scores, data).savefig(figure, dpi=110)
+
+    # The climate model's days are not the observed ones. Fit a map on its past, and keep it.
+    past = callback(transport=1)
+    before = predict(model, data.loader(KNOWN, data.historical), past)
+    fixed, later = callback(refit="never", map=past.map), data.loader(EVALUATE, data.historical)
+    future, driven = data.loader((2081, 2100), data.future), {}
+    for method, now, then, base in (
+        (
+            "raw",
+            raw(model, later),
+            raw(model, future),
+            raw(model, data.loader(KNOWN, data.historical)),
+        ),
+        ("fixed map", predict(model, later, fixed), predict(model, future, fixed), before),
+    ):
+        driven[method] = by_cell(now, observed).mean().drop(["rain: MSE", "temperature: MSE"])
+        driven[method]["warming by 2081–2100"] = then[:, 1].mean() - base[:, 1].mean()
+    return {
+        "Driven by the reanalysis": pd.DataFrame({m: s.mean() for m, s in scores.items()}).T,
+        "Driven by CNRM-CM5": pd.DataFrame(driven).T,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path, help="the folder of the four netCDF files")
+    parser.add_argument("--figure", type=Path, default="downscaling.png", help="where the maps go")
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", module="lightning")
+    torch.set_num_threads(1)  # the network is too small to share
+    for title, table in main(**vars(parser.parse_args())).items():
+        print(f"\n{title}, means over land cells\n{table.round(2).to_string()}")
