@@ -1,6 +1,8 @@
 """Parse the command line. Nothing heavy is imported until a command runs."""
 
 import argparse
+import codecs
+import io
 import os
 import sys
 import warnings
@@ -15,8 +17,13 @@ from dicali.version import __version__
 
 STUDIES = ("lds", "pco2", "qg")
 TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_NAMES: dict[str, Any] = _SEVERAL | {"metavar": "NAME"}
 #: What bad input, a missing file or a missing package raises. Anything else is a bug of ours.
 _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError)
+_SPELLED = str.maketrans(
+    {"²": "^2", "±": "+-", "×": "x", "→": "->", "…": "...", "–": "-", "µ": "u"}
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -26,13 +33,14 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
+    _print_in_any_encoding()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             if arguments and arguments[0] in TRAINER_COMMANDS:
                 import_module("dicali.cli.trainer").run(arguments)
             else:
-                parsed = _parser().parse_args(arguments)
+                parsed = _parsed(arguments)
                 module, function = parsed.handler
                 getattr(import_module(f"dicali.cli.{module}"), function)(parsed)
     except _USER_ERRORS as error:
@@ -48,8 +56,36 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _print_in_any_encoding() -> None:
+    """Spell out what a terminal cannot show, since that is no reason for a run to fail."""
+
+    def spell(error: Any) -> tuple[str, int]:
+        text = error.object[error.start : error.end].translate(_SPELLED)
+        return text.encode("ascii", "backslashreplace").decode(), error.end
+
+    codecs.register_error("dicali-spell", spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="dicali-spell")
+
+
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def _parsed(arguments: list[str]) -> argparse.Namespace:
+    parser = _parser()
+    parsed = parser.parse_args(arguments)
+    if getattr(parsed, "preds", None) == []:
+        # An option that takes several values has also taken the file that follows it.
+        lists = [getattr(parsed, key, None) or [] for key in ("var", "reference_var", "reference")]
+        longer = [each for each in lists if len(each) > 1]
+        if len(longer) != 1 or len(longer[0]) != 2:
+            parser.error("PREDS is missing; give it right after the command")
+        parsed.preds = [longer[0].pop()]
+    if hasattr(parsed, "preds") and not (parsed.output or parsed.dry_run):
+        parser.error("the following arguments are required: --output")
+    return parsed
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -118,9 +154,18 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("preds", metavar="PREDS", help="a netCDF file, Zarr store or CSV table")
-    parser.add_argument("--var", required=True, metavar="NAME", help="the variable or column")
-    parser.add_argument("--output", required=True, metavar="OUT")
+    parser.add_argument(
+        "preds",
+        nargs="*",
+        metavar="PREDS",
+        help="netCDF files, Zarr stores or CSV tables, or a pattern or a folder of them",
+    )
+    parser.add_argument("--var", required=True, **_NAMES, help="the variables or columns")
+    parser.add_argument(
+        "--units", **_SEVERAL, metavar="UNITS", help="of each, in place of the file's"
+    )
+    parser.add_argument("--dry-run", action="store_true", help="say what was understood, and stop")
+    parser.add_argument("--output", metavar="OUT")
     parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
     parser.add_argument(
         "--fill-value",
@@ -143,13 +188,15 @@ def _add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--reference",
         required=True,
+        **_SEVERAL,
         metavar="REF",
-        help="a file of samples, or a saved knowledge (.json)",
+        help="files of samples, as for PREDS, or a saved knowledge (.json)",
     )
-    parser.add_argument("--reference-var", metavar="NAME", help="default: the same as --var")
-    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
-    parser.add_argument("--dim", **names, help="the dimensions to pool; default: all")
-    parser.add_argument("--by", **names, help="time.month, time.season, or a variable of labels")
+    parser.add_argument("--reference-var", **_NAMES, help="default: the same as --var")
+    parser.add_argument("--reference-units", **_SEVERAL, metavar="UNITS", help="as --units")
+    parser.add_argument("--weights", metavar="NAME", help="a variable of weights, or 'area'")
+    parser.add_argument("--dim", **_NAMES, help="the dimensions to pool; default: all")
+    parser.add_argument("--by", **_NAMES, help="time.month, time.season, or a variable of labels")
     parser.add_argument("--bounds", nargs=2, metavar=("LOW", "HIGH"), help="either may be 'none'")
     parser.add_argument("--n-components", type=int, default=5, metavar="N")
     options = parser.add_argument_group("calibration options")

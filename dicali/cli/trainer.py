@@ -1,6 +1,7 @@
 """``dicali fit``, ``validate``, ``test`` and ``predict``, through LightningCLI."""
 
 import itertools
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
 from dicali.core.storage import atomic_path
+from dicali.files.encodings import read_configuration
 from dicali.report.tracking import stay_offline_without_login
 
 
@@ -44,7 +46,25 @@ class _CLI(LightningCLI):
         print(f"Wrote {path}")
 
 
+def _readable(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """The arguments with each configuration that is not UTF-8 given as its text, and the files."""
+    words = [
+        part
+        for word in arguments
+        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
+    files = []
+    for place, (flag, name) in enumerate(itertools.pairwise(words), start=1):
+        if flag in ("--config", "-c") and os.path.isfile(name):  # noqa: PTH113 - it may be YAML too long for a path
+            files.append(name)
+            text = read_configuration(name)
+            if text.encode() != Path(name).read_bytes():
+                words[place] = text
+    return words, files
+
+
 def run(arguments: list[str]) -> None:
+    arguments, files = _readable(arguments)
     given, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns if it finds arguments in both
     try:
         _CLI(
@@ -58,6 +78,6 @@ def run(arguments: list[str]) -> None:
             args=arguments,
         )
     except ArgumentError as error:
-        raise ValueError(str(error)) from error
+        raise ValueError(f"{' and '.join(files)}: {error}" if files else str(error)) from error
     finally:
         sys.argv = given

@@ -1,7 +1,6 @@
 """Typed configurations, read from YAML and checked before anything runs."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import pydantic
@@ -9,6 +8,7 @@ import yaml
 
 from dicali.core.options import OPTION_NAMES, Options, require_known
 from dicali.core.storage import PathLike
+from dicali.files.encodings import read_configuration
 
 
 class Settings(pydantic.BaseModel):
@@ -58,9 +58,7 @@ def build(kind: type[S], given: Mapping[str, Any], source: str = "The configurat
 
 def read_yaml(path: PathLike | None, overrides: Sequence[str] = ()) -> dict[str, Any]:
     """A file's mapping, if there is a file, with each ``dotted.key=value`` put on top."""
-    if path is not None and not Path(path).is_file():
-        raise FileNotFoundError(f"There is no configuration file at {path}. Check the path.")
-    given = {} if path is None else _parse(Path(path).read_bytes(), str(path)) or {}
+    given = {} if path is None else _parse(read_configuration(path), str(path)) or {}
     if not isinstance(given, dict):
         raise ValueError(f"{path} holds a {type(given).__name__}. Write 'key: value' lines.")
     for override in overrides:
@@ -77,7 +75,7 @@ def read_yaml(path: PathLike | None, overrides: Sequence[str] = ()) -> dict[str,
     return given
 
 
-def _parse(text: str | bytes, source: str) -> Any:
+def _parse(text: str, source: str) -> Any:
     try:
         return yaml.safe_load(text)
     except yaml.YAMLError as error:

@@ -1,10 +1,10 @@
 """A block of cells, as dask hands it over, and each cell's values by group."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from dicali.core.samples.arrays import refuse_infinite
 from dicali.core.samples.fill import refuse_fill
 from dicali.core.samples.groups import Index, split
+from dicali.core.samples.weights import check_weights
+from dicali.core.warning import warn
 
 #: The group number of values that have no label.
 UNLABELLED = -1
@@ -22,6 +24,16 @@ class Series(NamedTuple):
 
     where: Index
     values: NDArray
+    #: The block's ``extras`` for these values.
+    extras: dict[str, NDArray]
+
+    @property
+    def weights(self) -> NDArray | None:
+        return self.extras.get("weights")
+
+    def take(self, index: Index) -> "Series":
+        """Some of the values, and where they are among these."""
+        return Series(index, self.values[index], {k: v[index] for k, v in self.extras.items()})
 
 
 @dataclass
@@ -32,7 +44,24 @@ class Block:
     values: NDArray
     #: The terms of ``Grouping.encode``, whose sum is each value's group number.
     terms: Sequence[NDArray]
+    #: More that is known of each value, by name, such as its weight.
+    extras: Mapping[str, NDArray]
     n_pooled: int
+    #: Values outside this range are missing.
+    valid_range: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.valid_range is not None:
+            invalid = outside(self.values, self.valid_range)
+            count, total = np.count_nonzero(invalid), np.count_nonzero(~np.isnan(self.values))
+            if count > total / 2:
+                low, high = self.valid_range
+                warn(
+                    f"{count} of {total} values of {self.name} lie outside its valid range, "
+                    f"{low:g} to {high:g}, and count as missing. If its units have changed since, "
+                    "drop the attributes valid_range, valid_min and valid_max."
+                )
+            self.values = np.where(invalid, np.nan, self.values)
 
     @property
     def cell_shape(self) -> tuple[int, ...]:
@@ -59,7 +88,14 @@ class Block:
             refuse_infinite(row, self.name)
             places = np.arange(row.size)
             members = {group: places[where][valid[where]] for group, where in members.items()}
-        found = {group: Series(where, row[where]) for group, where in members.items()}
+        extras = {
+            name: np.broadcast_to(self._at(each, cell), self.pooled_shape).reshape(-1)
+            for name, each in self.extras.items()
+        }
+        if "weights" in extras:
+            check_weights(extras["weights"], extras["weights"], valid)
+        whole = Series(slice(None), row, extras)
+        found = {group: whole.take(where) for group, where in members.items()}
         return {group: series for group, series in found.items() if series.values.size}
 
     def blank(self) -> tuple[NDArray, NDArray]:
@@ -85,3 +121,8 @@ class Block:
         own = array.shape[: array.ndim - self.n_pooled]
         place = zip(cell[len(cell) - len(own) :], own, strict=True)
         return array[tuple(index if size > 1 else 0 for index, size in place)]
+
+
+def outside(values: Any, valid_range: tuple[float, float]) -> Any:
+    low, high = np.array(valid_range)  # as float64, which a Python float would not be taken for
+    return (values < low) | (values > high)

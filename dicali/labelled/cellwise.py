@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,23 +16,14 @@ from dicali.core.knowledge.bounds import Bounds, bound_holding, bounds_by_group,
 from dicali.core.knowledge.fitting import from_sample
 from dicali.core.map import Curve
 from dicali.core.options import Options
+from dicali.core.samples.pool import Pool
 from dicali.core.samples.sample import MIN_VALUES, Sample
 from dicali.core.threads import in_parallel
 from dicali.labelled.blocks import UNLABELLED, Block, Series
+from dicali.labelled.caveats import CellCaveats, Observer, report
 
 #: Cells are shared out over threads only if a block has this many values for each.
 _VALUES_A_THREAD = 2_000
-
-
-@dataclass
-class Observer:
-    """Collects the caveats of all blocks. ``watch`` sees each group, before and after."""
-
-    watch: Callable[[NDArray, NDArray, Knowledge], None] | None = None
-    caveats: Caveats = field(default_factory=Caveats)
-
-    def warn(self) -> None:
-        self.caveats.warn("cell groups", ", or their references,")
 
 
 class CellFit(NamedTuple):
@@ -40,7 +31,7 @@ class CellFit(NamedTuple):
     #: A group has no curve where the reference has no values at all.
     curves: dict[int, Curve]
     knowledge: dict[int, Knowledge]
-    caveats: Caveats
+    caveats: CellCaveats
 
 
 @dataclass(frozen=True)
@@ -55,6 +46,8 @@ class CellCalibration:
     knowledge: Sequence[Knowledge | None] = ()
     #: ``(scale, offset)`` from the reference's units to the predictions'.
     conversion: tuple[float, float] = (1.0, 0.0)
+    #: The units that the reference and the predictions state, if both do.
+    units: tuple[str, str] | None = None
     trim: int = 0
     #: Without one, each block warns for itself.
     observer: Observer | None = None
@@ -63,16 +56,16 @@ class CellCalibration:
         result, rows = preds.blank()
         watch = self.observer and self.observer.watch
 
-        def calibrate_cell(cell: tuple[int, ...]) -> Caveats:
+        def calibrate_cell(cell: tuple[int, ...]) -> CellCaveats:
             fit = self._fit_cell(cell, preds, reference)
-            for group, (where, values) in fit.series.items():
+            for group, (where, values, _) in fit.series.items():
                 mapped = fit.curves[group](values) if group in fit.curves else values * np.nan
                 rows[cell][where] = mapped
                 if watch and group in fit.knowledge:
                     watch(values, mapped, fit.knowledge[group])
             return fit.caveats
 
-        self._report(_each_cell(calibrate_cell, preds, threads))
+        report(_each_cell(calibrate_cell, preds, threads), self.observer)
         return result
 
     def fit(
@@ -87,13 +80,13 @@ class CellCalibration:
         """The packed curve of each cell and group. It is all NaN where there is none."""
         packed = np.full((*preds.cell_shape, n_groups, 2, 1 + n_knots), np.nan)
 
-        def pack_cell(cell: tuple[int, ...]) -> Caveats:
+        def pack_cell(cell: tuple[int, ...]) -> CellCaveats:
             fit = self._fit_cell(cell, preds, reference)
             for group in fit.curves.keys() - {UNLABELLED}:
                 packed[cell][group] = pack(fit.curves[group], n_knots)
             return fit.caveats
 
-        self._report(_each_cell(pack_cell, preds, threads))
+        report(_each_cell(pack_cell, preds, threads), self.observer)
         return packed
 
     def _fit_cell(self, cell: tuple[int, ...], preds: Block, reference: Block | None) -> CellFit:
@@ -104,24 +97,35 @@ class CellCalibration:
         else:
             offered = self._fit_reference(reference, cell, wanted) if wanted else {}
         known = {group: knowledge for group, knowledge in offered.items() if knowledge}
-        groups = summarise([series[g].values for g in known], [*known.values()], self.options)
+        weights = (
+            [series[g].extras["weights"] for g in known] if "weights" in preds.extras else None
+        )
+        groups = summarise(
+            [series[g].values for g in known], [*known.values()], self.options, weights
+        )
         fits = (calibrate_group(group, self.options, self.trim, record=False) for group in groups)
         curves = {group: fit.curve for group, fit in zip(known, fits, strict=True)}
 
         unchanged = (offered.keys() - known.keys()) | (series.keys() & {UNLABELLED})
         curves |= {group: Curve.identity(parse_bounds(self.bounds)) for group in unchanged}
-        caveats = Caveats.of(groups)
-        caveats.add(Caveats(len(series) - len(groups), len(unchanged)))
+        caveats = CellCaveats(Caveats.of(groups), cells=bool(groups))
+        caveats.groups.add(Caveats(len(series) - len(groups), len(unchanged)))
+        if self.units and groups:
+            own = [(group.knots.mean, group.knots.std) for group in groups]
+            what = "the reference, taken from {!r} to {!r},".format(*self.units)
+            caveats.compare_units(own, [(each.mean, each.std) for each in known.values()], what)
         return CellFit(series, curves, known, caveats)
 
     def _fit_reference(
         self, reference: Block, cell: tuple[int, ...], wanted: list[int]
     ) -> dict[int, Knowledge | None]:
         """The knowledge of each wanted group that has a sample, or None if that is too poor."""
-        scale, offset = self.conversion
+        found = reference.by_group(cell, self.check_fill)
+        values = [self._converted(series) for series in found.values()]
+        weighted = "weights" in reference.extras
+        pool = Pool.of(values, [s.extras["weights"] for s in found.values()] if weighted else None)
         samples = {
-            group: Sample.of(v if self.conversion == (1, 0) else v.astype(float) * scale + offset)
-            for group, (_, v) in reference.by_group(cell, self.check_fill).items()
+            group: each for group, each in zip(found, pool.samples, strict=True) if each.size
         }
         bounds = dict(zip(samples, bounds_by_group([*samples.values()], self.bounds), strict=True))
         # Only the descent uses the mixture, so without one there is no need to fit it.
@@ -135,12 +139,11 @@ class CellCalibration:
 
         return {group: fit(samples[group], bounds[group]) for group in wanted if group in samples}
 
-    def _report(self, by_cell: list[Caveats]) -> None:
-        observer = self.observer or Observer()
-        for caveats in by_cell:
-            observer.caveats.add(caveats)
-        if self.observer is None:
-            observer.warn()
+    def _converted(self, series: Series) -> NDArray:
+        (scale, offset), each = self.conversion, series.extras.get("scale")
+        if each is None and (scale, offset) == (1, 0):
+            return series.values
+        return series.values.astype(np.float64) * (scale if each is None else each) + offset
 
 
 def pack(curve: Curve, n_knots: int) -> NDArray:
@@ -152,7 +155,13 @@ def pack(curve: Curve, n_knots: int) -> NDArray:
 
 
 def apply_curves(
-    preds: Block, curves: Block, *, threads: int, check_fill: bool, conversion: tuple[float, float]
+    preds: Block,
+    curves: Block,
+    *,
+    threads: int,
+    check_fill: bool,
+    conversion: tuple[float, float],
+    observer: Observer | None,
 ) -> NDArray:
     """Map a block by the curves that ``CellCalibration.fit`` packed.
 
@@ -161,7 +170,7 @@ def apply_curves(
     (scale, offset), (result, rows) = conversion, preds.blank()
 
     def map_cell(cell: tuple[int, ...]) -> None:
-        for group, (where, values) in preds.by_group(cell, check_fill).items():
+        for group, (where, values, _) in preds.by_group(cell, check_fill).items():
             if group != UNLABELLED:
                 table = curves.at(cell)[group] * scale + offset
                 x, y = table[:, 1:][:, ~np.isnan(table[0, 1:])]

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,8 @@ class Operand:
     values: xr.Variable
     pooled: list[Hashable]
     terms: list[xr.Variable]
+    extras: dict[str, xr.Variable] = field(default_factory=dict)
+    valid_range: tuple[float, float] | None = None
 
     @property
     def pool(self) -> int:
@@ -37,7 +39,7 @@ class Operand:
     ) -> list[tuple[xr.Variable, list[Any]]]:
         """Each array with its core dimensions, renamed so that their lengths may differ."""
         found = []
-        for number, array in enumerate([self.values, *self.terms]):
+        for number, array in enumerate([self.values, *self.terms, *self.extras.values()]):
             if chunks is not None:
                 array = array.chunk({dim: chunks.get(dim, -1) for dim in array.dims})
             array = array.set_dims([*(d for d in self.pooled if d not in array.dims), *array.dims])
@@ -50,50 +52,73 @@ class Operand:
         return found
 
 
+class Running(NamedTuple):
+    """How blocks are to be run."""
+
+    memory_limit: int | str
+    #: Make the result lazy even if no input is, so that a file is read a slab at a time.
+    lazy: bool = False
+
+
 def over_cells(
     function: Callable[..., Any],
     operands: Mapping[str, Operand],
-    output: Sequence[Hashable] | dict[str, int],
-    output_bytes: int,
-    memory_limit: int | str,
-    lazy: bool,
+    pooled: Sequence[Hashable],
+    new_dims: dict[str, int],
+    dtype: Any,
+    running: Running,
 ) -> xr.Variable:
     """Run ``function`` on blocks of whole cells: lazily if asked, or if an input is lazy.
 
-    It is called with a ``Block`` for each operand, by name, and the most ``threads`` to use.
-    ``output`` is the predictions' own pooled dimensions, or the sizes of new ones.
+    It is called with a ``Block`` for each operand, by name, and the most ``threads`` to use. For
+    each cell it gives an array along the predictions' ``pooled`` dimensions and then ``new_dims``.
     """
     preds, chunks, threads = operands["preds"], None, MAX_THREADS
-    if lazy or any(operand.values.chunks for operand in operands.values()):
+    arrays = [a for each in operands.values() for a in (each.values, *each.extras.values())]
+    if running.lazy or any(array.chunks for array in arrays):
         pool = sum(operand.pool for operand in operands.values())
-        size = output_bytes + sum(o.pool * o.values.dtype.itemsize for o in operands.values())
-        chunks = plan_chunks(preds.cells, pool, size, memory_limit)
-        threads = memory_bytes(memory_limit) // (pool * POOL_BYTES)
+        output = math.prod([*(preds.values.sizes[dim] for dim in pooled), *new_dims.values()])
+        size = sum(each.pool * each.values.dtype.itemsize for each in operands.values())
+        chunks = plan_chunks(
+            preds.cells, pool, size + output * np.dtype(dtype).itemsize, running.memory_limit
+        )
+        threads = memory_bytes(running.memory_limit) // (pool * POOL_BYTES)
         # Keeping the user's smaller chunks keeps their parallelism.
         given = {dim: max(sizes) for dim, sizes in preds.values.chunksizes.items()}
         chunks = {dim: min(size, given.get(dim, size)) for dim, size in chunks.items()}
     arguments = [
         pair for tag, operand in operands.items() for pair in operand.arguments(tag, chunks)
     ]
-    layout = {name: (len(each.terms), len(each.pooled)) for name, each in operands.items()}
+    layout = {
+        name: _Layout(len(each.terms), [*each.extras], len(each.pooled), each.valid_range)
+        for name, each in operands.items()
+    }
     return xr.apply_ufunc(
         partial(_as_blocks, partial(function, threads=threads), layout),
         *(array for array, _ in arguments),
         input_core_dims=[core for _, core in arguments],
-        output_core_dims=[list(output)],
+        output_core_dims=[[*pooled, *new_dims]],
         dask="parallelized",
         keep_attrs=False,
-        output_dtypes=[np.float64 if isinstance(output, dict) else preds.values.dtype],
-        dask_gufunc_kwargs={"output_sizes": output} if isinstance(output, dict) else {},
+        output_dtypes=[dtype],
+        dask_gufunc_kwargs={"output_sizes": new_dims} if new_dims else {},
     )
 
 
+class _Layout(NamedTuple):
+    n_terms: int
+    extras: list[str]
+    n_pooled: int
+    valid_range: tuple[float, float] | None
+
+
 def _as_blocks(
-    function: Callable[..., NDArray], layout: Mapping[str, tuple[int, int]], *arrays: NDArray
+    function: Callable[..., NDArray], layout: Mapping[str, _Layout], *arrays: NDArray
 ) -> NDArray:
     """Name the arrays, which ``apply_ufunc`` passes in a row."""
     remaining, blocks = iter(arrays), {}
-    for name, (n_terms, n_pooled) in layout.items():
+    for name, (n_terms, extras, n_pooled, valid_range) in layout.items():
         values, *terms = (next(remaining) for _ in range(1 + n_terms))
-        blocks[name] = Block(name, values, terms, n_pooled)
+        named = {extra: next(remaining) for extra in extras}
+        blocks[name] = Block(name, values, terms, named, n_pooled, valid_range)
     return function(**blocks)

@@ -66,7 +66,7 @@ def test_as_people_save_it(name):
 @pytest.mark.parametrize("name", sorted(set(VARIANTS) - {"gzip", "missing and minus"}))
 def test_only_the_column_changes_on_the_way_back(name):
     table = table_of(VARIANTS[name])
-    table.write(Path("out.csv"), "tas", table.numbers("tas"))
+    table.write(Path("out.csv"), {"tas": table.numbers("tas")})
     assert Path("out.csv").read_bytes() == Path("t.csv").read_bytes()
 
 

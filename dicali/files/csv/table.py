@@ -6,6 +6,7 @@ import io
 import re
 import unicodedata
 import warnings
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import NoReturn
@@ -60,6 +61,10 @@ class CSVTable:
         self._marks: dict[int, str] = {}
         self._check_shape(ends_cleanly=text.endswith(("\n", "\r")))
 
+    @property
+    def columns(self) -> list[str]:
+        return [cell.strip() for cell in self._header if cell.strip()]
+
     def has(self, name: str) -> bool:
         return bool(self._matches(name))
 
@@ -81,15 +86,30 @@ class CSVTable:
             cells = (unicodedata.normalize("NFC", cell.strip()) for cell in self._cells(name))
             return np.array([cell or None for cell in cells], dtype=object)
 
-    def write(self, path: Path, name: str, values: NDArray) -> None:
-        """Write the table in its own dialect, with new numbers in one column."""
-        column, rows = self._column(name), list(self._rows)
-        for line, value in zip(self._lines, values.tolist(), strict=True):
-            row = rows[line] = list(rows[line])
-            if value == value:
-                row[column] = repr(value).replace(".", self._marks[column])
-            elif column < len(row) and row[column].strip().casefold() not in MISSING:
-                row[column] = ""
+    def write(
+        self, path: Path, values: Mapping[str, NDArray], more: Sequence["CSVTable"] = ()
+    ) -> None:
+        """Write the table in its own dialect, with new numbers in some columns.
+
+        The rows of ``more`` tables follow its own, and ``values`` runs through them all.
+        """
+        rows, lines = list(self._rows), list(self._lines)
+        for other in more:
+            if (other.columns, other._delimiter) != (self.columns, self._delimiter):
+                raise ValueError(
+                    f"{other.path} has other columns or another delimiter than {self.path}, so "
+                    "one table cannot hold both. Calibrate them with one map, file by file."
+                )
+            lines += range(len(rows), len(rows) + len(other._lines))
+            rows += [other._rows[line] for line in other._lines]
+        for name, numbers in values.items():
+            column = self._column(name)
+            for line, value in zip(lines, numbers.tolist(), strict=True):
+                row = rows[line] = list(rows[line])
+                if value == value:
+                    row[column] = repr(value).replace(".", self._marks[column])
+                elif column < len(row) and row[column].strip().casefold() not in MISSING:
+                    row[column] = ""
         text = io.StringIO(newline="")
         csv.writer(text, delimiter=self._delimiter, lineterminator=self._newline).writerows(rows)
         data = text.getvalue().encode(self._encoding, "surrogateescape")

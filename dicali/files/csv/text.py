@@ -1,26 +1,18 @@
 """Find the table in a CSV file: its compression, encoding, delimiter and header."""
 
-import codecs
 import csv
 import gzip
 import io
 import itertools
 import re
-import warnings
 import zlib
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
 from dicali.core.storage import PathLike
+from dicali.files.encodings import encoding_of
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _DELIMITERS = ",;\t| "
 _END = "\uffff"
 
@@ -39,7 +31,7 @@ def read_text(path: PathLike, encoding: str | None) -> tuple[str, str]:
             ) from error
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a spreadsheet or a zip archive. Save or extract it as CSV.")
-    encoding = encoding or _encoding_of(data, path)
+    encoding = encoding or encoding_of(data, path, "give its --encoding")
     try:
         # In a guessed code page, a byte that has no letter still has to come back unchanged.
         text = data.decode(encoding, "surrogateescape" if encoding == "cp1252" else "strict")
@@ -50,26 +42,6 @@ def read_text(path: PathLike, encoding: str | None) -> tuple[str, str]:
     if "\0" in text:
         raise ValueError(f"{path} is not a text file. Give a CSV table, or its --encoding.")
     return text, encoding
-
-
-def _encoding_of(data: bytes, path: PathLike) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if abs(even - odd) > len(data[:400]) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode()
-    except UnicodeError:
-        if b"\0" not in data:
-            warnings.warn(
-                f"{path} is not UTF-8, and is read as cp1252. Numbers are the same in any code "
-                "page; if names look wrong, give its --encoding.",
-                stacklevel=2,
-            )
-        return "cp1252"
-    return "utf-8"
 
 
 def parse_rows(text: str, delimiter: str, limit: int | None = None) -> list[list[str]]:

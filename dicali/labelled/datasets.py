@@ -20,9 +20,13 @@ def open_dataset(path: PathLike, **arguments: Any) -> xr.Dataset:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(?s).*consolidated metadata")
             engine = "zarr" if file.is_dir() else "netcdf4"
-            return xr.open_dataset(
-                file, engine=engine, cache=False, decode_timedelta=False, **arguments
-            )
+            how: dict[str, Any] = {"engine": engine, "cache": False, "decode_timedelta": False}
+            warnings.filterwarnings("ignore", "(?s).*(Unable to decode time|Ambiguous reference)")
+            try:
+                return xr.open_dataset(file, **how, **arguments)
+            except (ValueError, OverflowError):  # dates that cannot be decoded may not be needed
+                undecoded: dict[str, Any] = arguments | {"decode_times": False}
+                return xr.open_dataset(file, **how, **undecoded)
     except Exception as error:  # each backend has its own
         raise ValueError(
             f"{path} cannot be read as {'Zarr' if file.is_dir() else 'netCDF'}; it may be "

@@ -1,0 +1,45 @@
+"""The encoding of a text file, as people's editors and shells save it."""
+
+import codecs
+import warnings
+from pathlib import Path
+
+from dicali.core.storage import PathLike
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def encoding_of(data: bytes, path: PathLike, remedy: str) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    if abs(even - odd) > len(data[:400]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        data.decode()
+    except UnicodeError:
+        if b"\0" not in data:
+            warnings.warn(
+                f"{path} is not UTF-8, and is read as cp1252. Numbers are the same in any code "
+                f"page; if names look wrong, {remedy}.",
+                stacklevel=2,
+            )
+        return "cp1252"
+    return "utf-8"
+
+
+def read_configuration(path: PathLike) -> str:
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no configuration file at {path}. Check the path.")
+    data = Path(path).read_bytes()
+    try:
+        return data.decode(encoding_of(data, path, "save it as UTF-8"))
+    except UnicodeError as error:
+        raise ValueError(f"{path} is not a text file ({error}). Save it as UTF-8.") from None

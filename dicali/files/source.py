@@ -1,0 +1,215 @@
+"""One side's files: read variables from them, and write them back with new values."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dicali.core.warning import warn
+from dicali.files.archives import expand, join
+from dicali.files.csv.table import CSVTable
+from dicali.files.formats import input_format, output_format
+from dicali.files.netcdf import copy_netcdf, has_groups, netcdf_format
+from dicali.files.stores import copy_zarr, staged, zarr_version
+from dicali.labelled.conventions import PACKING, variable_of
+from dicali.labelled.datasets import find_variable, open_dataset
+from dicali.labelled.layout import date_part
+from dicali.labelled.meaning import SPATIAL, kind_of
+
+_MEANING = (
+    "units",
+    "calendar",
+    "dtype",
+    "scale_factor",
+    "add_offset",
+    "_FillValue",
+    "missing_value",
+)
+_STORAGE = {
+    "netCDF": ("zlib", "complevel", "shuffle", "fletcher32", "chunksizes"),
+    "Zarr": ("chunks", "shards", "compressors", "filters"),
+}
+
+
+def open_source(
+    names: Sequence[str], variables: Sequence[str], **dialect: Any
+) -> "Arrays | Tables":
+    paths = expand(names)
+    tables = [path for path in paths if input_format(path) == "CSV"]
+    if 0 < len(tables) < len(paths):
+        raise ValueError(
+            f"{tables[0]} is a table, but other files beside it are not. Give one kind."
+        )
+    return Tables(paths, variables[0], dialect) if tables else Arrays(paths, variables)
+
+
+class Arrays:
+    """netCDF files or Zarr stores. Nothing but coordinates is read until it is used."""
+
+    def __init__(self, paths: list[Path], variables: Sequence[str]) -> None:
+        self.paths, opened = paths, {path: open_dataset(path) for path in paths}
+        self._datasets: dict[str, xr.Dataset] = {}
+        used: set[Path] = set()
+        for name in variables:
+            holding = {path: each for path, each in opened.items() if name in each.variables}
+            if not holding:
+                find_variable(
+                    opened[paths[0]],
+                    name,
+                    paths[0] if len(paths) == 1 else f"{paths[0]}, like the rest,",
+                )
+            self._datasets[name] = join(holding, name)
+            used |= set(holding)
+        #: The files that the output stands in for. The others may hold fixed fields.
+        self._used = [path for path in paths if path in used]
+        self._fixed = [each for path, each in opened.items() if path not in used]
+
+    def read(self, name: str, wanted: Sequence[str], places: Sequence[Any] = ()) -> xr.DataArray:
+        """``wanted`` names labels and weights, which become coordinates."""
+        data = variable_of(self._datasets[name], name, wanted)
+        for dataset in self._fixed:  # as areacella comes in a file of its own
+            with suppress(ValueError):
+                merged = xr.merge(
+                    [data, dataset], join="exact", compat="override", combine_attrs="override"
+                )
+                merged[name].attrs = data.attrs
+                data = variable_of(merged, name, wanted)
+        return data
+
+    def write(self, results: Mapping[str, xr.DataArray], path: Path) -> None:
+        kind, first = output_format(path), self._used[0]
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch, _quietly():
+            results = staged(results, Path(scratch))
+            if len(self._used) > 1 or kind != input_format(first):
+                self._convert(results, path)
+            elif kind == "netCDF":
+                copy_netcdf(first, path, results)
+            else:
+                copy_zarr(first, path, next(iter(self._datasets.values())), results)
+
+    def _convert(self, results: Mapping[str, xr.DataArray], path: Path) -> None:
+        """Write several files as one, or one in another format."""
+        kind, first = output_format(path), self._used[0]
+        try:
+            dataset = xr.merge(
+                self._datasets.values(), join="exact", compat="override", combine_attrs="override"
+            )
+        except ValueError:
+            raise ValueError(
+                f"The files of {list(results)} differ in their periods or grids, so one output "
+                "cannot hold them all. Calibrate one variable at a time."
+            ) from None
+        same = kind == input_format(first)
+        if input_format(first) == "netCDF" and has_groups(first):
+            warn(
+                f"The groups within {first} are left out. Only a copy of one netCDF file has them."
+            )
+        for name, result in results.items():
+            storage = {
+                key: value for key, value in dataset[name].encoding.items() if key not in PACKING
+            }
+            dataset[name] = result.variable
+            dataset[name].encoding = storage
+        how: dict[str, Any] = {}
+        if same:
+            how = (
+                {"format": netcdf_format(first)}
+                if kind == "netCDF"
+                else {"zarr_format": zarr_version(first)}
+            )
+        write_dataset(
+            dataset if kind != "CSV" else dataset[list(results)], path, keep_storage=same, **how
+        )
+
+
+class Tables:
+    """CSV tables, one after another. Their one dimension is ``row``."""
+
+    def __init__(self, paths: list[Path], key: str, dialect: Mapping[str, Any]) -> None:
+        self.paths, self._tables = paths, [CSVTable(path, key, **dialect) for path in paths]
+
+    def read(self, name: str, wanted: Sequence[str], places: Sequence[Any] = ()) -> xr.DataArray:
+        """``wanted`` and the columns that say where and when become coordinates.
+
+        ``places`` are the names of the other input's cells, which a column may have too.
+        """
+        first = self._tables[0]
+        data = xr.DataArray(self._column("numbers", name), dims="row", name=name)
+        for key in wanted:
+            dated = None if first.has(key) else date_part(key)
+            column = self._namesake(dated[0] if dated else key)
+            data.coords[dated[0] if dated else key] = (
+                "row",
+                self._column("dates" if dated else "labels", column),
+            )
+        kinds = {kind_of(key) for key in data.coords}
+        for column in first.columns:
+            kind = kind_of(column)
+            if (
+                column in data.coords
+                or column == name
+                or (kind in kinds and kind != "station" and kind)
+            ):
+                continue
+            with suppress(ValueError):  # it was not asked for, so it need not be readable
+                if kind in SPATIAL or column in places:
+                    data.coords[column] = "row", self._column("labels", column)
+                elif kind == "time":
+                    data.coords[column] = "row", self._column("dates", column)
+        return data
+
+    def write(self, results: Mapping[str, xr.DataArray], path: Path) -> None:
+        if output_format(path) != "CSV":
+            with _quietly():
+                return write_dataset(xr.Dataset(results), path, keep_storage=False)
+        values = {name: result.values for name, result in results.items()}
+        self._tables[0].write(path, values, self._tables[1:])
+
+    def has(self, *names: str) -> bool:
+        return all(table.has(name) for table in self._tables for name in names)
+
+    def _column(self, kind: str, name: str) -> np.ndarray:
+        return np.concatenate([getattr(table, kind)(name) for table in self._tables])
+
+    def _namesake(self, name: str) -> str:
+        first, kind = self._tables[0], kind_of(name)
+        alike = [column for column in first.columns if kind and kind_of(column) == kind]
+        return alike[0] if len(alike) == 1 and not first.has(name) else name
+
+
+def write_dataset(dataset: xr.Dataset, path: Path, keep_storage: bool, **how: Any) -> None:
+    """Encodings that carry meaning are kept. Those of storage suit only their own format."""
+    kind, dataset = output_format(path), dataset.copy()
+    if kind == "CSV":
+        return dataset.to_dataframe().to_csv(path)
+    for name, variable in list(dataset.variables.items()):
+        kept: tuple[str, ...] = _MEANING if variable.dtype.kind not in "OUST" else _MEANING[:2]
+        kept += (*_STORAGE[kind], "coordinates") if keep_storage else ()
+        encoding = {key: value for key, value in variable.encoding.items() if key in kept}
+        if (
+            name not in dataset.indexes
+            and variable.dtype.kind in "fiu"
+            and (variable.chunks or variable.nbytes > 32e6)
+        ):
+            chunks = encoding.get("shards") or encoding.get("chunks")
+            variable = variable.chunk(
+                dict(zip(variable.dims, chunks, strict=True)) if chunks else "auto"
+            )
+            dataset[name] = variable
+        dataset.variables[name].encoding = encoding
+    if kind == "Zarr":
+        dataset.to_zarr(path, **how)
+    else:
+        dataset.to_netcdf(path, engine="netcdf4", **how)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?s).*(onsolidated metadata|Zarr V3 specification)")
+        yield

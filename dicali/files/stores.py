@@ -1,0 +1,81 @@
+"""Zarr: copy a store with new values in some arrays, and stage results on their way out."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import xarray as xr
+import zarr
+
+from dicali.labelled.conventions import PACKING
+
+#: Results of up to this many bytes are simply held.
+_IN_MEMORY = 200_000_000
+
+
+def staged(results: Mapping[str, xr.DataArray], folder: Path) -> dict[str, xr.DataArray]:
+    """Compute the results, all together, into memory or a scratch store.
+
+    They come as slabs of cells, but a file is mostly chunked along time. Written straight to it,
+    every chunk would be compressed again for every slab.
+    """
+    if sum(each.nbytes for each in results.values()) <= _IN_MEMORY:
+        return dict(zip(results, dask.compute(*results.values()), strict=True))
+    sources, found = [each.chunk().data for each in results.values()], {}
+    stores: Any = []
+    for number, (source, (name, result)) in enumerate(zip(sources, results.items(), strict=True)):
+        rows = max(1, min(source.chunksize[0], _IN_MEMORY // 10 * len(source) // source.nbytes))
+        how: dict[str, Any] = {
+            "chunks": (rows, *source.chunksize[1:]),
+            "compressors": None,
+            "fill_value": float("nan"),
+        }
+        stores.append(
+            zarr.create_array(
+                folder / f"staged-{number}", shape=source.shape, dtype=source.dtype, **how
+            )
+        )
+        found[name] = result.copy(data=dask.array.from_array(stores[-1], (rows, *source.shape[1:])))
+    dask.array.store(sources, stores, lock=False)
+    return found
+
+
+def copy_zarr(
+    source: Path, target: Path, dataset: xr.Dataset, results: Mapping[str, xr.DataArray]
+) -> None:
+    """``dataset`` is the opened source, whose encodings say how each array was stored."""
+    shutil.copytree(
+        source, target, ignore=lambda folder, _: results if Path(folder) == source else ()
+    )
+    for path in (target, *target.rglob("*")):  # an archive's copy may be read-only
+        path.chmod(path.stat().st_mode | 0o200)
+    version = zarr_version(source)
+    headers = {
+        path: path.read_bytes()
+        for name in (".zattrs", "zarr.json")
+        if (path := target / name).exists()
+    }
+    for name, result in results.items():
+        encoding = dict(dataset[name].encoding)
+        if "scale_factor" in encoding or "add_offset" in encoding or encoding["dtype"].kind != "f":
+            dropped = (*PACKING, "filters", "serializer", "fill_value")
+            encoding = {key: value for key, value in encoding.items() if key not in dropped}
+        variable = result.variable.chunk(
+            dict(zip(result.dims, encoding.get("shards") or encoding["chunks"], strict=True))
+        )
+        variable.encoding = encoding
+        xr.Dataset({name: variable}).to_zarr(
+            target, mode="a", zarr_format=version, consolidated=False
+        )
+    for path, content in headers.items():
+        path.write_bytes(content)
+    root = json.loads(headers.get(target / "zarr.json", "{}"))
+    if (target / ".zmetadata").exists() or root.get("consolidated_metadata"):
+        zarr.consolidate_metadata(target, zarr_format=version)  # type: ignore[arg-type]
+
+
+def zarr_version(path: Path) -> int:
+    return 3 if (path / "zarr.json").exists() else 2

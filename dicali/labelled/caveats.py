@@ -1,0 +1,83 @@
+"""What the user must be told about a grid's cells, in one warning of each kind."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from numpy.typing import NDArray
+
+from dicali.core.fit import Caveats
+from dicali.core.knowledge import Knowledge
+from dicali.core.warning import warn
+
+#: Units are in doubt where means are this many standard deviations apart, or spreads this many
+#: times. A climate model can be a few standard deviations off; 273 K or a factor of 24 is more.
+FAR_MEANS, FAR_SPREADS = 12, 15
+#: The warning for each fault, and the share of the cells that must have it.
+_WARNINGS = {
+    "units": (
+        0.5,
+        "In {count} of {cells} cell(s), the two inputs are implausibly far apart: {example}. Check "
+        "both 'units' attributes, or give --units or --reference-units.",
+    ),
+}
+
+
+@dataclass
+class CellCaveats:
+    groups: Caveats = field(default_factory=Caveats)
+    cells: int = 0
+    #: How many cells have each fault, and the first one's figures.
+    faults: Counter[str] = field(default_factory=Counter)
+    examples: dict[str, str] = field(default_factory=dict)
+
+    def note(self, fault: str, example: str) -> None:
+        self.faults[fault] = 1
+        self.examples.setdefault(fault, example)
+
+    def add(self, other: "CellCaveats") -> None:
+        self.groups.add(other.groups)
+        self.cells += other.cells
+        self.faults.update(other.faults)
+        self.examples = other.examples | self.examples
+
+    def warn(self) -> None:
+        self.groups.warn("cell groups", ", or their references,")
+        for fault, count in self.faults.items():
+            share, message = _WARNINGS[fault]
+            if count >= share * self.cells:
+                warn(message.format(count=count, cells=self.cells, example=self.examples[fault]))
+
+    def compare_units(
+        self, own: Sequence[tuple[float, float]], other: Sequence[tuple[float, float]], what: str
+    ) -> None:
+        """From the means and standard deviations of one cell's groups in both inputs."""
+        (mean, std), (other_mean, other_std) = _overall(own), _overall(other)
+        least, most = sorted((std, other_std))
+        if least and (abs(mean - other_mean) > FAR_MEANS * most or most > FAR_SPREADS * least):
+            figures = f"{mean:.4g} ± {std:.2g}, and {what} is {other_mean:.4g} ± {other_std:.2g}"
+            self.note("units", f"preds is {figures}")
+
+
+def _overall(moments: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    mean = sum(mean for mean, _ in moments) / len(moments)
+    spreads = (part for own, std in moments for part in (std, own - mean))
+    return mean, math.hypot(*spreads) / math.sqrt(len(moments))
+
+
+@dataclass
+class Observer:
+    """Collects the caveats of all blocks. ``watch`` sees each group, before and after."""
+
+    watch: Callable[[NDArray, NDArray, Knowledge], None] | None = None
+    caveats: CellCaveats = field(default_factory=CellCaveats)
+
+
+def report(by_cell: Sequence[CellCaveats], observer: Observer | None) -> None:
+    """With no observer to collect them, a block warns for itself."""
+    total = CellCaveats() if observer is None else observer.caveats
+    for caveats in by_cell:
+        total.add(caveats)
+    if observer is None:
+        total.warn()

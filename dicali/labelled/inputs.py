@@ -1,0 +1,204 @@
+"""Everything about one variable's calibration that can be settled without reading its values."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.bounds import Bounds, parse_bounds
+from dicali.core.knowledge.sources import is_sample, knowledge_of_each
+from dicali.core.options import Options, whole
+from dicali.core.samples.groups import as_label
+from dicali.core.samples.weights import as_weights
+from dicali.labelled.cellwise import CellCalibration
+from dicali.labelled.conventions import decoded, physical_bounds, valid_range
+from dicali.labelled.layout import (
+    By,
+    Grouping,
+    as_list,
+    date_part,
+    label_names,
+    labels_of,
+    pooled_dims,
+)
+from dicali.labelled.operands import Operand
+from dicali.labelled.reference import count_unmatched_rows, on_cells
+from dicali.labelled.times import (
+    dates_of,
+    days_in_year,
+    durations,
+    find_time,
+    time_step,
+    warn_of_other_step,
+)
+from dicali.labelled.units import Quantity, convert
+from dicali.labelled.weights import weights_of_preds, weights_of_reference
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of ``calibrate_xarray`` and ``XarrayMap.fit`` that have these names."""
+
+    options: Options
+    dim: Any = None
+    by: By = None
+    weights: Any = None
+    bounds: Any = None
+    n_components: int = 5
+    trim: int = 0
+    check_fill: bool = True
+
+    def for_variable(self, name: Hashable) -> "Settings":
+        by_name = isinstance(self.bounds, Mapping)
+        return replace(self, bounds=self.bounds.get(name) if by_name else self.bounds)
+
+
+@dataclass
+class MatchedInputs:
+    """The predictions and their reference, cell by cell, and how each cell is to be calibrated."""
+
+    preds: xr.DataArray
+    settings: Settings
+    operands: dict[str, Operand]
+    grouping: Grouping
+    how: CellCalibration
+    #: The days of the year that labels count in, where there are such labels.
+    year_length: int | None = None
+    #: What was understood, in words.
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, preds: xr.DataArray, reference: Any, settings: Settings) -> "MatchedInputs":
+        preds, keys = decoded(preds, "preds"), as_list(settings.by)
+        pooled = pooled_dims(preds, settings.dim)
+        cells = [dim for dim in preds.dims if dim not in pooled]
+        notes: list[str] = []
+        if isinstance(reference, xr.DataArray | xr.Dataset):
+            reference, sampled = on_cells(decoded(reference, "reference"), preds, cells, notes)
+
+        year_length = _year_length(keys, preds, reference)
+        labels = [labels_of(preds, key, "preds", year_length) for key in keys]
+        grouping = Grouping.of(labels, label_names(keys))
+        own = Operand(preds.variable, pooled, grouping.encode(labels), {}, valid_range(preds))
+        notes.append(f"pooled {', '.join(map(str, pooled))}")
+        if keys:
+            notes.append(f"{len(grouping.keys)} groups by {' and '.join(grouping.names)}")
+        weights = weights_of_preds(settings.weights, preds)
+        if weights is not None:
+            own.extras["weights"] = _checked(weights)
+
+        bounds = None if settings.bounds is None else parse_bounds(settings.bounds)
+        if bounds is None and (bounds := physical_bounds(preds, reference)):
+            notes.append("kept from " + ("0 up" if bounds[1] is None else f"0 to {bounds[1]:g}"))
+        n_components, trim = (
+            whole("n_components", settings.n_components, 1),
+            whole("trim", settings.trim, 0),
+        )
+        how = CellCalibration(
+            settings.options, settings.check_fill, bounds, n_components, trim=trim
+        )
+        inputs = cls(preds, settings, {"preds": own}, grouping, how, year_length, notes)
+        if isinstance(reference, xr.DataArray):
+            inputs._add_reference(reference, sampled, weights)
+        else:
+            knowledge = _by_number(reference, grouping, how, physical=settings.bounds is None)
+            inputs.how = replace(how, knowledge=knowledge)
+            notes += [] if weights is None else ["weighted preds"]
+        return inputs
+
+    def _add_reference(
+        self, reference: xr.DataArray, sampled: list[Hashable], weights: xr.DataArray | None
+    ) -> None:
+        preds, keys, grouping = self.preds, as_list(self.settings.by), self.grouping
+        labels = [labels_of(reference, key, "reference", self.year_length) for key in keys]
+        grouping.require_within(Grouping.of(labels, grouping.names), "reference")
+        terms = grouping.encode(labels)
+        for name, each, term in zip(grouping.names, labels, terms, strict=True):
+            if not date_part(name):  # the reference may well cover more of the year
+                count_unmatched_rows(name, each, term < 0)
+        operand = Operand(reference.variable, sampled, terms, {}, valid_range(reference))
+        self.operands["reference"] = operand
+
+        time = find_time(preds)
+        if time is not None and set(time.dims) & set(self.operands["preds"].pooled):
+            warn_of_other_step(time_step(preds), time_step(reference), "reference")
+        source, target = (Quantity.of(a.name, a.attrs, durations(a)) for a in (reference, preds))
+        scale, offset, done = convert(source, target, "reference")
+        if isinstance(scale, xr.Variable):
+            operand.extras["scale"], scale = scale, 1.0
+        units = (source.units, target.units) if source.units and target.units else None
+        self.how = replace(self.how, conversion=(scale, offset), units=units)
+        self.notes += [f"converted the reference from {done}"] if done else []
+
+        if weights is not None:
+            found = weights_of_reference(self.settings.weights, weights, reference)
+            self.notes.append("weighted preds only" if found is None else "weighted both")
+            if found is not None:
+                operand.extras["weights"] = _checked(found)
+
+
+def _checked(weights: xr.DataArray) -> xr.Variable:
+    """Lazy weights are checked cell by cell, when they are computed."""
+    variable = weights.variable.to_base_variable().astype(np.float64)
+    if variable.chunks is None:
+        as_weights(
+            np.nan_to_num(variable.values, nan=0, posinf=np.inf), None, np.zeros(variable.shape)
+        )
+    return variable
+
+
+def _year_length(keys: Sequence[Any], preds: xr.DataArray, reference: Any) -> int | None:
+    """The longest year that both inputs have every day of."""
+    dated = [part for part in map(date_part, keys) if part and part[1] == "dayofyear"]
+    if not dated:
+        return None
+    purpose, axis = f"by='{'.'.join(dated[0])}'", dated[0][0]
+    own = days_in_year(dates_of(preds, purpose, "preds", axis))
+    if isinstance(reference, xr.DataArray):
+        return min(own, days_in_year(dates_of(reference, purpose, "reference", axis)))
+    return (
+        365
+        if own == 366 and isinstance(reference, Mapping) and len(keys) == 1 and 366 not in reference
+        else own
+    )
+
+
+def _by_number(
+    reference: Any, grouping: Grouping, how: CellCalibration, physical: bool
+) -> list[Knowledge | None]:
+    """The knowledge of each group number. A combination that is not given is left alone."""
+
+    def convert_each(sources: Mapping[Any, Any]) -> dict[Any, Knowledge]:
+        if not physical or how.bounds is None:
+            return knowledge_of_each(sources, how.n_components, how.bounds)
+        # A knowledge's own bounds come before those of a standard name.
+        samples = {key: each for key, each in sources.items() if is_sample(each)}
+        others = knowledge_of_each({k: v for k, v in sources.items() if k not in samples})
+        bounded = {
+            key: each.within(_either(each.bounds, how.bounds)) for key, each in others.items()
+        }
+        return knowledge_of_each(samples, how.n_components, how.bounds) | bounded
+
+    if not isinstance(reference, Mapping):
+        return [convert_each({None: reference})[None]] * len(grouping.keys)
+    table = convert_each(
+        {tuple(map(as_label, k if isinstance(k, tuple) else [k])): v for k, v in reference.items()}
+    )
+    if {len(key) for key in table} != {len(grouping.levels)}:
+        raise ValueError(
+            f"The knowledge has keys such as {next(iter(reference), None)!r}, but by has "
+            f"{len(grouping.levels)} item(s). Give each key one label for each."
+        )
+    levels = [list(dict.fromkeys(labels)) for labels in zip(*table, strict=True)]
+    grouping.require_within(Grouping(levels, grouping.names), "the knowledge")
+    labels = [xr.Variable("key", np.array(each, object)) for each in zip(*table, strict=True)]
+    by_number = dict(zip(sum(grouping.encode(labels)).values.tolist(), table.values(), strict=True))  # type: ignore[union-attr]
+    return [by_number.get(number) for number in range(len(grouping.keys))]
+
+
+def _either(first: Bounds, second: Bounds) -> Bounds:
+    low, high = (a if a is not None else b for a, b in zip(first, second, strict=True))
+    return low, high

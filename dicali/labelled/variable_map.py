@@ -1,0 +1,177 @@
+"""One variable's maps, for every cell and group, as the Dataset that is saved."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dicali.core.group import LARGE_ABOVE
+from dicali.core.map import CalibrationMap
+from dicali.labelled.caveats import Observer
+from dicali.labelled.cells import match_cells
+from dicali.labelled.cellwise import apply_curves, pack
+from dicali.labelled.conventions import decoded, finished, valid_range
+from dicali.labelled.inputs import MatchedInputs
+from dicali.labelled.layout import By, Grouping, as_list, labels_of
+from dicali.labelled.meaning import SPATIAL, kind_of, kind_of_dim
+from dicali.labelled.operands import Operand, Running, over_cells
+from dicali.labelled.times import durations, time_step, warn_of_other_step
+from dicali.labelled.units import Quantity, convert
+
+CORE = ("map_group", "map_side", "map_knot")
+
+
+@dataclass
+class VariableMap:
+    dataset: xr.Dataset
+
+    @classmethod
+    def fit(
+        cls, inputs: MatchedInputs, running: Running, observer: Observer | None = None
+    ) -> "VariableMap":
+        preds, n_groups = inputs.operands["preds"], len(inputs.grouping.keys)
+        # No group is larger than the commonest label of any one item of ``by``.
+        largest = preds.pool
+        for term in preds.terms:
+            spread = np.prod([preds.values.sizes[d] for d in preds.pooled if d not in term.dims])
+            largest = min(
+                largest, int(np.unique(term.values, return_counts=True)[1].max() * spread)
+            )
+        n_knots = min(largest, LARGE_ABOVE + 4) + 2  # with two points for each bound and end
+        how = replace(inputs.how, observer=observer)
+        function = partial(how.fit, n_groups=n_groups, n_knots=n_knots)
+        sizes = dict(zip(CORE, (n_groups, 2, 1 + n_knots), strict=True))
+        curves = over_cells(function, inputs.operands, [], sizes, np.float64, running)
+        curves.attrs["description"] = "Side 0 is the lower bound, then x; side 1 the upper, then y."
+
+        data = inputs.preds
+        quantity = Quantity.of(data.name, data.attrs)
+        attrs = {
+            "by": json.dumps(inputs.grouping.names),
+            "levels": json.dumps(inputs.grouping.levels),
+            "variable": str(data.name or ""),
+            "value_units": quantity.units,
+            "value_words": quantity.words + " difference" * quantity.is_difference,
+            "time_step": time_step(data) or 0.0,
+            "year_length": inputs.year_length or 0,
+        }
+        dataset = xr.Dataset({"curves": curves}, attrs=attrs)
+        for number, key in enumerate(as_list(inputs.settings.by)):
+            if isinstance(key, xr.DataArray):
+                dataset[f"labels_{number}"] = labels_of(data, key, "preds")
+        return cls(dataset.assign_coords(_places(data, dataset)))
+
+    @classmethod
+    def of(cls, fitted: CalibrationMap, by: Sequence[str]) -> "VariableMap":
+        """A plain map, the same for every cell, whose groups are the labels named in ``by``."""
+        curves = fitted.curves
+        if len(by) != (None not in curves):
+            need = (
+                "no groups, so drop --by"
+                if None in curves
+                else "groups, so name their labels with one --by"
+            )
+            raise ValueError(f"The map has {need}.")
+        n_knots = max(curve.x.size for curve in curves.values())
+        packed = np.array([pack(curve, n_knots) for curve in curves.values()])
+        attrs = {"by": json.dumps(list(by)), "levels": json.dumps([list(curves)] if by else [])}
+        return cls(xr.Dataset({"curves": (CORE, packed)}, attrs=attrs))
+
+    @property
+    def label_names(self) -> list[str]:
+        return json.loads(self.dataset.attrs["by"])
+
+    @property
+    def cells(self) -> list[Any]:
+        return [dim for dim in self.dataset.curves.dims if dim not in CORE]
+
+    def match(self, preds: xr.DataArray, by: By, check_fill: bool) -> "Application":
+        preds, attrs, notes = decoded(preds, "preds"), self.dataset.attrs, []
+        curves = self.dataset.curves
+        candidates = [d for d in preds.dims if d in curves.dims or kind_of_dim(preds, d) != "time"]
+        match = match_cells(preds, candidates, curves, "The map")
+        if loose := [
+            dim for dim in self.cells if dim not in match.indexers and curves.sizes[dim] > 1
+        ]:
+            raise ValueError(
+                f"The map has one curve for each of {loose}, but preds has the dimensions "
+                f"{preds.dims}. Apply it to data on the same grid."
+            )
+        curves = match.select(curves, preds).squeeze(
+            [d for d in self.cells if d not in match.indexers]
+        )
+        notes += [match.describe(preds)] if match.basis else []
+
+        # The map is a function of each value alone, so a large pool can be cut into chunks.
+        pooled = [dim for dim in preds.dims if dim not in match.dims]
+        notes += [f"the same map along {', '.join(map(str, pooled))}"] if pooled else []
+        while len(pooled) > 1 and np.prod([preds.sizes[dim] for dim in pooled[1:]]) > 10_000:
+            pooled = pooled[1:]
+        operands = {
+            "preds": Operand(
+                preds.variable, pooled, self._terms(preds, by), {}, valid_range(preds)
+            ),
+            "curves": Operand(curves.variable, list(CORE), []),
+        }
+
+        step = float(attrs.get("time_step", 0)) or None
+        warn_of_other_step(time_step(preds), step, "the map")
+        target = Quantity.of(preds.name, preds.attrs, durations(preds))
+        stated = {
+            "units": attrs.get("value_units", target.units),
+            "long_name": attrs.get("value_words", ""),
+        }
+        fixed_step = step if step and step < 27 * 86_400 else None
+        scale, offset, done = convert(Quantity.of("", stated, fixed_step), target, "the map")
+        notes += [f"converted the map from {done}"] if done else []
+        function = partial(apply_curves, check_fill=check_fill, conversion=(scale, offset))
+        return Application(preds, operands, function, notes)
+
+    def _terms(self, preds: xr.DataArray, by: By) -> list[xr.Variable]:
+        dataset, names = self.dataset, self.label_names
+        keys = as_list(by) or [
+            dataset[f"labels_{n}"].rename(name) if f"labels_{n}" in dataset else name
+            for n, name in enumerate(names)
+        ]
+        if len(keys) != len(names):
+            raise ValueError(f"The map was fitted by {names}. Give by {len(names)} item(s).")
+        grouping = Grouping(json.loads(dataset.attrs["levels"]), names)
+        year_length = int(dataset.attrs.get("year_length", 0)) or None
+        for name, level in zip(names, json.loads(dataset.attrs["levels"]), strict=True):
+            # Version 1 has only its labels to go by.
+            if name.endswith(".dayofyear") and not year_length and max(level) in (360, 365):
+                year_length = max(level)
+        labels = [labels_of(preds, key, "preds", year_length) for key in keys]
+        Grouping.of(labels, names).require_within(grouping, "the map")
+        return grouping.encode(labels)
+
+
+@dataclass
+class Application:
+    """A map that has been matched to predictions."""
+
+    preds: xr.DataArray
+    operands: dict[str, Operand]
+    function: Any
+    notes: list[str]
+
+    def run(self, running: Running, observer: Observer | None = None) -> xr.DataArray:
+        pooled, function = self.operands["preds"].pooled, partial(self.function, observer=observer)
+        result = over_cells(function, self.operands, pooled, {}, self.preds.dtype, running)
+        return finished(result, self.preds, "applied a fitted map")
+
+
+def _places(preds: xr.DataArray, dataset: xr.Dataset) -> dict[Any, xr.Variable]:
+    """The coordinates that say where a map's cells and labels are."""
+    places = {}
+    for name, each in preds.coords.items():
+        says_where = name in each.dims or kind_of(name, each) in SPATIAL or each.dtype.kind in "OSU"
+        stacked = each.dtype.kind == "O" and isinstance(each.values.flat[0], tuple)
+        if says_where and not stacked and set(each.dims) <= set(dataset.dims):
+            attrs = {key: value for key, value in each.attrs.items() if key != "bounds"}
+            places[name] = xr.Variable(each.dims, each.data if each.chunks else each.values, attrs)
+    return places

@@ -1,0 +1,85 @@
+"""Take two Datasets variable by variable, and put the results back."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from dicali.core.warning import warn
+from dicali.labelled.conventions import area_name, variable_of
+from dicali.labelled.inputs import MatchedInputs, Settings
+from dicali.labelled.layout import as_list, pooled_dims
+
+
+def match_variables(preds: Any, reference: Any, settings: Settings) -> dict[Any, MatchedInputs]:
+    """The inputs for each variable, by name. A DataArray's one key is None."""
+    wanted = [*as_list(settings.by), settings.weights]
+    if not isinstance(preds, xr.Dataset) or not isinstance(reference, Mapping):
+        name = getattr(preds, "name", None)
+        if isinstance(reference, xr.Dataset) and name in reference.data_vars:
+            reference = variable_of(reference, name, wanted)
+        return {None: MatchedInputs.of(preds, reference, settings.for_variable(name))}
+
+    names = shared_variables(preds, reference, settings.dim, wanted, "reference")
+    matched = {}
+    for name in names:
+        other = (
+            variable_of(reference, name, wanted)
+            if isinstance(reference, xr.Dataset)
+            else reference[name]
+        )
+        try:
+            matched[name] = MatchedInputs.of(
+                variable_of(preds, name, wanted), other, settings.for_variable(name)
+            )
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from error
+    return matched
+
+
+def shared_variables(
+    preds: xr.Dataset, other: Mapping[Any, Any], dim: Any, helpers: list[Any], name: str
+) -> list[Hashable]:
+    """The fields of ``preds`` that the other input has too. Any other field gets a warning."""
+    fields = fields_of(preds, dim, helpers)
+    shared = [each for each in fields if each in other]
+    if not shared:
+        raise ValueError(
+            f"preds has the variables {fields}, and {name} has {list(other)}, so they share none. "
+            "Give them the same names, or select one from each."
+        )
+    if left := [each for each in fields if each not in other]:
+        warn(
+            f"{name} has no {', '.join(map(str, left))}, so that is left uncalibrated. Give it "
+            "the same name in both, or drop it from preds."
+        )
+    return shared
+
+
+def fields_of(dataset: xr.Dataset, dim: Any, helpers: list[Any]) -> list[Hashable]:
+    """The variables that hold data to be pooled, as opposed to bounds, areas, labels or weights."""
+    describing = {each for each in helpers if isinstance(each, str)}
+    for name in dataset.variables:
+        notes = dataset[name].encoding | dataset[name].attrs
+        keys = "bounds", "climatology", "grid_mapping", "ancillary_variables"
+        describing |= {word for key in keys for word in str(notes.get(key, "")).split()}
+        describing.add(area_name(dataset[name]) or "")
+
+    def is_field(data: xr.DataArray) -> bool:
+        try:
+            return data.dtype.kind in "fiu" and bool(pooled_dims(data, dim))
+        except ValueError:
+            return False
+
+    return [
+        name
+        for name, data in dataset.data_vars.items()
+        if name not in describing and is_field(data)
+    ]
+
+
+def with_results(preds: Any, results: Mapping[Any, xr.DataArray]) -> Any:
+    """``preds`` with new values."""
+    if not isinstance(preds, xr.Dataset):
+        return next(iter(results.values()))
+    return preds.assign({name: result.variable for name, result in results.items()})
