@@ -159,6 +159,43 @@ def grid() -> Iterator[Ratio]:
     yield Ratio(work, ours / theirs, f"{ours:.2f} s, {theirs:.2f} s", high=1)
 
 
+def projection() -> Iterator[Ratio]:
+    preds, reference = (
+        labelled(each).convert_calendar("noleap") for each in biased_pair(50, 10_950)
+    )
+    days, how = xsdba.Grouper("time.dayofyear", window=31), {"by": "time.dayofyear", "window": 31}
+    fit = partial(dicali.XarrayMap.fit, preds, reference, dim="time", trend="additive", **how)
+    theirs, *times = fastest(
+        lambda: xsdba.QuantileDeltaMapping.train(reference, preds, group=days).adjust(preds).values,
+        lambda: fit()(preds),
+        lambda: fit(transport=1)(preds),
+        repeats=2,
+    )
+    for name, ours in zip(("defaults", "transport=1"), times, strict=True):
+        work = f"50 cells, window and trend, {name} / xsdba's quantile delta mapping"
+        yield Ratio(work, ours / theirs, f"{ours:.2f} s, {theirs:.2f} s", high=0.5)
+
+
+def joint() -> Iterator[Ratio]:
+    mixing = np.random.default_rng(1).random((2, 8, 8))
+    preds, reference = (
+        labelled(mix @ each).convert_calendar("noleap").assign_coords(cell=list("abcdefgh"))
+        for mix, each in zip(mixing, biased_pair(8, 4380), strict=True)
+    )
+    sets = [
+        xr.Dataset({str(a.cell.item()): a.drop_vars("cell") for a in each})
+        for each in (preds, reference)
+    ]
+    hist, ref = map(xsdba.stack_variables, sets)
+    how = {"base_kws": {"nquantiles": 50, "group": "time"}, "n_iter": 20}
+    times = fastest(
+        lambda: dicali.XarrayMap.fit(*sets, joint=True, trend="additive", transport=1)(sets[0]),
+        lambda: xsdba.MBCn.train(ref, hist, **how).adjust(hist, ref, hist).values,
+    )
+    work = "8 variables × 4,380 days, joint / xsdba's MBCn"
+    yield Ratio(work, times[0] / times[1], "{:.2f} s, {:.2f} s".format(*times), high=0.2)
+
+
 def command() -> Iterator[Ratio]:
     """The README's command, beside a script that does the same with xsdba, file to file."""
     script = (
@@ -231,6 +268,8 @@ if __name__ == "__main__":
             million,
             ten_million,
             grid,
+            projection,
+            joint,
             command,
             callback,
             large_epoch,

@@ -36,6 +36,7 @@ _HOMES = {
     "WassersteinLoss": "losses",
     "XarrayMap": "labelled.map",
     "calibrate": "core.calibrate",
+    "calibrate_joint": "joint",
     "calibrate_xarray": "labelled.calibrate",
     "compare": "comparison.models",
     "estimate_skill": "core.discrepancy.scores",
@@ -59,6 +60,7 @@ if TYPE_CHECKING:
     from dicali.core.options import Options as Options
     from dicali.core.warning import CalibrationWarning as CalibrationWarning
     from dicali.fields import FieldCalibrator as FieldCalibrator
+    from dicali.joint import calibrate_joint as calibrate_joint
     from dicali.labelled.calibrate import calibrate_xarray as calibrate_xarray
     from dicali.labelled.map import XarrayMap as XarrayMap
     from dicali.layer import KSDLayer as KSDLayer

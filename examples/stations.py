@@ -1,14 +1,18 @@
-"""Adjust a climate model toward weather stations, by station and month, beside xsdba.
+"""Adjust a climate projection toward weather stations, beside xsdba and ibicus.
 
     python examples/stations.py CanESM2_1950-2100.nc ahccd_1950-2013.nc
 
-The maps are fitted on 1950–1980 and scored on 1981–2010. Days are not paired, so the score is
-2-WD² to the stations, as a mean over stations and months, in the stations' units.
+Every method is fitted on 1950–1980. Days are not paired, so the score is 2-WD² to the stations in
+1981–2010, as a mean over stations and months, in the stations' units. The change is from the
+fitted period to 2071–2100, and its error is against the model's own: in K at the worst station
+for the mean of tasmax, and in points of percentage for rain's 90th and 99th percentiles.
 """
 
 import argparse
 import itertools
 import warnings
+from collections.abc import Iterator
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -16,17 +20,79 @@ import xarray as xr
 
 import dicali
 
-FIT, SCORE = {"time": slice("1950", "1980")}, {"time": slice("1981", "2010")}
-OPTIONS = {
-    "dicali, defaults": {},
-    "dicali, transport=1": {"transport": 1},
-    "dicali, transport=1, trim=3": {"transport": 1, "trim": 3},
-}
-#: From the model's units to the stations'. dicali converts by itself; the scores and xsdba need it.
+FIT, SCORE, FUTURE = (
+    {"time": slice(*years)} for years in (("1950", "1980"), ("1981", "2010"), ("2071", "2100"))
+)
+WINDOW = {"by": "time.dayofyear", "window": 31}
+#: From the model's units to the stations'. dicali converts by itself; the scores and peers need it.
 CONVERT = {"tasmax": lambda kelvin: kelvin - 273.15, "pr": lambda flux: flux * 86_400}
+TRENDS = {"tasmax": "additive", "pr": "multiplicative"}
 
 
-def score(values: xr.DataArray, stations: xr.DataArray) -> float:
+def by_dicali(model: xr.DataArray, stations: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
+    trend = {"trend": TRENDS[str(model.name)]}
+    for label, how in {
+        "by month": {"by": "time.month"},
+        "by month, transport=1": {"by": "time.month", "transport": 1},
+        "whole year, trend": trend,
+        "window, trend": WINDOW | trend,
+        "window, trend, transport=1": WINDOW | trend | {"transport": 1},
+    }.items():
+        fitted = dicali.XarrayMap.fit(model.sel(FIT), stations.sel(FIT), dim="time", **how)
+        yield f"dicali, {label}", fitted(model)
+
+
+def by_xsdba(model: xr.DataArray, stations: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
+    """Its quantile delta mapping ranks within all that it is given, so each period goes alone."""
+    import xsdba
+
+    days, kind = xsdba.Grouper("time.dayofyear", window=31), "*" if model.name == "pr" else "+"
+    for label, method, group, nquantiles in (
+        (
+            "quantile mapping by month, 50 quantiles",
+            xsdba.EmpiricalQuantileMapping,
+            "time.month",
+            50,
+        ),
+        ("quantile delta mapping, window, 20 quantiles", xsdba.QuantileDeltaMapping, days, 20),
+        ("quantile delta mapping, window, 50 quantiles", xsdba.QuantileDeltaMapping, days, 50),
+        (
+            "detrended quantile mapping, window, 50 quantiles",
+            xsdba.DetrendedQuantileMapping,
+            days,
+            50,
+        ),
+    ):
+        how = {"group": group, "nquantiles": nquantiles, "kind": kind}
+        fitted = method.train(stations.sel(FIT), model.sel(FIT), **how)
+        periods = [fitted.adjust(model.sel(period)) for period in (FIT, SCORE, FUTURE)]
+        yield f"xsdba, {label}", xr.concat(periods, "time")
+
+
+def by_ibicus(model: xr.DataArray, stations: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
+    """It has no settings for tasmax, so those of tas serve. Its own units are K and kg m-2 s-1."""
+    from ibicus.debias import ISIMIP
+
+    rain = model.name == "pr"
+    scale, offset = (1 / 86_400, 0) if rain else (1, 273.15)
+    debiaser, periods = ISIMIP.from_variable("pr" if rain else "tas"), []
+    for period in (FIT, SCORE, FUTURE):
+        parts = [
+            a.transpose("time", ...) for a in (stations.sel(FIT), model.sel(FIT), model.sel(period))
+        ]
+        dates = [np.array([str(day)[:10] for day in a.time.values], "datetime64[D]") for a in parts]
+        times = dict(zip(("time_obs", "time_cm_hist", "time_cm_future"), dates, strict=True))
+        places = []
+        for place in range(model.sizes["location"]):
+            series = [a.values[:, place].astype(float) * scale + offset for a in parts]
+            seen = ~np.isnan(series[0])
+            own = times | {"time_obs": dates[0][seen]}
+            places.append(debiaser.apply_location(series[0][seen], *series[1:], **own))
+        periods.append(parts[2].copy(data=(np.column_stack(places) - offset) / scale))
+    yield "ibicus, ISIMIP", xr.concat(periods, "time")
+
+
+def distance(values: xr.DataArray, stations: xr.DataArray) -> float:
     distances = []
     for place, month in itertools.product(stations.location.values, range(1, 13)):
         pair = (a.sel(location=place, time=a.time.dt.month == month) for a in (values, stations))
@@ -34,38 +100,51 @@ def score(values: xr.DataArray, stations: xr.DataArray) -> float:
     return float(np.mean(distances))
 
 
-def by_xsdba(model: xr.DataArray, stations: xr.DataArray, nquantiles: int) -> xr.DataArray:
-    import xsdba
-
-    rain, model = model.name == "pr", model.assign_attrs(units=stations.units)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        how = {"group": "time.month", "nquantiles": nquantiles, "kind": "*" if rain else "+"}
-        fitted = xsdba.EmpiricalQuantileMapping.train(stations.sel(FIT), model.sel(FIT), **how)
-        return fitted.adjust(model.sel(SCORE))
+def largest_step(values: xr.DataArray) -> xr.DataArray:
+    """The mean change from a month's last day to the next one's first, at its largest."""
+    steps = values.diff("time")
+    return abs(steps.sel(time=steps.time.dt.day == 1).groupby("time.month").mean()).max("month")
 
 
-def main(model_path: str, stations_path: str) -> pd.DataFrame:
-    models, observed, scores = xr.load_dataset(model_path), xr.load_dataset(stations_path), {}
+def scores(values: xr.DataArray, model: xr.DataArray, stations: xr.DataArray) -> dict[str, float]:
+    found = {"2-WD²": distance(values.sel(SCORE), stations.sel(SCORE))}
+    if model.name == "tasmax":
+        own, raw = (a.sel(FUTURE).mean("time") - a.sel(FIT).mean("time") for a in (values, model))
+        step = largest_step(values.sel(SCORE)) - largest_step(stations.sel(SCORE))
+        return found | {
+            "error of the change, K": abs(own - raw).max().item(),
+            "excess step, K": step.max().item(),
+        }
+    for level in (0.9, 0.99):
+        own, raw = (
+            a.sel(FUTURE).quantile(level, "time") / a.sel(FIT).quantile(level, "time")
+            for a in (values, model)
+        )
+        found[f"p{100 * level:.0f}: mean error"] = 100 * (own - raw).mean().item()
+        found[f"p{100 * level:.0f}: worst error"] = 100 * abs(own - raw).max().item()
+    return found
+
+
+def main(model_path: str, stations_path: str, peers: bool = True) -> dict[str, pd.DataFrame]:
+    models, observed, tables = xr.load_dataset(model_path), xr.load_dataset(stations_path), {}
+    methods = {"dicali": by_dicali} | ({"xsdba": by_xsdba, "ibicus": by_ibicus} if peers else {})
     for name, convert in CONVERT.items():
-        model, stations = models[name], observed[name]
-        results = {"raw": convert(model.sel(SCORE))}
-        for label, options in OPTIONS.items():
-            fitted = dicali.XarrayMap.fit(
-                model.sel(FIT), stations.sel(FIT), dim="time", by="time.month", **options
-            )
-            results[label] = convert(fitted(model.sel(SCORE)))
-        try:
-            results["xsdba, 20 quantiles (its default)"] = by_xsdba(convert(model), stations, 20)
-            results["xsdba, 50 quantiles"] = by_xsdba(convert(model), stations, 50)
-        except ImportError:
-            print("xsdba is not installed, so it is left out.")
-        scores[name] = {label: score(v, stations.sel(SCORE)) for label, v in results.items()}
-    return pd.DataFrame(scores)
+        stations = observed[name]
+        model = convert(models[name]).assign_attrs(units=stations.units)
+        rows = {"raw": scores(model, model, stations)}
+        for package, method in methods.items():
+            if find_spec(package) is None:
+                print(f"{package} is not installed, so it is left out.")
+                continue
+            with warnings.catch_warnings(action="ignore"):
+                rows |= {label: scores(v, model, stations) for label, v in method(model, stations)}
+        tables[name] = pd.DataFrame(rows).T
+    return tables
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("model_path", help="the climate model's netCDF file")
     parser.add_argument("stations_path", help="the stations' netCDF file")
-    print(main(**vars(parser.parse_args())).round(3))
+    for name, table in main(**vars(parser.parse_args())).items():
+        print(f"\n{name}\n{table.round(2).to_string()}")

@@ -10,7 +10,7 @@ import dicali
 LAYERS = [
     "version moved restore",
     "core",
-    "metrics layer losses fields",
+    "metrics layer losses fields joint",
     "training",
     "labelled",
     "files",

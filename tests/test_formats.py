@@ -137,3 +137,17 @@ def test_map_v2():
     fitted = CalibrationMap.load(FIXTURES / "map-v2.json")
     values = fitted(np.stack([[NEW] * 2] * 2, axis=1), GROUPS)
     np.testing.assert_allclose(values, np.stack([[NEW] * 2, EXPECTED], axis=1))
+
+
+def test_labelled_map_v2():
+    """Two variables, with a window and a trend, toward 10 + 2 x and 20 + 3 x, and jointly."""
+    fitted, time = (
+        XarrayMap.load(FIXTURES / "labelled-map-v2.nc"),
+        xr.date_range("2001", periods=365),
+    )
+    a, b = np.random.default_rng(0).normal(size=(2, 365))
+    found = fitted(xr.Dataset({"a": ("time", a + 1), "b": ("time", b)}, {"time": time}))
+    np.testing.assert_allclose(
+        [found.a.mean(), found.a.std(), found.b.std()], [11, 2, 3], rtol=0.05
+    )
+    assert xr.corr(found.a, found.b) > 0.9

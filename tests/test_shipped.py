@@ -29,6 +29,7 @@ def test_no_file_is_left_out(root):
     assert {path.name for path in (root / "configs").iterdir()} == {*COMPARISONS, *TRAININGS}
     assert {path.stem for path in (root / "examples").glob("*.py")} == {
         "downscaling",
+        "joint",
         "quickstart",
         "observations",
         "stations",
@@ -101,13 +102,24 @@ def test_socat_observations(root, real_data):
 
 
 @pytest.mark.realdata
-def test_stations_beside_xsdba(root, real_data):
+def test_a_projection_keeps_its_change_and_its_seasons(root, real_data):
     main = runpy.run_path(str(root / "examples/stations.py"))["main"]
-    scores = main(real_data / "CanESM2_1950-2100.nc", real_data / "ahccd_1950-2013.nc").T
+    tables = main(real_data / "CanESM2_1950-2100.nc", real_data / "ahccd_1950-2013.nc", peers=False)
+    heat, rain = tables["tasmax"].loc["dicali, window, trend, transport=1"], tables["pr"]
+    assert heat["error of the change, K"] <= 0.2 and heat["excess step, K"] <= 1
     assert (
-        scores["dicali, transport=1"] <= 1.1 * scores["xsdba, 20 quantiles (its default)"]
-    ).all()
-    assert (scores["dicali, transport=1, trim=3"] <= 1.1 * scores["xsdba, 50 quantiles"]).all()
+        heat["2-WD²"] <= 1.5 < tables["tasmax"].loc["dicali, by month, transport=1", "2-WD²"] < 2.5
+    )
+    assert rain.loc["dicali, window, trend", "2-WD²"] <= 1.51  # xsdba's best
+    assert (rain.loc["dicali, window, trend, transport=1"].filter(like="mean").abs() <= 5).all()
+    assert (rain.loc["dicali, whole year, trend"].filter(like="worst") <= 5).all()
+
+
+@pytest.mark.realdata
+def test_eight_variables_together(root, real_data):
+    main = runpy.run_path(str(root / "examples/joint.py"))["main"]
+    scores = main(real_data / "cccma_canesm2.nc", real_data / "cccma_canrcm4.nc", peers=False)
+    assert (scores.loc["dicali, joint, trend, transport=1"] <= [0.0028, 0.030, 0.336 * 1.03]).all()
 
 
 @pytest.mark.realdata

@@ -4,6 +4,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import dask
 from tqdm.dask import TqdmCallback
@@ -14,10 +15,10 @@ from dicali.core.map import CalibrationMap
 from dicali.core.storage import atomic_path
 from dicali.files.archives import expand
 from dicali.files.formats import is_json, output_format
-from dicali.labelled.calibrate import calibrated
 from dicali.labelled.caveats import Observer
 from dicali.labelled.map import XarrayMap
 from dicali.labelled.operands import Running
+from dicali.labelled.together import apply_all, calibrate_all, fit_all
 from dicali.labelled.variable_map import VariableMap
 
 
@@ -27,13 +28,11 @@ def calibrate(arguments: Namespace) -> None:
     distances = {name: Distances() for name in arguments.var}
     observers = {name: Observer(each.add) for name, each in distances.items()}
     with _command(arguments, arguments.reference, writes_values=True) as preds:
-        matched, running = matched_inputs(arguments, preds), Running(arguments.memory_limit, True)
+        variables, matched = matched_inputs(arguments, preds)
         if arguments.dry_run:
             return
-        results = {
-            variable.name: variable.as_read(calibrated(inputs, running, observers[variable.name]))
-            for variable, inputs in matched
-        }
+        running = Running(arguments.memory_limit, lazy=True)
+        results = _as_read(variables, calibrate_all(matched, running, observers))
         with atomic_path(arguments.output) as draft:
             preds.source.write(results, draft)
             _report(observers)
@@ -50,15 +49,11 @@ def calibrate(arguments: Namespace) -> None:
 def fit_map(arguments: Namespace) -> None:
     observers = {name: Observer() for name in arguments.var}
     with _command(arguments, arguments.reference, writes_values=False) as preds:
-        matched, running = matched_inputs(arguments, preds), Running(arguments.memory_limit, True)
+        _, matched = matched_inputs(arguments, preds)
         if arguments.dry_run:
             return
-        maps = {
-            variable.name if len(matched) > 1 else None: VariableMap.fit(
-                inputs, running, observers[variable.name]
-            )
-            for variable, inputs in matched
-        }
+        maps = fit_all(matched, Running(arguments.memory_limit, lazy=True), observers)
+        maps = maps if len(maps) > 1 else {None: maps[arguments.var[0]]}
         with atomic_path(arguments.output) as draft:
             XarrayMap(maps).save(draft)
             _report(observers)
@@ -66,7 +61,7 @@ def fit_map(arguments: Namespace) -> None:
 
 
 def apply_map(arguments: Namespace) -> None:
-    observers, matched = {name: Observer() for name in arguments.var}, []
+    observers, variables, matched = {name: Observer() for name in arguments.var}, {}, {}
     with _command(arguments, [arguments.map], writes_values=True) as preds:
         if is_json(Path(arguments.map)):
             plain = VariableMap.of(CalibrationMap.load(arguments.map), arguments.by or [])
@@ -75,21 +70,19 @@ def apply_map(arguments: Namespace) -> None:
             fitted = XarrayMap.load(arguments.map)
         if len(arguments.var) > 1 and None in fitted.maps:
             raise ValueError(f"{arguments.map} is the map of one variable. Give one --var.")
+        fitted.require_all(arguments.var)
         for number, name in enumerate(arguments.var):
             own = fitted.map_of(name)
             labels, curves = arguments.by or own.label_names, own.dataset.curves
             variable = Variable(name, preds.read(number, labels, [*curves.coords]))
             data = variable.in_cells(curves, []) if own.cells else variable.data
-            application = own.match(data, arguments.by, not arguments.no_fill_check)
+            application = own.match(data, arguments.by, not arguments.no_fill_check, fitted.joint)
             say(name, application.notes + masked_counts({"preds": data}, arguments.fill_value))
-            matched.append((variable, application))
+            variables[name], matched[name] = variable, application
         if arguments.dry_run:
             return
-        running = Running(arguments.memory_limit, True)
-        results = {
-            variable.name: variable.as_read(application.run(running, observers[variable.name]))
-            for variable, application in matched
-        }
+        running = Running(arguments.memory_limit, lazy=True)
+        results = _as_read(variables, apply_all(fitted.maps, matched, running, observers))
         with atomic_path(arguments.output) as draft:
             preds.source.write(results, draft)
     for observer in observers.values():
@@ -121,6 +114,10 @@ def _command(arguments: Namespace, others: Sequence[str], writes_values: bool) -
         if not any(str(path) in message for path in inputs):
             message = f"{_named(arguments.preds)} with {_named(others)}: {message}"
         raise ValueError(message) from error
+
+
+def _as_read(variables: dict[str, Variable], results: dict[str, Any]) -> dict[str, Any]:
+    return {name: variable.as_read(results[name]) for name, variable in variables.items()}
 
 
 def _named(paths: Sequence[str]) -> str:

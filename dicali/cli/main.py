@@ -139,6 +139,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="N",
         help="leave the N most extreme values at each end out of each map",
     )
+    fit_map.add_argument(
+        "--trend",
+        **_SEVERAL,
+        choices=("additive", "multiplicative", "none"),
+        help="keep the model's change in each quantile: one for all variables, or one for each",
+    )
     apply_map.add_argument("--map", required=True, help="a file from fit-map or from .save()")
     apply_map.add_argument(
         "--by",
@@ -197,6 +203,11 @@ def _add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--weights", metavar="NAME", help="a variable of weights, or 'area'")
     parser.add_argument("--dim", **_NAMES, help="the dimensions to pool; default: all")
     parser.add_argument("--by", **_NAMES, help="time.month, time.season, or a variable of labels")
+    parser.add_argument("--window", type=int, metavar="DAYS", help="with --by time.dayofyear")
+    parser.add_argument(
+        "--adapt-frequency", action="store_true", help="wet a model that is too dry"
+    )
+    parser.add_argument("--joint", action="store_true", help="match the variables' dependence too")
     parser.add_argument("--bounds", nargs=2, metavar=("LOW", "HIGH"), help="either may be 'none'")
     parser.add_argument("--n-components", type=int, default=5, metavar="N")
     options = parser.add_argument_group("calibration options")

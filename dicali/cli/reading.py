@@ -76,7 +76,9 @@ class Variable:
         return result if self.cells is None else self.cells.undo(result, self.data)
 
 
-def matched_inputs(arguments: Namespace, preds: Side) -> list[tuple[Variable, MatchedInputs]]:
+def matched_inputs(
+    arguments: Namespace, preds: Side
+) -> tuple[dict[str, Variable], dict[str, MatchedInputs]]:
     years, by = getattr(arguments, "years", None), arguments.by or []
     wanted = [*by, *(["time.year"] if years else [])]
     weights = [arguments.weights] if arguments.weights else []
@@ -87,7 +89,7 @@ def matched_inputs(arguments: Namespace, preds: Side) -> list[tuple[Variable, Ma
         names = arguments.reference_var or arguments.var
         side = Side.open(arguments, arguments.reference, names, arguments.reference_units)
 
-    matched = []
+    variables, matched = {}, {}
     for number, name in enumerate(preds.names):
         variable = Variable(name, _within(preds.read(number, [*wanted, *weights]), years, "preds"))
         data, dim = variable.data, arguments.dim
@@ -105,11 +107,13 @@ def matched_inputs(arguments: Namespace, preds: Side) -> list[tuple[Variable, Ma
             dim = None if variable.cells is None else data.dims[-1]
             if dim is None:
                 warn("A table's rows are pooled, whatever --dim says. Separate them with --by.")
-        inputs = MatchedInputs.of(data, reference, _settings(arguments, data, dim))
+        inputs = MatchedInputs.of(
+            data, reference, _settings(arguments, data, dim).for_variable(name)
+        )
         sides = {"preds": data} | ({} if knowledge else {"the reference": reference})
         say(name, inputs.notes + masked_counts(sides, arguments.fill_value))
-        matched.append((variable, inputs))
-    return matched
+        variables[name], matched[name] = variable, inputs
+    return variables, matched
 
 
 def say(name: str, notes: Sequence[str]) -> None:
@@ -145,6 +149,13 @@ def _settings(arguments: Namespace, preds: xr.DataArray, dim: Any) -> Settings:
     bounds = arguments.bounds and [None if b.lower() == "none" else b for b in arguments.bounds]
     options = parse_options(**{name: getattr(arguments, name) for name in OPTION_NAMES})
     given |= {"dim": dim, "by": by, "bounds": bounds, "check_fill": not arguments.no_fill_check}
+    if trends := given.get("trend"):
+        if len(trends) not in (1, len(arguments.var)):
+            raise ValueError("Give --trend once, or once for each of --var.")
+        own = trends * len(arguments.var) if len(trends) == 1 else trends
+        given["trend"] = {
+            name: each for name, each in zip(arguments.var, own, strict=True) if each != "none"
+        }
     return Settings(options=options, **given)
 
 

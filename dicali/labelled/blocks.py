@@ -27,10 +27,6 @@ class Series(NamedTuple):
     #: The block's ``extras`` for these values.
     extras: dict[str, NDArray]
 
-    @property
-    def weights(self) -> NDArray | None:
-        return self.extras.get("weights")
-
     def take(self, index: Index) -> "Series":
         """Some of the values, and where they are among these."""
         return Series(index, self.values[index], {k: v[index] for k, v in self.extras.items()})
@@ -78,6 +74,9 @@ class Block:
     def at(self, cell: tuple[int, ...]) -> NDArray:
         return self._at(self.values, cell)
 
+    def extra_at(self, name: str, cell: tuple[int, ...]) -> NDArray:
+        return np.broadcast_to(self._at(self.extras[name], cell), self.pooled_shape).reshape(-1)
+
     def by_group(self, cell: tuple[int, ...], check_fill: bool) -> dict[int, Series]:
         row = np.ascontiguousarray(self.at(cell)).reshape(-1)
         if check_fill:
@@ -88,10 +87,7 @@ class Block:
             refuse_infinite(row, self.name)
             places = np.arange(row.size)
             members = {group: places[where][valid[where]] for group, where in members.items()}
-        extras = {
-            name: np.broadcast_to(self._at(each, cell), self.pooled_shape).reshape(-1)
-            for name, each in self.extras.items()
-        }
+        extras = {name: self.extra_at(name, cell) for name in self.extras}
         if "weights" in extras:
             check_weights(extras["weights"], extras["weights"], valid)
         whole = Series(slice(None), row, extras)

@@ -1,17 +1,15 @@
 """``calibrate_xarray``: calibrate each cell and group of a DataArray."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 import xarray as xr
 
-from dicali.core.options import Options, parse_options
-from dicali.labelled.caveats import Observer
-from dicali.labelled.conventions import finished
-from dicali.labelled.inputs import MatchedInputs, Settings
+from dicali.core.options import parse_options
+from dicali.labelled.inputs import Settings
 from dicali.labelled.layout import By
-from dicali.labelled.operands import Running, over_cells
+from dicali.labelled.operands import Running
+from dicali.labelled.together import calibrate_all
 from dicali.labelled.variables import match_variables, with_results
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -24,6 +22,9 @@ def calibrate_xarray(
     dim: str | Sequence[str] | None = None,
     by: By = None,
     weights: Any = None,
+    window: int | None = None,
+    adapt_frequency: Any = False,
+    joint: bool = False,
     bounds: Any = None,
     n_components: int = 5,
     check_fill: bool = True,
@@ -34,7 +35,7 @@ def calibrate_xarray(
 
     The result keeps the name, attributes, coordinates, dimension order and units of ``preds``.
     The inputs are never aligned along pooled dimensions, so periods and calendars may differ.
-    Dask input stays lazy. To keep a trend, fit an ``XarrayMap`` on one period and apply it.
+    Dask input stays lazy. For a projection, use ``XarrayMap.fit`` with ``trend``.
 
     Args:
         preds: The predictions. Of a Dataset, each variable that the reference also has.
@@ -46,6 +47,12 @@ def calibrate_xarray(
             of these. Each combination of labels is calibrated on its own.
         weights: A DataArray, a variable's name, or "area" for the cell measure or else the
             cosine of latitude. They also weigh a reference that has them, or the same grid.
+        window: With ``by="time.dayofyear"``, each day is calibrated by the values within a
+            window of this many days, so that nothing steps at the turn of a month.
+        adapt_frequency: Where ``preds`` has too many dry days, wet the missing share at random.
+            It may be a mapping by variable.
+        joint: For Datasets, also reorder the values so that the variables depend on each other as
+            the reference's do. See ``calibrate_joint``.
         bounds: ``(low, high)`` in the units of ``preds``, or a mapping from variable to that. By
             default they follow from the ``standard_name``, or from a point mass.
         n_components: As for ``Knowledge.fit``.
@@ -60,26 +67,19 @@ def calibrate_xarray(
     >>> calibrate_xarray(model, seen, dim="time").mean("time").values.round()
     array([282., 282.])
     """
+    if "trend" in options:
+        raise TypeError("A trend is a change from one period to another. Use XarrayMap.fit.")
     settings = Settings(
         options=parse_options(**options),
         dim=dim,
         by=by,
         weights=weights,
+        window=window,
+        adapt_frequency=adapt_frequency,
+        joint=joint,
         bounds=bounds,
         n_components=n_components,
         check_fill=check_fill,
     )
-    matched, running = match_variables(preds, reference, settings), Running(memory_limit)
-    return with_results(preds, {name: calibrated(each, running) for name, each in matched.items()})
-
-
-def calibrated(
-    inputs: MatchedInputs, running: Running, observer: Observer | None = None
-) -> xr.DataArray:
-    pooled, how = inputs.operands["preds"].pooled, replace(inputs.how, observer=observer)
-    result = over_cells(how.calibrate, inputs.operands, pooled, {}, inputs.preds.dtype, running)
-    changed = [f.name for f in fields(Options) if getattr(how.options, f.name) != f.default]
-    described = "".join(f", {name}={getattr(how.options, name)}" for name in changed)
-    return finished(
-        result, inputs.preds, f"calibrated over {', '.join(map(str, pooled))}{described}"
-    )
+    matched = match_variables(preds, reference, settings)
+    return with_results(preds, calibrate_all(matched, Running(memory_limit), {}))

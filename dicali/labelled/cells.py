@@ -215,8 +215,9 @@ def _no_entry(keys: Sequence[Pair], found: xr.Variable, name: str) -> ValueError
     missing = found.values < 0
     first = [each.values[missing].tolist()[0] for each in own]
     where = ", ".join(f"{key.own.name}={value!r}" for key, value in zip(keys, first, strict=True))
+    more = f", nor for {missing.sum() - 1} more" if missing.sum() > 1 else ""
     return ValueError(
-        f"{name} has no single entry for {where}, nor for {missing.sum() - 1} more. Select or "
+        f"{name} has no single entry for {where}{more}. Select or "
         f"regrid so that it covers every cell, or pool {' and '.join(map(str, found.dims))}."
     )
 

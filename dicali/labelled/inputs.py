@@ -20,13 +20,17 @@ from dicali.labelled.layout import (
     Grouping,
     as_list,
     date_part,
+    is_day_of_year,
     label_names,
     labels_of,
     pooled_dims,
 )
+from dicali.labelled.meaning import holds_dates
 from dicali.labelled.operands import Operand
 from dicali.labelled.reference import count_unmatched_rows, on_cells
+from dicali.labelled.seasons import share_of_year
 from dicali.labelled.times import (
+    DAY,
     dates_of,
     days_in_year,
     durations,
@@ -34,8 +38,12 @@ from dicali.labelled.times import (
     time_step,
     warn_of_other_step,
 )
+from dicali.labelled.transfer import Method
 from dicali.labelled.units import Quantity, convert
 from dicali.labelled.weights import weights_of_preds, weights_of_reference
+
+#: The arguments that may differ between the variables of a Dataset.
+BY_VARIABLE = ("bounds", "trend", "adapt_frequency")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,10 +58,26 @@ class Settings:
     n_components: int = 5
     trim: int = 0
     check_fill: bool = True
+    window: int | None = None
+    trend: Any = None
+    adapt_frequency: Any = False
+    joint: bool = False
+
+    @property
+    def keys(self) -> list[Any]:
+        """The items of ``by`` that make groups. A window takes the day of the year's place."""
+        keys = as_list(self.by)
+        if self.window is None:
+            return keys
+        if not any(map(is_day_of_year, keys)):
+            raise ValueError('window moves over the day of the year. Give by="time.dayofyear" too.')
+        return [key for key in keys if not is_day_of_year(key)]
 
     def for_variable(self, name: Hashable) -> "Settings":
-        by_name = isinstance(self.bounds, Mapping)
-        return replace(self, bounds=self.bounds.get(name) if by_name else self.bounds)
+        """With this variable's own entry, of each argument that is a mapping by variable."""
+        given = {key: getattr(self, key) for key in BY_VARIABLE}
+        own: Any = {key: each.get(name) for key, each in given.items() if isinstance(each, Mapping)}
+        return replace(self, **own)
 
 
 @dataclass
@@ -72,7 +96,8 @@ class MatchedInputs:
 
     @classmethod
     def of(cls, preds: xr.DataArray, reference: Any, settings: Settings) -> "MatchedInputs":
-        preds, keys = decoded(preds, "preds"), as_list(settings.by)
+        preds, keys = decoded(preds, "preds"), settings.keys
+        method = Method.of(settings.window, settings.trend, settings.adapt_frequency)
         pooled = pooled_dims(preds, settings.dim)
         cells = [dim for dim in preds.dims if dim not in pooled]
         notes: list[str] = []
@@ -82,10 +107,17 @@ class MatchedInputs:
         year_length = _year_length(keys, preds, reference)
         labels = [labels_of(preds, key, "preds", year_length) for key in keys]
         grouping = Grouping.of(labels, label_names(keys))
-        own = Operand(preds.variable, pooled, grouping.encode(labels), {}, valid_range(preds))
+        own = Operand(
+            preds.variable,
+            pooled,
+            grouping.encode(labels),
+            dated(preds, method, settings.joint),
+            valid_range(preds),
+        )
         notes.append(f"pooled {', '.join(map(str, pooled))}")
         if keys:
             notes.append(f"{len(grouping.keys)} groups by {' and '.join(grouping.names)}")
+        notes += method.notes
         weights = weights_of_preds(settings.weights, preds)
         if weights is not None:
             own.extras["weights"] = _checked(weights)
@@ -98,11 +130,13 @@ class MatchedInputs:
             whole("trim", settings.trim, 0),
         )
         how = CellCalibration(
-            settings.options, settings.check_fill, bounds, n_components, trim=trim
+            settings.options, settings.check_fill, bounds, n_components, method, trim=trim
         )
         inputs = cls(preds, settings, {"preds": own}, grouping, how, year_length, notes)
         if isinstance(reference, xr.DataArray):
             inputs._add_reference(reference, sampled, weights)
+        elif method.window or settings.joint:
+            raise ValueError("window and joint need the reference's own days. Give it with dates.")
         else:
             knowledge = _by_number(reference, grouping, how, physical=settings.bounds is None)
             inputs.how = replace(how, knowledge=knowledge)
@@ -112,7 +146,7 @@ class MatchedInputs:
     def _add_reference(
         self, reference: xr.DataArray, sampled: list[Hashable], weights: xr.DataArray | None
     ) -> None:
-        preds, keys, grouping = self.preds, as_list(self.settings.by), self.grouping
+        preds, keys, grouping = self.preds, self.settings.keys, self.grouping
         labels = [labels_of(reference, key, "reference", self.year_length) for key in keys]
         grouping.require_within(Grouping.of(labels, grouping.names), "reference")
         terms = grouping.encode(labels)
@@ -121,6 +155,12 @@ class MatchedInputs:
                 count_unmatched_rows(name, each, term < 0)
         operand = Operand(reference.variable, sampled, terms, {}, valid_range(reference))
         self.operands["reference"] = operand
+        if window := self.how.method.window:
+            own, days = (
+                self.operands["preds"].extras["day"],
+                share_of_year(dates_of(reference, "window", "reference")),
+            )
+            operand.extras["day"] = window.reference_days(own, days, (time_step(preds) or 0) / DAY)
 
         time = find_time(preds)
         if time is not None and set(time.dims) & set(self.operands["preds"].pooled):
@@ -138,6 +178,23 @@ class MatchedInputs:
             self.notes.append("weighted preds only" if found is None else "weighted both")
             if found is not None:
                 operand.extras["weights"] = _checked(found)
+
+
+def dated(preds: xr.DataArray, method: Method, joint: bool = False) -> dict[str, xr.Variable]:
+    """The day for a window, and the year if the values have dates and it may matter."""
+    extras = {}
+    if method.window:
+        extras["day"] = share_of_year(dates_of(preds, "window", "preds"))
+    time = find_time(preds)
+    if (
+        (method.trend or joint)
+        and time is not None
+        and (holds_dates(time) or " since " in str(time.attrs.get("units")))
+    ):
+        extras["year"] = dates_of(
+            preds, "trend" if method.trend else "joint", "preds"
+        ).dt.year.variable
+    return extras
 
 
 def _checked(weights: xr.DataArray) -> xr.Variable:

@@ -64,6 +64,11 @@ def date_part(key: Any) -> tuple[str, str] | None:
     return (axis, part) if dot else None
 
 
+def is_day_of_year(key: Any) -> bool:
+    name = key if isinstance(key, str) else str(key.name)
+    return name.endswith(".dayofyear") or (name == "dayofyear" and not isinstance(key, str))
+
+
 def labels_of(
     data: xr.DataArray, key: str | xr.DataArray, name: str, year_length: int | None = None
 ) -> xr.Variable:

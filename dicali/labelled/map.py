@@ -12,12 +12,14 @@ from dicali.core.storage import FORMAT_VERSIONS, PathLike, atomic_path, check_ve
 from dicali.labelled.calibrate import Labelled
 from dicali.labelled.conventions import variable_of
 from dicali.labelled.datasets import open_dataset
+from dicali.labelled.dependence import ROTATIONS_DIMS, STEPS_DIMS
 from dicali.labelled.inputs import Settings
 from dicali.labelled.layout import By, as_list
 from dicali.labelled.operands import Running
 from dicali.labelled.times import find_time
+from dicali.labelled.together import apply_all, fit_all
 from dicali.labelled.variable_map import CORE, VariableMap
-from dicali.labelled.variables import match_variables, shared_variables, with_results
+from dicali.labelled.variables import match_variables, require_same, shared_variables, with_results
 
 _KIND = "labelled-map"
 
@@ -25,12 +27,13 @@ _KIND = "labelled-map"
 class XarrayMap:
     """A ``CalibrationMap`` for each cell and group. Use ``fit`` or ``load``.
 
-    A map is a fixed function of the value, so a trend in what it is applied to survives.
+    A plain map is a fixed function of the value, so it stretches a trend as it stretches the
+    spread. With ``trend``, the model's change in each quantile is kept.
 
     >>> rng = np.random.default_rng(0)
     >>> past = xr.DataArray(rng.normal(0, 1, 500), dims="time")
-    >>> fitted = XarrayMap.fit(past, past + 5, max_steps=0)
-    >>> float(fitted(past + 2).mean().round())  # the bias of 5 is added, and the warming stays
+    >>> fitted = XarrayMap.fit(past, 3 * past + 5, trend="additive")
+    >>> float(fitted(past + 2).mean().round())  # the bias of 5, and the model's warming of 2
     7.0
     """
 
@@ -47,6 +50,10 @@ class XarrayMap:
         dim: str | Sequence[str] | None = None,
         by: By = None,
         weights: Any = None,
+        window: int | None = None,
+        trend: Any = None,
+        adapt_frequency: Any = False,
+        joint: bool = False,
         bounds: Any = None,
         n_components: int = 5,
         trim: int = 0,
@@ -55,6 +62,9 @@ class XarrayMap:
         **options: Any,
     ) -> "XarrayMap":
         """Fit, with the arguments of ``calibrate_xarray``. Dask input stays lazy.
+
+        ``trend`` is "additive", "multiplicative", or a mapping from variable to these. A value's
+        rank within the 31 years around it then picks the correction that was fitted at that rank.
 
         ``trim`` leaves that many of the most extreme values at each end out of a map, which goes
         on at its overall slope there. With ``transport`` on a long tail such as rain's, the last
@@ -65,13 +75,16 @@ class XarrayMap:
             dim=dim,
             by=by,
             weights=weights,
+            window=window,
+            trend=trend,
+            adapt_frequency=adapt_frequency,
+            joint=joint,
             bounds=bounds,
             n_components=n_components,
             trim=trim,
             check_fill=check_fill,
         )
-        matched, running = match_variables(preds, reference, settings), Running(memory_limit)
-        return cls({name: VariableMap.fit(inputs, running) for name, inputs in matched.items()})
+        return cls(fit_all(match_variables(preds, reference, settings), Running(memory_limit), {}))
 
     def __call__(
         self,
@@ -97,12 +110,12 @@ class XarrayMap:
             arrays = {name: variable_of(preds, name, wanted) for name in names}
         else:
             arrays = {getattr(preds, "name", None): preds}
+        self.require_all(list(arrays))
         matched = {
-            name: self.map_of(name).match(data, by, check_fill) for name, data in arrays.items()
+            name: self.map_of(name).match(data, by, check_fill, self.joint)
+            for name, data in arrays.items()
         }
-        return with_results(
-            preds, {name: each.run(Running(memory_limit)) for name, each in matched.items()}
-        )
+        return with_results(preds, apply_all(self.maps, matched, Running(memory_limit), {}))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned netCDF file. The variables of a Dataset each get a group."""
@@ -142,6 +155,14 @@ class XarrayMap:
 
     # What follows serves the commands, and is no part of the public API.
 
+    @property
+    def joint(self) -> bool:
+        return any("steps" in each.dataset for each in self.maps.values())
+
+    def require_all(self, names: list[Any]) -> None:
+        if self.joint:
+            require_same(names, list(self.maps), "the map")
+
     def map_of(self, name: Any) -> VariableMap:
         if name not in self.maps and None not in self.maps:
             raise ValueError(f"The map is for {list(self.maps)}, not {name!r}. Choose one of them.")
@@ -157,7 +178,9 @@ def _read(path: PathLike, group: str | None) -> VariableMap:
         dataset.close()
         raise ValueError(f"{path} has lost its curves or its labels. Fit the map again.")
     if dataset.nbytes > 256e6:
-        chunks = dict.fromkeys(dataset.dims, "auto") | dict.fromkeys(CORE, -1)
+        chunks = dict.fromkeys(dataset.dims, "auto") | {
+            d: -1 for d in dataset.dims if d in (*CORE, *STEPS_DIMS, *ROTATIONS_DIMS)
+        }
         return VariableMap(dataset.drop_encoding().chunk(chunks))
     with dataset:
         return VariableMap(dataset.load().drop_encoding())

@@ -10,6 +10,7 @@ from dicali.labelled.cells import match_cells, paired_coordinates
 from dicali.labelled.keys import as_text
 from dicali.labelled.meaning import SPATIAL, kind_of_dim
 from dicali.labelled.tables import PLACE, key_columns, pivot
+from dicali.labelled.times import find_time
 
 
 def on_cells(
@@ -85,6 +86,10 @@ def _pooled_over_space(
     has_cells = any(
         preds.sizes[dim] > 1 and kind_of_dim(preds, dim) not in ("member", "time") for dim in cells
     )
+    time = find_time(reference)
+    if places and reference.ndim == 1 and time is not None and time.ndim:
+        # A table whose dates come again may be of several places, in a column that is not known.
+        return [*reference.dims] if time.to_index().has_duplicates else spatial
     if places:
         return spatial + unknown
     return spatial if located or (has_cells and not also_pooled) else []

@@ -11,15 +11,19 @@ import xarray as xr
 
 from dicali.core.group import LARGE_ABOVE
 from dicali.core.map import CalibrationMap
+from dicali.core.warning import warn
 from dicali.labelled.caveats import Observer
 from dicali.labelled.cells import match_cells
-from dicali.labelled.cellwise import apply_curves, pack
+from dicali.labelled.cellwise import CellMapping
 from dicali.labelled.conventions import decoded, finished, valid_range
-from dicali.labelled.inputs import MatchedInputs
-from dicali.labelled.layout import By, Grouping, as_list, labels_of
+from dicali.labelled.inputs import MatchedInputs, dated
+from dicali.labelled.layout import By, Grouping, as_list, is_day_of_year, labels_of
 from dicali.labelled.meaning import SPATIAL, kind_of, kind_of_dim
 from dicali.labelled.operands import Operand, Running, over_cells
+from dicali.labelled.seasons import YEAR
 from dicali.labelled.times import durations, time_step, warn_of_other_step
+from dicali.labelled.transfer import WINDOW_KNOTS, Method, Transfer
+from dicali.labelled.trends import MIN_YEARS
 from dicali.labelled.units import Quantity, convert
 
 CORE = ("map_group", "map_side", "map_knot")
@@ -33,7 +37,8 @@ class VariableMap:
     def fit(
         cls, inputs: MatchedInputs, running: Running, observer: Observer | None = None
     ) -> "VariableMap":
-        preds, n_groups = inputs.operands["preds"], len(inputs.grouping.keys)
+        preds, method = inputs.operands["preds"], inputs.how.method
+        n_groups = len(inputs.grouping.keys) * method.n_anchors
         # No group is larger than the commonest label of any one item of ``by``.
         largest = preds.pool
         for term in preds.terms:
@@ -42,9 +47,10 @@ class VariableMap:
                 largest, int(np.unique(term.values, return_counts=True)[1].max() * spread)
             )
         n_knots = min(largest, LARGE_ABOVE + 4) + 2  # with two points for each bound and end
+        n_knots = WINDOW_KNOTS if method.window else n_knots
         how = replace(inputs.how, observer=observer)
         function = partial(how.fit, n_groups=n_groups, n_knots=n_knots)
-        sizes = dict(zip(CORE, (n_groups, 2, 1 + n_knots), strict=True))
+        sizes = dict(zip(CORE, (n_groups, 2, 1 + n_knots + method.n_statistics), strict=True))
         curves = over_cells(function, inputs.operands, [], sizes, np.float64, running)
         curves.attrs["description"] = "Side 0 is the lower bound, then x; side 1 the upper, then y."
 
@@ -58,9 +64,15 @@ class VariableMap:
             "value_words": quantity.words + " difference" * quantity.is_difference,
             "time_step": time_step(data) or 0.0,
             "year_length": inputs.year_length or 0,
+            "statistics": method.n_statistics,
+            "window": method.window.days if method.window else 0,
+            "trend": method.trend or "",
+            "adapt_frequency": int(method.adapt_frequency),
+            "years": _years(preds),
+            "days": json.dumps(_days(preds)),
         }
         dataset = xr.Dataset({"curves": curves}, attrs=attrs)
-        for number, key in enumerate(as_list(inputs.settings.by)):
+        for number, key in enumerate(inputs.settings.keys):
             if isinstance(key, xr.DataArray):
                 dataset[f"labels_{number}"] = labels_of(data, key, "preds")
         return cls(dataset.assign_coords(_places(data, dataset)))
@@ -77,7 +89,7 @@ class VariableMap:
             )
             raise ValueError(f"The map has {need}.")
         n_knots = max(curve.x.size for curve in curves.values())
-        packed = np.array([pack(curve, n_knots) for curve in curves.values()])
+        packed = np.array([Transfer(curve).pack(n_knots, 0) for curve in curves.values()])
         attrs = {"by": json.dumps(list(by)), "levels": json.dumps([list(curves)] if by else [])}
         return cls(xr.Dataset({"curves": (CORE, packed)}, attrs=attrs))
 
@@ -86,12 +98,20 @@ class VariableMap:
         return json.loads(self.dataset.attrs["by"])
 
     @property
+    def method(self) -> Method:
+        attrs = self.dataset.attrs
+        window, trend = int(attrs.get("window", 0)) or None, attrs.get("trend") or None
+        return Method.of(window, trend, attrs.get("adapt_frequency"))
+
+    @property
     def cells(self) -> list[Any]:
         return [dim for dim in self.dataset.curves.dims if dim not in CORE]
 
-    def match(self, preds: xr.DataArray, by: By, check_fill: bool) -> "Application":
+    def match(
+        self, preds: xr.DataArray, by: By, check_fill: bool, joint: bool = False
+    ) -> "Application":
         preds, attrs, notes = decoded(preds, "preds"), self.dataset.attrs, []
-        curves = self.dataset.curves
+        curves, method = self.dataset.curves, self.method
         candidates = [d for d in preds.dims if d in curves.dims or kind_of_dim(preds, d) != "time"]
         match = match_cells(preds, candidates, curves, "The map")
         if loose := [
@@ -101,23 +121,36 @@ class VariableMap:
                 f"The map has one curve for each of {loose}, but preds has the dimensions "
                 f"{preds.dims}. Apply it to data on the same grid."
             )
-        curves = match.select(curves, preds).squeeze(
-            [d for d in self.cells if d not in match.indexers]
-        )
+        loose = [dim for dim in self.cells if dim not in match.indexers]
+
+        def on_cells(array: xr.DataArray) -> xr.Variable:
+            return match.select(array, preds).squeeze(loose).variable
+
         notes += [match.describe(preds)] if match.basis else []
 
-        # The map is a function of each value alone, so a large pool can be cut into chunks.
         pooled = [dim for dim in preds.dims if dim not in match.dims]
         notes += [f"the same map along {', '.join(map(str, pooled))}"] if pooled else []
-        while len(pooled) > 1 and np.prod([preds.sizes[dim] for dim in pooled[1:]]) > 10_000:
+        # A plain map is a function of each value alone, so a large pool can be cut into chunks.
+        plain = not (joint or method.trend or method.adapt_frequency)
+        while plain and len(pooled) > 1 and np.prod([preds.sizes[d] for d in pooled[1:]]) > 10_000:
             pooled = pooled[1:]
         operands = {
             "preds": Operand(
-                preds.variable, pooled, self._terms(preds, by), {}, valid_range(preds)
+                preds.variable,
+                pooled,
+                self._terms(preds, by),
+                dated(preds, method, joint),
+                valid_range(preds),
             ),
-            "curves": Operand(curves.variable, list(CORE), []),
+            "curves": Operand(on_cells(curves), list(CORE), []),
         }
 
+        if method.window:
+            wanted, fitted = (
+                (np.array(days) - 0.5) / YEAR
+                for days in (_days(operands["preds"]), json.loads(attrs["days"]))
+            )
+            method.window.require_near(wanted, fitted, "the map")
         step = float(attrs.get("time_step", 0)) or None
         warn_of_other_step(time_step(preds), step, "the map")
         target = Quantity.of(preds.name, preds.attrs, durations(preds))
@@ -128,12 +161,24 @@ class VariableMap:
         fixed_step = step if step and step < 27 * 86_400 else None
         scale, offset, done = convert(Quantity.of("", stated, fixed_step), target, "the map")
         notes += [f"converted the map from {done}"] if done else []
-        function = partial(apply_curves, check_fill=check_fill, conversion=(scale, offset))
-        return Application(preds, operands, function, notes)
+        if method.trend and 0 < (years := _years(operands["preds"])) < min(
+            attrs["years"], MIN_YEARS
+        ):
+            warn(
+                f"preds covers {years} year(s), and the map {attrs['years']}. A trend ranks each "
+                "value within its period, so a short one passes its weather off as a change. Apply "
+                "the map to about 30 years at once, and cut the result."
+            )
+        units = (stated["units"], target.units) if stated["units"] and target.units else None
+        mapping = CellMapping(
+            method, int(attrs.get("statistics", 0)), check_fill, (scale, offset), units
+        )
+        steps = on_cells(self.dataset.steps) if "steps" in self.dataset else None
+        return Application(preds, operands, mapping, notes + method.notes, steps)
 
     def _terms(self, preds: xr.DataArray, by: By) -> list[xr.Variable]:
         dataset, names = self.dataset, self.label_names
-        keys = as_list(by) or [
+        keys = [key for key in as_list(by) if not (self.method.window and is_day_of_year(key))] or [
             dataset[f"labels_{n}"].rename(name) if f"labels_{n}" in dataset else name
             for n, name in enumerate(names)
         ]
@@ -156,13 +201,24 @@ class Application:
 
     preds: xr.DataArray
     operands: dict[str, Operand]
-    function: Any
+    mapping: CellMapping
     notes: list[str]
+    #: The steps of a joint calibration, which the first variable's map holds.
+    steps: xr.Variable | None
 
     def run(self, running: Running, observer: Observer | None = None) -> xr.DataArray:
-        pooled, function = self.operands["preds"].pooled, partial(self.function, observer=observer)
+        pooled, function = self.operands["preds"].pooled, replace(self.mapping, observer=observer)
         result = over_cells(function, self.operands, pooled, {}, self.preds.dtype, running)
         return finished(result, self.preds, "applied a fitted map")
+
+
+def _days(preds: Operand) -> list[int]:
+    """Those of a year of 365 that there are values for, where there is a window."""
+    return np.unique(np.ceil(np.asarray(preds.extras.get("day", [])) * YEAR)).astype(int).tolist()
+
+
+def _years(preds: Operand) -> int:
+    return np.unique(preds.extras["year"]).size if "year" in preds.extras else 0
 
 
 def _places(preds: xr.DataArray, dataset: xr.Dataset) -> dict[Any, xr.Variable]:

@@ -5,22 +5,33 @@ from typing import Any
 
 import xarray as xr
 
+from dicali.core.options import require_known
 from dicali.core.warning import warn
 from dicali.labelled.conventions import area_name, variable_of
-from dicali.labelled.inputs import MatchedInputs, Settings
+from dicali.labelled.inputs import BY_VARIABLE, MatchedInputs, Settings
 from dicali.labelled.layout import as_list, pooled_dims
 
 
 def match_variables(preds: Any, reference: Any, settings: Settings) -> dict[Any, MatchedInputs]:
     """The inputs for each variable, by name. A DataArray's one key is None."""
     wanted = [*as_list(settings.by), settings.weights]
+    if settings.joint and not all(isinstance(each, xr.Dataset) for each in (preds, reference)):
+        raise ValueError("joint=True calibrates several variables together. Give two Datasets.")
     if not isinstance(preds, xr.Dataset) or not isinstance(reference, Mapping):
         name = getattr(preds, "name", None)
         if isinstance(reference, xr.Dataset) and name in reference.data_vars:
             reference = variable_of(reference, name, wanted)
         return {None: MatchedInputs.of(preds, reference, settings.for_variable(name))}
 
+    if settings.joint and isinstance(reference, xr.Dataset):
+        own, offered = (fields_of(each, settings.dim, wanted) for each in (preds, reference))
+        require_same(own, offered, "reference")
     names = shared_variables(preds, reference, settings.dim, wanted, "reference")
+    for key in BY_VARIABLE:
+        if isinstance(given := getattr(settings, key), Mapping):
+            require_known(
+                given, [str(name) for name in names], f"a variable of both inputs, for {key}"
+            )
     matched = {}
     for name in names:
         other = (
@@ -35,6 +46,15 @@ def match_variables(preds: Any, reference: Any, settings: Settings) -> dict[Any,
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from error
     return matched
+
+
+def require_same(own: list[Any], other: list[Any], name: str) -> None:
+    if alone := [each for each in (*own, *other) if not (each in own and each in other)]:
+        side = name if alone[0] in own else "preds"
+        raise ValueError(
+            f"A joint calibration needs the same variables on both sides, but {side} has no "
+            f"{alone[0]}. Select the same ones from each, as in dataset[['tas', 'pr']]."
+        )
 
 
 def shared_variables(

@@ -89,6 +89,12 @@ def test_inputs_that_end_far_apart_get_a_warning(rng, mean, std, units):
         calibrate_xarray(preds, reference)
 
 
+def test_a_map_applied_to_mislabelled_values_gets_a_warning(rng):
+    past = made(rng.normal(290, 5, 200), "K")
+    with pytest.warns(CalibrationWarning, match="implausibly far apart.*fitted to, .* is 2[89]"):
+        XarrayMap.fit(past, past, trend="additive")((past - 273.15).assign_attrs(units="K"))
+
+
 def monthly(stamps, **more):
     """Each value is its month's number, plus noise. Its stamp is the end of that month."""
     edges = xr.date_range("2001", periods=121, freq="MS", calendar="noleap")

@@ -1,0 +1,96 @@
+"""Reorder several variables' values, so that their dependence moves toward a reference's.
+
+The rows are carried toward the reference by the Gaussian transport map between the two
+covariances, and then by half-steps of quantile matching along random rotations, as in Pitié's
+N-dimensional transfer. Each variable's own values are put in the order that results. The steps
+are kept by rank, so they can be replayed on another period.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.samples.quantiles import midpoints
+from dicali.core.samples.sample import MIN_VALUES, Sample
+
+STEPS = 20
+#: A step covers this share of the way, since a whole one overshoots along the other axes.
+SHARE = 0.5
+#: The levels at which a step's moves are kept.
+_LEVELS = (1 - np.cos(np.pi * midpoints(48))) / 2
+#: Added to the variances, so that nearly collinear variables do not have their noise blown up.
+_RIDGE = 1e-6
+
+
+def random_rotations(variables: int, seed: int) -> NDArray:
+    """(steps, variables, variables), uniform over the orthogonal matrices."""
+    q, r = np.linalg.qr(np.random.default_rng(seed).normal(size=(STEPS, variables, variables)))
+    return q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None]
+
+
+def table_size(variables: int) -> int:
+    return variables * (variables + STEPS * _LEVELS.size)
+
+
+def fit_reordering(values: NDArray, reference: NDArray, rotations: NDArray) -> NDArray | None:
+    """The linear map and the steps as one flat table, or None if there are too few whole rows.
+
+    Both samples are (rows, variables), and a row with a gap is left out.
+    """
+    x, target = (_centred(each[_whole(each)]) for each in (values, reference))
+    if min(len(x), len(target)) < max(MIN_VALUES, 2 * values.shape[1]):
+        return None
+    scale = np.where(target.std(axis=0) > 0, target.std(axis=0), 1)
+    target /= scale
+    linear = _gaussian_transport(x / scale, target) / scale[:, None]
+    z, moves = x @ linear, []
+    for rotation in rotations:
+        turned = [rotation.T @ each.T for each in (z, target)]
+        own, wanted = (
+            np.array([Sample.of(axis).quantiles(_LEVELS) for axis in each]) for each in turned
+        )
+        moves.append(SHARE * (wanted - own))
+        z = _step(z, rotation, moves[-1])
+    return np.concatenate([linear, moves], axis=None)
+
+
+def reorder(values: NDArray, table: NDArray, rotations: NDArray) -> NDArray:
+    """``values`` with each column's order changed among the rows that have no gap."""
+    whole, count, result = _whole(values), values.shape[1], values.copy()
+    if not whole.any():
+        return result
+    linear, moves = table[: count**2].reshape(count, count), table[count**2 :]
+    z = _centred(values[whole]) @ linear
+    for rotation, move in zip(rotations, moves.reshape(len(rotations), count, -1), strict=True):
+        z = _step(z, rotation, move)
+    ordered = np.empty_like(values[whole])
+    np.put_along_axis(ordered, z.argsort(axis=0, kind="stable"), np.sort(values[whole], axis=0), 0)
+    result[whole] = ordered
+    return result
+
+
+def _step(z: NDArray, rotation: NDArray, moves: NDArray) -> NDArray:
+    turned, levels = rotation.T @ z.T, midpoints(len(z))
+    for axis, move in zip(turned, moves, strict=True):
+        axis[axis.argsort()] += np.interp(levels, _LEVELS, move)
+    return turned.T @ rotation.T
+
+
+def _gaussian_transport(x: NDArray, target: NDArray) -> NDArray:
+    """The symmetric matrix that gives x the target's covariance, and moves it least."""
+    own, wanted = (each.T @ each / len(each) + _RIDGE * np.eye(x.shape[1]) for each in (x, target))
+    root, inverse_root = _power(own, 0.5), _power(own, -0.5)
+    return inverse_root @ _power(root @ wanted @ root, 0.5) @ inverse_root
+
+
+def _power(symmetric: NDArray, exponent: float) -> NDArray:
+    eigenvalues, vectors = np.linalg.eigh(symmetric)
+    return vectors * eigenvalues.clip(_RIDGE**2) ** exponent @ vectors.T
+
+
+def _whole(values: NDArray) -> NDArray:
+    return ~np.isnan(values).any(axis=1)
+
+
+def _centred(values: NDArray) -> NDArray:
+    values = values.astype(np.float64)
+    return values - values.mean(axis=0) if len(values) else values
