@@ -188,12 +188,15 @@ def joint() -> Iterator[Ratio]:
     ]
     hist, ref = map(xsdba.stack_variables, sets)
     how = {"base_kws": {"nquantiles": 50, "group": "time"}, "n_iter": 20}
-    times = fastest(
-        lambda: dicali.XarrayMap.fit(*sets, joint=True, trend="additive", transport=1)(sets[0]),
+    theirs, *times = fastest(
         lambda: xsdba.MBCn.train(ref, hist, **how).adjust(hist, ref, hist).values,
+        lambda: dicali.calibrate_joint(preds.values.T, reference.values.T, transport=1),
+        lambda: dicali.XarrayMap.fit(*sets, joint=True, trend="additive", transport=1)(sets[0]),
+        repeats=5,
     )
-    work = "8 variables × 4,380 days, joint / xsdba's MBCn"
-    yield Ratio(work, times[0] / times[1], "{:.2f} s, {:.2f} s".format(*times), high=0.2)
+    for name, ours in zip(("calibrate_joint", "a Dataset's map with a trend"), times, strict=True):
+        work = f"8 variables × 4,380 days, {name} / xsdba's MBCn"
+        yield Ratio(work, ours / theirs, f"{ours:.3f} s, {theirs:.2f} s", high=0.2)
 
 
 def command() -> Iterator[Ratio]:

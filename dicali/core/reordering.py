@@ -9,8 +9,8 @@ are kept by rank, so they can be replayed on another period.
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.samples.quantiles import midpoints
-from dicali.core.samples.sample import MIN_VALUES, Sample
+from dicali.core.samples.quantiles import midpoints, neighbours
+from dicali.core.samples.sample import MIN_VALUES
 
 STEPS = 20
 #: A step covers this share of the way, since a whole one overshoots along the other axes.
@@ -44,12 +44,11 @@ def fit_reordering(values: NDArray, reference: NDArray, rotations: NDArray) -> N
     linear = _gaussian_transport(x / scale, target) / scale[:, None]
     z, moves = x @ linear, []
     for rotation in rotations:
-        turned = [rotation.T @ each.T for each in (z, target)]
-        own, wanted = (
-            np.array([Sample.of(axis).quantiles(_LEVELS) for axis in each]) for each in turned
-        )
-        moves.append(SHARE * (wanted - own))
-        z = _step(z, rotation, moves[-1])
+        turned, wanted = rotation.T @ z.T, np.sort(rotation.T @ target.T)
+        order = turned.argsort()
+        own = np.take_along_axis(turned, order, 1)
+        moves.append(SHARE * (_quantiles(wanted) - _quantiles(own)))
+        z = _moved(turned, order, moves[-1]).T @ rotation.T
     return np.concatenate([linear, moves], axis=None)
 
 
@@ -61,18 +60,25 @@ def reorder(values: NDArray, table: NDArray, rotations: NDArray) -> NDArray:
     linear, moves = table[: count**2].reshape(count, count), table[count**2 :]
     z = _centred(values[whole]) @ linear
     for rotation, move in zip(rotations, moves.reshape(len(rotations), count, -1), strict=True):
-        z = _step(z, rotation, move)
+        turned = rotation.T @ z.T
+        z = _moved(turned, turned.argsort(), move).T @ rotation.T
     ordered = np.empty_like(values[whole])
     np.put_along_axis(ordered, z.argsort(axis=0, kind="stable"), np.sort(values[whole], axis=0), 0)
     result[whole] = ordered
     return result
 
 
-def _step(z: NDArray, rotation: NDArray, moves: NDArray) -> NDArray:
-    turned, levels = rotation.T @ z.T, midpoints(len(z))
-    for axis, move in zip(turned, moves, strict=True):
-        axis[axis.argsort()] += np.interp(levels, _LEVELS, move)
-    return turned.T @ rotation.T
+def _quantiles(ordered: NDArray) -> NDArray:
+    (below, above), share = neighbours(_LEVELS, ordered.shape[1])
+    return ordered[:, below] * (1 - share) + ordered[:, above] * share
+
+
+def _moved(axes: NDArray, order: NDArray, moves: NDArray) -> NDArray:
+    """Each row of ``axes``, in place, by the move that belongs to each value's rank."""
+    levels = midpoints(axes.shape[1])
+    for axis, ranked, move in zip(axes, order, moves, strict=True):
+        axis[ranked] += np.interp(levels, _LEVELS, move)
+    return axes
 
 
 def _gaussian_transport(x: NDArray, target: NDArray) -> NDArray:

@@ -80,7 +80,7 @@ class CellCalibration:
                     watch(series.values[own], mapped[own], knowledge)  # type: ignore[misc]
             return fit.caveats
 
-        report(each_cell(calibrate_cell, preds, threads), self.observer)
+        report(each_cell(calibrate_cell, preds, threads, self._descends), self.observer)
         return result
 
     def fit(
@@ -102,8 +102,12 @@ class CellCalibration:
                 packed[cell][number] = transfer.pack(n_knots, n_statistics)
             return fit.caveats
 
-        report(each_cell(pack_cell, preds, threads), self.observer)
+        report(each_cell(pack_cell, preds, threads, self._descends), self.observer)
         return packed
+
+    @property
+    def _descends(self) -> bool:
+        return self.options.max_steps > 0 and self.options.transport < 1
 
     def converted(self, series: Series) -> NDArray:
         """The reference's values in the predictions' units."""
@@ -171,8 +175,7 @@ class CellCalibration:
         }
         bounds = dict(zip(samples, bounds_by_group([*samples.values()], self.bounds), strict=True))
         # Only the descent uses the mixture, so without one there is no need to fit it.
-        descends = self.options.max_steps and self.options.transport < 1
-        n_components = self.n_components if descends else 1
+        n_components = self.n_components if self._descends else 1
 
         def fit(sample: Sample, within: Bounds) -> Knowledge | None:
             flat = sample.constant and bound_holding(sample, within) is None
@@ -236,8 +239,10 @@ class CellMapping:
         return result
 
 
-def each_cell(function: Callable, preds: Block, threads: int) -> list:
-    worthwhile = preds.values.size // _VALUES_A_THREAD
+def each_cell(function: Callable, preds: Block, threads: int, descends: bool = False) -> list:
+    """Small groups with no descent spend their time in Python, where threads only collide."""
+    whole = not preds.terms and "day" not in preds.extras
+    worthwhile = preds.values.size // _VALUES_A_THREAD if descends or whole else 1
     return in_parallel(function, preds.cells, at_most=min(threads, worthwhile))
 
 

@@ -37,6 +37,7 @@ from dicali.labelled.times import (
     find_time,
     time_step,
     warn_of_other_step,
+    year_of,
 )
 from dicali.labelled.transfer import Method
 from dicali.labelled.units import Quantity, convert
@@ -155,17 +156,19 @@ class MatchedInputs:
                 count_unmatched_rows(name, each, term < 0)
         operand = Operand(reference.variable, sampled, terms, {}, valid_range(reference))
         self.operands["reference"] = operand
+        step, other_step = time_step(preds), time_step(reference)
         if window := self.how.method.window:
             own, days = (
                 self.operands["preds"].extras["day"],
                 share_of_year(dates_of(reference, "window", "reference")),
             )
-            operand.extras["day"] = window.reference_days(own, days, (time_step(preds) or 0) / DAY)
+            operand.extras["day"] = window.reference_days(own, days, (step or 0) / DAY)
 
         time = find_time(preds)
         if time is not None and set(time.dims) & set(self.operands["preds"].pooled):
-            warn_of_other_step(time_step(preds), time_step(reference), "reference")
-        source, target = (Quantity.of(a.name, a.attrs, durations(a)) for a in (reference, preds))
+            warn_of_other_step(step, other_step, "reference")
+        source = Quantity.of(reference.name, reference.attrs, durations(reference, other_step))
+        target = Quantity.of(preds.name, preds.attrs, durations(preds, step))
         scale, offset, done = convert(source, target, "reference")
         if isinstance(scale, xr.Variable):
             operand.extras["scale"], scale = scale, 1.0
@@ -191,9 +194,7 @@ def dated(preds: xr.DataArray, method: Method, joint: bool = False) -> dict[str,
         and time is not None
         and (holds_dates(time) or " since " in str(time.attrs.get("units")))
     ):
-        extras["year"] = dates_of(
-            preds, "trend" if method.trend else "joint", "preds"
-        ).dt.year.variable
+        extras["year"] = year_of(dates_of(preds, "trend" if method.trend else "joint", "preds"))
     return extras
 
 

@@ -86,9 +86,8 @@ def _decoded(time: xr.DataArray) -> NDArray:
     return time.values
 
 
-def durations(data: xr.DataArray) -> xr.Variable | float | None:
+def durations(data: xr.DataArray, step: float | None) -> xr.Variable | float | None:
     """The seconds that each value covers, or None if the time axis does not say."""
-    step = time_step(data)
     if step is None or not 27 * DAY < step < 32 * DAY:
         return step
     with warnings.catch_warnings(action="ignore"):
@@ -102,13 +101,19 @@ def time_step(data: xr.DataArray) -> float | None:
         return None
     try:
         if STARTS in data.coords:
-            steps = _seconds(_decoded(data[ENDS]) - _decoded(data[STARTS]))
+            starts, ends = (_decoded(data[key]).ravel() for key in (STARTS, ENDS))
         else:
-            dates = _decoded(time)
-            dates = dates.reshape(-1, dates.shape[-1])[0]
+            dates = _decoded(time).reshape(-1, time.shape[-1])[0]
             if time.ndim > 1:  # a place of a table, padded with its first date
                 dates = np.append(dates[0], dates[dates != dates[0]])
-            steps = _seconds(np.diff(np.sort(dates[:2000] if time.name in time.dims else dates)))
+            in_order = time.name in data.indexes and data.indexes[time.name].is_monotonic_increasing
+            dates = dates if in_order else np.sort(dates)
+            starts, ends = dates[:-1], dates[1:]
+        # Subtracting dates of a model's calendar is slow, and some steps tell as much as all.
+        some = (
+            np.random.default_rng(0).integers(ends.size, size=40) if ends.size > 40 else slice(None)
+        )
+        steps = _seconds(ends[some] - starts[some])
     except (ValueError, OverflowError, TypeError):
         return None
     usual = float(np.median(steps)) if steps.size else 0.0
@@ -132,6 +137,13 @@ def in_words(seconds: float) -> str:
     units = ("day", DAY), ("hour", 3600), ("minute", 60)
     unit, length = next((each for each in units if seconds >= each[1]), ("second", 1))
     return f"{seconds / length:.3g} {unit}{'s' * (seconds != length)}"
+
+
+def year_of(dates: xr.DataArray) -> xr.Variable:
+    if dates.dtype.kind == "M":
+        return dates.dt.year.variable
+    years = [date.year for date in dates.values.flat]  # far quicker than xarray's own
+    return xr.Variable(dates.dims, np.reshape(years, dates.shape))
 
 
 def days_in_year(dates: xr.DataArray) -> int:

@@ -116,7 +116,8 @@ def untied(series: Series, low: float | None, spread: float) -> NDArray:
     """
     if low is None or "draws" not in series.extras:
         return series.values
-    hair = 1e-6 * (spread or 1.0) * (1 + series.extras["draws"])
+    # Through float32, the spread is the same before and after its map is saved.
+    hair = 1e-6 * float(np.float32(spread) or 1) * (1 + series.extras["draws"])
     return np.where(series.values <= series.values.dtype.type(low), low - hair, series.values)
 
 

@@ -152,8 +152,9 @@ class VariableMap:
             )
             method.window.require_near(wanted, fitted, "the map")
         step = float(attrs.get("time_step", 0)) or None
-        warn_of_other_step(time_step(preds), step, "the map")
-        target = Quantity.of(preds.name, preds.attrs, durations(preds))
+        own_step = time_step(preds)
+        warn_of_other_step(own_step, step, "the map")
+        target = Quantity.of(preds.name, preds.attrs, durations(preds, own_step))
         stated = {
             "units": attrs.get("value_units", target.units),
             "long_name": attrs.get("value_words", ""),
