@@ -5,10 +5,15 @@ seeds: [0, 1, 2, 3, 4]
 hybrid_weights: [0.001, 0.01, 0.1, 1, 10]
 methods:
   - raw
+  - mean_shift
   - normalized
   - ksd
   - ksd_auto
+  - ksd_skill
+  - ksd_balanced
   - quantile_mapping
+  - forecast_mean
+  - forecast_draw
   - hybrid_ksd
   - hybrid_wasserstein
   - hybrid_mmd

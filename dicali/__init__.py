@@ -19,6 +19,7 @@ _HOMES = {
     "Calibration": "core.calibrate",
     "CalibrationMap": "core.map",
     "CalibrationWarning": "core.warning",
+    "ErrorModel": "forecast",
     "FieldCalibrator": "fields",
     "HybridLossModule": "training.modules",
     "KSDCalibrationCallback": "training.callback",
@@ -39,6 +40,7 @@ _HOMES = {
     "calibrate_joint": "joint",
     "calibrate_xarray": "labelled.calibrate",
     "compare": "comparison.models",
+    "denoise": "core.denoise",
     "estimate_skill": "core.discrepancy.scores",
     "frontier": "report.tradeoff",
     "ksd": "core.discrepancy.differentiable",
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from dicali.comparison.models import compare as compare
     from dicali.core.calibrate import Calibration as Calibration
     from dicali.core.calibrate import calibrate as calibrate
+    from dicali.core.denoise import denoise as denoise
     from dicali.core.discrepancy.differentiable import ksd as ksd
     from dicali.core.discrepancy.differentiable import squared_wasserstein as squared_wasserstein
     from dicali.core.discrepancy.goodness import ksd_test as ksd_test
@@ -60,6 +63,7 @@ if TYPE_CHECKING:
     from dicali.core.options import Options as Options
     from dicali.core.warning import CalibrationWarning as CalibrationWarning
     from dicali.fields import FieldCalibrator as FieldCalibrator
+    from dicali.forecast import ErrorModel as ErrorModel
     from dicali.joint import calibrate_joint as calibrate_joint
     from dicali.labelled.calibrate import calibrate_xarray as calibrate_xarray
     from dicali.labelled.map import XarrayMap as XarrayMap

@@ -26,6 +26,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import dicali
+from dicali.comparison.baselines import ResidualForecast, coverage
 
 TRAIN, VALIDATE, KNOWN, EVALUATE = (1983, 1995), (1996, 1997), (1983, 1997), (1998, 2002)
 PREDICTORS, CHANNELS = ["psl", "ta850", "hus850"], ["pr", "tas"]
@@ -155,6 +156,27 @@ def by_cell(values: np.ndarray, observed: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def forecasts(validation: np.ndarray, preds: np.ndarray, data: Iberia) -> pd.DataFrame:
+    """The third row sees the labels that it is scored on, only to show what the knowledge costs."""
+    spans = VALIDATE, KNOWN, EVALUATE
+    rows: dict[str, dict[str, float]] = {}
+    for channel, name in enumerate(["rain", "temperature"]):
+        seen, known, observed = (winters(data.observed, span)[:, channel] for span in spans)
+        errors = dicali.ErrorModel.fit(validation[:, channel], seen, groups=data.cells)
+        knowledge, own = (dicali.Knowledge.by_group(each, data.cells) for each in (known, observed))
+        labelled, raw = (validation[:, channel], seen, data.cells), preds[:, channel]
+        for method, forecast in {
+            "raw + validation residuals": ResidualForecast(labelled, raw, knowledge, data.cells),
+            "forecast": errors.predict(raw, knowledge, groups=data.cells),
+            "with the scored winters as knowledge": errors.predict(raw, own, groups=data.cells),
+        }.items():
+            row = rows.setdefault(method, {})
+            row[f"{name}: CRPS"] = np.nanmean(forecast.crps(observed), axis=0).mean()
+            row[f"{name}: in the 90% interval"] = coverage(forecast, observed, 0.9)
+            row[f"{name}: bias of the median"] = np.nanmean(forecast.quantile(0.5) - observed)
+    return pd.DataFrame(rows).T
+
+
 def draw(scores: dict[str, pd.DataFrame], data: Iberia) -> Figure:
     figure = Figure(figsize=(2.3 * len(scores) + 1, 4), layout="constrained")
     grid = figure.subplots(2, len(scores), subplot_kw={"xticks": [], "yticks": []})
@@ -228,6 +250,7 @@ def main(folder: Path, figure: Path | None = None, hybrid: bool = True) -> dict[
     return {
         "Driven by the reanalysis": pd.DataFrame({m: s.mean() for m, s in scores.items()}).T,
         "Driven by CNRM-CM5": pd.DataFrame(driven).T,
+        "Forecasts": forecasts(raw(model, data.loader(VALIDATE)), results["raw"], data),
     }
 
 

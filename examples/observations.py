@@ -1,9 +1,10 @@
 """Train on a table of pCO2 observations, and calibrate month by month through the callback.
 
-    python examples/observations.py socat.csv.gz
+    python examples/observations.py socat.csv.gz [--last-year 1995]
 
-The model trains on 1982–2009. The knowledge comes from 2011, 2013 and 2015, and the scores from
-2010, 2012, 2014 and 2016, as means over the twelve months. docs/pco2.md describes the table.
+The model trains on 1982–2009, or up to --last-year. The knowledge comes from 2011, 2013 and 2015,
+and the scores from 2010, 2012, 2014 and 2016, as means over the twelve months. docs/pco2.md
+describes the table.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from torch.utils.data import DataLoader
 
 import dicali
+from dicali.comparison.baselines import ResidualForecast, coverage, mean_shift
 from dicali.testbeds.pco2.observations import read_observations
 
 
@@ -49,29 +51,44 @@ def monthly_scores(preds: np.ndarray, rows: pd.DataFrame) -> np.ndarray:
     return np.mean(scores, axis=0)
 
 
-def main(path: str) -> pd.DataFrame:
+def main(path: str, last_year: int = 2009) -> pd.DataFrame:
     table = read_observations(path)
-    train = table[table.year.between(1982, 2009)]
+    train = table[table.year.between(1982, last_year)]
     known = table[table.year.isin([2011, 2013, 2015])]
     test = table[table.year.isin([2010, 2012, 2014, 2016])]
-    knowledge = {month: rows.pco2 for month, rows in known.groupby("month")}
+    knowledge, months = dicali.Knowledge.by_group(known.pco2, known.month), test.month.to_numpy()
 
-    # The last training years, held out of a trial model, show its skill on years to come.
-    early, late = train[train.year < 2005], train[train.year >= 2005]
-    skill = dicali.estimate_skill(predict(Trees(early), late), late.pco2, groups=late.month)
+    # The last five training years, held out of a trial model, show its skill on years to come.
+    early, late = train[train.year <= last_year - 5], train[train.year > last_year - 5]
+    trial = predict(Trees(early), late), late.pco2.to_numpy(), late.month.to_numpy()
+    rho = dicali.estimate_skill(trial[0], trial[1], groups=trial[2])
 
     model = Trees(train)
-    methods = {
-        "raw": [],
-        "normalized": [dicali.KSDCalibrationCallback(knowledge, max_steps=0)],
-        "calibrated": [dicali.KSDCalibrationCallback(knowledge)],
-        f"calibrated, skill={skill:.2f}": [dicali.KSDCalibrationCallback(knowledge, skill=skill)],
-    }
-    scores = {name: monthly_scores(predict(model, test, *c), test) for name, c in methods.items()}
-    return pd.DataFrame.from_dict(scores, orient="index", columns=["MSE", "2-WD²"])
+    raw = predict(model, test)
+    results = {"raw": raw, "mean shift": mean_shift(raw, knowledge, months)}
+    for name, options in {
+        "normalized": {"max_steps": 0},
+        "calibrated": {},
+        'calibrated, strength="auto"': {"strength": "auto"},
+        f"calibrated, skill=ρ={rho:.2f}": {"skill": rho},
+        "calibrated, skill=(1 + ρ)/2": {"skill": (1 + rho) / 2},
+    }.items():
+        results[name] = predict(model, test, dicali.KSDCalibrationCallback(knowledge, **options))
+
+    errors = dicali.ErrorModel.fit(trial[0], trial[1], groups=trial[2])
+    forecast = errors.predict(raw, knowledge, groups=months)
+    results |= {"forecast, mean": forecast.mean, "forecast, one draw": forecast.sample(1)[0]}
+    scores = pd.DataFrame({name: monthly_scores(each, test) for name, each in results.items()}).T
+    scores.columns, target = ["MSE", "2-WD²"], test.pco2.to_numpy()
+    residuals = ResidualForecast(trial, raw, knowledge, months)
+    for name, each in (("forecast, mean", forecast), ("raw + validation residuals", residuals)):
+        scores.loc[name, "CRPS"] = test.assign(s=each.crps(target)).groupby("month").s.mean().mean()
+        scores.loc[name, "in the 90% interval, %"] = 100 * coverage(each, target, 0.9)
+    return scores
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("path", help="the table of observations")
-    print(main(parser.parse_args().path).round(1))
+    parser.add_argument("--last-year", type=int, default=2009, help="of the training data")
+    print(main(**vars(parser.parse_args())).round(1).to_string(na_rep=""))

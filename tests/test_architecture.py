@@ -10,7 +10,7 @@ import dicali
 LAYERS = [
     "version moved restore",
     "core",
-    "metrics layer losses fields joint",
+    "metrics layer losses fields joint forecast",
     "training",
     "labelled",
     "files",

@@ -151,3 +151,8 @@ def test_labelled_map_v2():
         [found.a.mean(), found.a.std(), found.b.std()], [11, 2, 3], rtol=0.05
     )
     assert xr.corr(found.a, found.b) > 0.9
+
+
+def test_error_model_v1():
+    errors = dicali.ErrorModel.load(FIXTURES / "error-model-v1.json")
+    assert (errors.correlations, errors.pooled) == ({1: 0.5, "b": 0.75}, 0.625)

@@ -18,7 +18,7 @@ TINY_QG = (
 )
 COMPARISONS = {
     "lds_paper.yaml": ("lds", "repeats=2 trials=2 sizes=[100]", 24),
-    "lds_measured.yaml": ("lds", "seeds=[0] hybrid_weights=[1] max_epochs=1 networks=[relu]", 12),
+    "lds_measured.yaml": ("lds", "seeds=[0] hybrid_weights=[1] max_epochs=1 networks=[relu]", 17),
     "qg_measured.yaml": ("qg", TINY_QG + " network.discrepancy=mmd", 12),
     "qg_paper.yaml": ("qg", TINY_QG, 12),
 }
@@ -98,7 +98,11 @@ def test_socat_observations(root, real_data):
     main = runpy.run_path(str(root / "examples/observations.py"))["main"]
     scores = main(real_data / "socat_1982-2022.csv.gz")
     assert scores["2-WD²"]["calibrated"] <= scores["2-WD²"]["raw"] / 3
-    assert scores["MSE"].iloc[-1] <= 0.95 * scores["MSE"]["raw"]
+    raw, mean = scores.loc["raw"], scores.loc["forecast, mean"]
+    assert scores["MSE"].filter(like="skill").max() <= 0.95 * raw["MSE"]
+    assert mean["MSE"] <= 0.9 * raw["MSE"] and 87 <= mean["in the 90% interval, %"] <= 93
+    assert mean["CRPS"] <= 0.95 * scores["CRPS"]["raw + validation residuals"]
+    assert scores["2-WD²"]["forecast, one draw"] <= 0.4 * raw["2-WD²"]
 
 
 @pytest.mark.realdata
@@ -125,7 +129,9 @@ def test_eight_variables_together(root, real_data):
 @pytest.mark.realdata
 def test_downscaling(root, real_data):
     main = runpy.run_path(str(root / "examples/downscaling.py"))["main"]
-    scores, driven = main(real_data / "iberia", Path("maps.png"), hybrid=False).values()
+    scores, driven, forecasts = main(real_data / "iberia", Path("maps.png"), hybrid=False).values()
+    crps = forecasts["rain: CRPS"]
+    assert crps["forecast"] <= 0.9 * crps["raw + validation residuals"]
     raw, mapped = scores.loc["raw"], scores.loc["transport=1"]
     assert abs(mapped["wet days ÷ observed"] - 1) <= (raw["wet days ÷ observed"] - 1) / 2
     assert mapped["rain: 2-WD²"] <= 0.6 * raw["rain: 2-WD²"]

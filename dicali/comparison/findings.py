@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dicali.comparison.methods import Protocol
+from dicali.comparison.posthoc import LEVELS
 from dicali.comparison.task import Task
 from dicali.core.map import CalibrationMap
 from dicali.core.samples.groups import split
@@ -19,6 +20,7 @@ from dicali.report.tradeoff import frontier
 from dicali.training.densities import Densities, knowledge_by_size
 
 _SCORES = ["mse", "w2sq", "w2sq_by_group", "seconds"]
+_RECORDS = ["preds", "map", "traces", "forecasts"]
 #: The methods that the pictures of "before and after" show, under these names.
 _STAGES = {"raw": "raw", "normalized": "normalized", "ksd": "calibrated"}
 
@@ -33,7 +35,7 @@ class Outcome:
 
     @cached_property
     def results(self) -> pd.DataFrame:
-        table = pd.DataFrame(self.rows).drop(columns=["preds", "map", "traces"], errors="ignore")
+        table = pd.DataFrame(self.rows).drop(columns=_RECORDS, errors="ignore")
         return table.astype({"weight": float})
 
     @cached_property
@@ -84,13 +86,33 @@ class Outcome:
             sweep = figures.weight_sweep(results)
             sections.append(Section("sweep", "The hybrid weight", text, sweep, everything))
         if results.mse.isna().any():
-            notes.append(f"{results.mse.isna().sum()} run(s) diverged, and have no score.")
+            notes.append(
+                f"{results.mse.isna().sum()} run(s) diverged or failed, and have no score."
+            )
         maps = {
             m: CalibrationMap.from_dict(r["map"]) for m, r in self.headline.items() if "map" in r
         }
-        return Findings(
-            title, notes, results, summary, sections + self._first_seed(), maps, settings
+        sections += self._forecasts() + self._first_seed()
+        return Findings(title, notes, results, summary, sections, maps, settings)
+
+    def _forecasts(self) -> list[Section]:
+        by_seed = {row["seed"]: row["forecasts"] for row in self.rows if "forecasts" in row}
+        scores = pd.DataFrame(
+            {"method": name, **each} for found in by_seed.values() for name, each in found.items()
         )
+        if scores.empty:
+            return []
+        curves = {
+            name: np.mean([*rows.coverage], axis=0) for name, rows in scores.groupby("method")
+        }
+        scores["90% coverage"] = [each[LEVELS.index(0.9)] for each in scores.coverage]
+        text = (
+            "The forecast, beside the raw prediction plus the quantiles of its validation "
+            "residuals. A lower CRPS is better. Below the diagonal, intervals are too narrow. A "
+            "point mass, such as dry days, lifts a right forecast above it."
+        )
+        table = summarise(scores, ["method"], ["crps", "90% coverage"])
+        return [Section("forecast", "The forecast", text, figures.coverage(LEVELS, curves), table)]
 
     def _first_seed(self) -> list[Section]:
         test, stages, sections = self.task.test, self.stages, []

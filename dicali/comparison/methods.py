@@ -1,5 +1,6 @@
 """The methods that a comparison can run, by name, and the budget that they share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -9,8 +10,7 @@ from dicali.comparison.settings import CalibrationOptions, Distinct, Settings
 from dicali.core.options import Options, require_known
 from dicali.losses import DISCREPANCIES
 
-#: In place of a skill: estimate it from the validation set.
-ESTIMATED = "estimated"
+FORECASTS = ("forecast_mean", "forecast_draw")
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,8 @@ class Method:
     discrepancy: str | None = None
     unlabelled: bool = False
     options: dict[str, Any] | None = None
+    #: Gives the option ``skill``, from the correlation on the validation set.
+    skill: Callable[[float], float] | None = None
 
 
 METHODS = {
@@ -27,10 +29,14 @@ METHODS = {
     "normalized": Method(options={"max_steps": 0, "transport": 0, "skill": 1, "strength": 1}),
     "ksd": Method(options={}),
     "ksd_auto": Method(options={"strength": "auto"}),
-    "ksd_skill": Method(options={"skill": ESTIMATED}),
+    "ksd_skill": Method(options={}, skill=lambda rho: rho),
+    "ksd_balanced": Method(options={}, skill=lambda rho: (1 + rho) / 2),
     "ksd_transport": Method(options={"transport": 0.5}),
     "quantile_mapping": Method(options={"max_steps": 0, "transport": 1, "skill": 1, "strength": 1}),
+    **dict.fromkeys(["mean_shift", *FORECASTS], Method()),
 }
+#: The methods that need labelled validation data.
+VALIDATED = [name for name, method in METHODS.items() if method.skill or name in FORECASTS]
 for _name in DISCREPANCIES:
     METHODS[f"hybrid_{_name}"] = Method(_name)
     METHODS[f"hybrid_{_name}_calibrated"] = Method(_name, options={})
@@ -50,11 +56,15 @@ class Protocol(Settings):
 
     methods: Distinct[MethodName] = [
         "raw",
+        "mean_shift",
         "normalized",
         "ksd",
         "ksd_auto",
         "ksd_skill",
+        "ksd_balanced",
         "quantile_mapping",
+        "forecast_mean",
+        "forecast_draw",
         "hybrid_ksd",
         "hybrid_wasserstein",
         "hybrid_mmd",

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from dicali.comparison.findings import Outcome
-from dicali.comparison.methods import Protocol
+from dicali.comparison.methods import VALIDATED, Protocol
 from dicali.comparison.settings import build
 from dicali.comparison.task import Task
 from dicali.comparison.trials import run_trials
@@ -42,7 +42,7 @@ def compare(
     Args:
         model_factory: Makes a new, untrained model. It is called after seeding.
         datamodule: Its loaders yield what ``RegressionModule`` takes. The validation loader is
-            needed only for ``patience`` and the method ``ksd_skill``.
+            needed only for ``patience``, the forecasts, ``ksd_skill`` and ``ksd_balanced``.
         knowledge: As for ``calibrate``. By default, the DataModule's ``knowledge``.
         methods: Names from docs/comparison.md. By default, those of ``dicali compare lds``.
         seeds: Each method is run with each.
@@ -68,10 +68,11 @@ def compare(
         raise ValueError(f"logger={logger!r} needs a folder for its files. Pass output.")
     task = Task(model_factory, datamodule, knowledge)
     if methods is None:
-        methods = [m for m in Protocol().methods if task.has_validation or m != "ksd_skill"]
-    if not task.has_validation and (patience or "ksd_skill" in methods):
+        methods = [m for m in Protocol().methods if task.has_validation or m not in VALIDATED]
+    if not task.has_validation and (patience or set(VALIDATED) & set(methods)):
         raise ValueError(
-            "patience and ksd_skill need labelled validation data. Add a val_dataloader."
+            f"patience and the methods {', '.join(VALIDATED)} need labelled validation data. "
+            "Add a val_dataloader."
         )
     given = {"methods": methods, "seeds": seeds, "hybrid_weights": hybrid_weights}
     given |= {"max_epochs": max_epochs, "patience": patience, "lr": lr, "options": options}  # type: ignore[dict-item]

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from dicali.comparison.methods import ESTIMATED, METHODS, Protocol
-from dicali.comparison.task import Evaluation, Task
+from dicali.comparison.methods import FORECASTS, METHODS, Protocol
+from dicali.comparison.posthoc import Trained
+from dicali.comparison.task import Task
 from dicali.comparison.workspace import Workspace
-from dicali.core.discrepancy.scores import estimate_skill
-from dicali.training.callback import KSDCalibrationCallback
 from dicali.training.modules import HybridLossModule, RegressionModule
 from dicali.training.quiet import KeepBest, quiet_trainer, quietly
 
@@ -59,43 +58,29 @@ def _trial(
 ) -> dict[str, Any]:
     unit: dict[str, Any] = {"rows": []}
     with quietly(), torch.random.fork_rng():
-        test, knowledge = task.test, task.knowledge
+        task.test, task.knowledge  # noqa: B018 - loading them may draw random numbers
         torch.manual_seed(seed)
         start = time.perf_counter()
-        module = _train(task, protocol, training)
+        trained = Trained(task, _train(task, protocol, training), protocol.options, seed)
         training_seconds = time.perf_counter() - start
-        diverged = not all(weights.isfinite().all() for weights in module.parameters())
+        diverged = not all(weights.isfinite().all() for weights in trained.module.parameters())
         for name in names:
             start = time.perf_counter()
+            preds, record = trained.predict("raw" if diverged else name)
+            seconds = time.perf_counter() - start
             setting = "" if training.weight is None else f"weight={training.weight:g}"
             row: dict[str, Any] = {"method": name, "seed": seed, "setting": setting}
-            options, callbacks = METHODS[name].options, []
-            if options is not None and not diverged:
-                options = asdict(protocol.options) | options
-                if options["skill"] == ESTIMATED:
-                    val = Evaluation(task.datamodule.val_dataloader())
-                    skill = estimate_skill(val.predict(module), val.target, groups=val.groups)
-                    options["skill"] = row["skill"] = skill
-                callbacks = [KSDCalibrationCallback(knowledge, **options)]
-            preds = test.predict(module, *callbacks)
-            seconds = time.perf_counter() - start
-            scores = {} if diverged else task.score(preds)
-            row |= {"mse": np.nan, "w2sq": np.nan} | scores
+            row |= {"mse": np.nan, "w2sq": np.nan}
+            if not diverged and not np.isnan(preds).all():
+                row |= task.score(preds) | (trained.forecast_scores if name in FORECASTS else {})
             row |= {"seconds": training_seconds + seconds, "predict_seconds": seconds}
-            row["weight"] = training.weight
+            row |= {"weight": training.weight} | record
             if seed == protocol.seeds[0]:
                 unit[name] = preds
-                row |= _record_of(callbacks[0]) if callbacks else {}
+            else:
+                row = {key: row[key] for key in row if key not in ("map", "traces")}
             unit["rows"].append(row)
     return unit
-
-
-def _record_of(callback: Any) -> dict[str, Any]:
-    traces = [
-        {"ksd": trace.ksd.tolist(), "w2sq": trace.w2sq.tolist(), "best_step": trace.best_step}
-        for trace in callback.result.history.values()
-    ]
-    return {"map": callback.map.to_dict(), "traces": traces}
 
 
 def _train(task: Task, protocol: Protocol, training: Training) -> RegressionModule:

@@ -14,7 +14,7 @@ from dicali.restore import restore
 PathLike = str | os.PathLike[str]
 
 #: The newest version of each saved format. Every older version must still load.
-FORMAT_VERSIONS = {"knowledge": 2, "map": 2, "layer": 1, "labelled-map": 2}
+FORMAT_VERSIONS = {"knowledge": 2, "map": 2, "layer": 1, "labelled-map": 2, "error-model": 1}
 
 
 @contextmanager

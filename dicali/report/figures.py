@@ -65,6 +65,16 @@ def descent_history(traces: Sequence[Mapping[str, Any]]) -> Figure:
     return figure
 
 
+def coverage(levels: Sequence[float], observed: Mapping[Any, NDArray]) -> Figure:
+    figure, axes = canvas(size=(4.6, 4.2))
+    axes.plot([0, 1], [0, 1], color="black", linewidth=0.8)
+    for colour, (name, shares) in zip(PALETTE, observed.items(), strict=False):
+        axes.plot(levels, shares, "o-", markersize=4, color=colour, label=name)
+    axes.set(xlabel="central interval", ylabel="share of the truth within it", aspect=1)
+    axes.legend(frameon=False)
+    return figure
+
+
 def error_plane(results: pd.DataFrame) -> Figure:
     """Each method's mean scores. A line joins a method's settings, and a bar shows one sd."""
     figure, axes = canvas(size=(8, 4.6))

@@ -6,7 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dicali import Knowledge, ksd
+from dicali import Knowledge, denoise, ksd
+from dicali.core.discrepancy.stein import ksd_laplacian
 
 MIXTURE = np.array([[0.2, 0.5, 0.3], [-1.0, 0.3, 2.0], [0.3, 0.8, 0.5]])
 
@@ -104,3 +105,28 @@ def test_nan_is_ignored_and_gets_no_gradient():
 def test_bad_input(preds, bandwidth, message):
     with pytest.raises(ValueError, match=message):
         ksd(preds, Knowledge.normal(0, 1), bandwidth=bandwidth)
+
+
+def by_autograd(values, h):
+    """The gradient of the KSD, and the sum of its second derivatives."""
+    x = torch.tensor(values, requires_grad=True)
+    (gradient,) = torch.autograd.grad(pairwise(x, *MIXTURE, h), x, create_graph=True)
+    second = [torch.autograd.grad(g, x, retain_graph=True)[0][i] for i, g in enumerate(gradient)]
+    return gradient.detach().numpy(), sum(second).item()
+
+
+@pytest.mark.parametrize("outliers", [[], [48.0], [48.0, 48.5, -90.0]])
+@pytest.mark.parametrize("h", [3.0, 0.5, 0.05])
+def test_the_sum_of_second_derivatives_is_autograds(rng, h, outliers):
+    values, known = np.append(rng.normal(size=40), outliers), Knowledge.mixture(*MIXTURE)
+    found = ksd_laplacian(known.standardise(values), known, h) / known.std**2
+    assert found == pytest.approx(by_autograd(values, h)[1], rel=1e-8)
+
+
+def test_the_denoising_step_is_proposition_1s(rng):
+    values = rng.normal(0.5, 1.4, 40)
+    gradient, laplacian = by_autograd(values, 2.0)
+    np.testing.assert_allclose(
+        denoise(values, Knowledge.mixture(*MIXTURE), 0.4, bandwidth=2.0),
+        values - 0.4**2 * laplacian / (gradient @ gradient) * gradient,
+    )

@@ -16,13 +16,15 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from dicali import (
     CalibrationMap,
+    CalibrationWarning,
     Knowledge,
     KSDCalibrationCallback,
     LDSDataModule,
     RegressionModule,
     compare,
 )
-from dicali.comparison.methods import METHODS
+from dicali.comparison.baselines import ResidualForecast, mean_shift
+from dicali.comparison.methods import METHODS, VALIDATED
 from dicali.training.quiet import quiet_trainer
 
 BRIEF = {"seeds": [0], "hybrid_weights": [0.1], "max_epochs": 2}
@@ -55,7 +57,7 @@ def linear():
 
 
 def test_every_method_shares_the_start_and_never_sees_the_test_labels():
-    models, methods = [], [name for name in METHODS if name != "ksd_skill"]
+    models, methods = [], [name for name in METHODS if name not in VALIDATED]
     for offset in (0.0, 100.0):
         models.append([])
 
@@ -73,6 +75,53 @@ def test_every_method_shares_the_start_and_never_sees_the_test_labels():
     )  # one to describe, then MSE alone, three hybrids and three unlabelled
     for (start, trained), (_, again) in zip(models[0][1:], models[1][1:], strict=True):
         assert torch.equal(start, models[0][1][0]) and torch.equal(trained.weight, again.weight)
+
+
+class WithValidation(OwnData):
+    """Noisy labels, which the knowledge describes."""
+
+    def __init__(self, size=600, test_offset=0.0):
+        super().__init__(test_offset)
+        self.size = size
+
+    def setup(self, stage):
+        x, noise = torch.randn(2, 1200, 2, generator=torch.Generator().manual_seed(0))
+        rows = x, x.sum(1, keepdim=True) + noise[:, :1], torch.arange(1200) % 2
+        self.rows, self.held_out = [r[:600] for r in rows], [r[600:][: self.size] for r in rows]
+
+    def val_dataloader(self):
+        return DataLoader(TensorDataset(*self.held_out), 64)
+
+
+def test_validation_labels_give_a_forecast_and_the_simple_rivals():
+    known, methods = Knowledge.normal(0, 3**0.5), ["raw", "mean_shift", *VALIDATED]
+    how = {"methods": methods, "seeds": [0], "max_epochs": 10, "lr": 0.1}
+    results = compare(linear, WithValidation(), known, output="out", **how).set_index("method")
+    assert results.skill["ksd_skill"] == pytest.approx((2 / 3) ** 0.5, abs=0.04)
+    assert results.skill["ksd_balanced"] == pytest.approx((1 + results.skill["ksd_skill"]) / 2)
+    assert results.mse[["forecast_mean", "forecast_draw"]].tolist() == pytest.approx(
+        [1, 2], rel=0.2
+    )
+    table = pd.read_csv("out/tables/forecast.csv", index_col="method")
+    assert table.crps.tolist() == pytest.approx([np.pi**-0.5] * 2, rel=0.1)
+    assert table["90% coverage"].tolist() == pytest.approx([0.9] * 2, abs=0.04)
+    assert Path("out/figures/forecast.png").exists()
+
+    other = compare(linear, WithValidation(test_offset=9.0), known, **how).set_index("method")
+    pd.testing.assert_series_equal(other.skill, results.skill)
+    with pytest.warns(CalibrationWarning, match="no forecast. Too few"):
+        few = compare(linear, WithValidation(size=8), known, **how)
+    assert few.method[few.mse.isna()].tolist() == ["forecast_mean", "forecast_draw"]
+
+
+def test_the_simple_rivals_are_what_they_say(rng):
+    known = {"a": Knowledge.normal(5, 1), "b": Knowledge.normal(1, 1, bounds=(0, None))}
+    shifted = mean_shift(np.array([[0.0, 0], [2, 4], [np.nan, 8]]), known, ["a", "b"])
+    np.testing.assert_allclose(shifted, [[4, 0], [6, 1], [np.nan, 5]])
+    residuals, preds = rng.normal([0, 3], [1, 2], (20_000, 2)), np.full((1, 2), 50.0)
+    forecast = ResidualForecast((0 * residuals, residuals, ["a", "b"]), preds, known, ["a", "b"])
+    at_the_mean = (2**0.5 - 1) / np.pi**0.5
+    np.testing.assert_allclose(forecast.crps(np.array([[50, 53]])) / at_the_mean, [[1, 2]], rtol=0.03)
 
 
 def test_resumes_escapes_and_never_overwrites_unasked():

@@ -11,6 +11,7 @@ and one of less weight is a single value. So w · min(w, 1) of its w² pairs are
 import math
 
 import numpy as np
+from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from dicali.core.compiled import compiled
@@ -79,3 +80,12 @@ def witness_gradient(
             z = part[i] - centre
             dg, ddg = dp[i] - z * p[i], 2 * (half_ddp[i] - z * dp[i]) + (z * z - 1) * p[i]
             result[i] = decay(0.5 * z * z) * (score_slope[i] * p[i] + score[i] * dg + ddg)
+
+
+def witness_derivatives(z: NDArray, field: NDArray, count: int) -> list[NDArray]:
+    """g, g′, g″ and so on, at values measured from the centre."""
+    terms, found = field * _NORMS[: field.size], []
+    for _ in range(count):
+        found.append(np.exp(-z * z / 2) * polynomial.polyval(z, terms))
+        terms = polynomial.polysub(polynomial.polyder(terms), polynomial.polymulx(terms))
+    return found

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.discrepancy import boxes
+from dicali.core.discrepancy.series import MAX_RADIUS, witness_derivatives
 from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.mixture import score
+from dicali.core.knowledge.mixture import score, score_curvature
 from dicali.core.samples.arrays import chunks
 from dicali.core.samples.sample import Sample
 
@@ -42,3 +43,22 @@ def ksd_and_gradient(
     gradient = np.empty(z.size)
     gradient[order] = direction * weights * (2 / (pairs * bandwidth**3))
     return value / bandwidth**2, gradient
+
+
+def ksd_laplacian(z: NDArray, knowledge: Knowledge, bandwidth: float) -> float:
+    """Σ ∂²U/∂z_i², for flat values that the knowledge has standardised.
+
+    A value's sum of the Stein kernel over all values is s g + g′, with g the witness function.
+    This differentiates that twice, and takes out the value's pair with itself.
+    """
+    x, mixture = np.sort(z) / bandwidth, knowledge.standard_mixture.in_units(bandwidth)
+    scores, total = score(x, mixture), 0.0
+    table, starts = boxes.sum_boxes(x, np.ones(x.size), scores[0], MAX_RADIUS)
+    for box, field in enumerate(boxes.mean_over_pairs(table)[1]):
+        own, (s, slope) = (each[..., starts[box] : starts[box + 1]] for each in (x, scores))
+        curvature = score_curvature(own, mixture)
+        g, dg, ddg, dddg = witness_derivatives(own - table[box, boxes.CENTRE], field, 4)
+        total += (curvature * g + 2 * slope * dg + s * ddg + dddg).sum()
+        if own.size > 1:  # a value alone in its box is not in its own field
+            total -= (s * curvature + 2 * slope - s * s - 3).sum()
+    return 2 * total / (x.size * (x.size - 1) * bandwidth**4)

@@ -193,6 +193,15 @@ class Knowledge:
     def at_probits(self, probits: NDArray) -> NDArray:
         return np.interp(probits, TABLE_PROBITS, self.table)
 
+    def probits_through(self, x: NDArray) -> NDArray:
+        """The probit of the share at or below ``x``, so with any point mass there."""
+        table = self.table.astype(x.dtype)  # a float32 threshold on a bound is on it
+        upper = table.searchsorted(x, "right").clip(1, table.size - 1)
+        with np.errstate(all="ignore"):
+            share = (x - table[upper - 1]) / (table[upper] - table[upper - 1])
+        inside = TABLE_PROBITS[upper - 1] + share * np.diff(TABLE_PROBITS)[upper - 1]
+        return np.select([x < table[0], x >= table[-1]], [-np.inf, np.inf], inside)
+
     def standardise(self, values: NDArray) -> NDArray:
         self.require_density()
         return np.subtract(values, self.mean, dtype=np.float64) / self.std

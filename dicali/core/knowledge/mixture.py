@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 from dicali.core.compiled import compiled
 from dicali.core.samples.quantiles import probit
@@ -35,6 +35,15 @@ class Mixture(NamedTuple):
             short = ndtr((middle[:, None] - self.means) / self.stds) @ self.weights < levels
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return np.maximum.accumulate((low + high) / 2)
+
+
+def score_curvature(x: NDArray, mixture: NDArray) -> NDArray:
+    """s″: the third central moment of the pulls, less 3 × their covariance with the precisions."""
+    weights, means, stds = mixture
+    pulls = (means - x[:, None]) / stds**2
+    shares = softmax(np.log(weights / stds) - (pulls * stds) ** 2 / 2, axis=1)
+    excess = pulls - (shares * pulls).sum(axis=1, keepdims=True)
+    return (shares * excess * (excess**2 - 3 / stds**2)).sum(axis=1)
 
 
 STANDARD_NORMAL = Mixture(np.ones(1), np.zeros(1), np.ones(1))

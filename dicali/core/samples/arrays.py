@@ -61,7 +61,7 @@ def like(result: NDArray, original: Any) -> Any:
     if is_tensor(original):
         tensor = sys.modules["torch"].from_numpy(result).to(original.device)
         if is_a(original, "torch.masked", "MaskedTensor"):
-            return type(original)(tensor, original.get_mask())
+            return type(original)(tensor, original.get_mask().expand(tensor.shape))
         return tensor
     if type(original) is np.ndarray or not np.isnan(result).any():
         array = original
@@ -70,7 +70,8 @@ def like(result: NDArray, original: Any) -> Any:
     if not np.ma.isMaskedArray(array):
         return result
     fill = array.fill_value if array.dtype.kind == "f" and array is not np.ma.masked else None
-    return np.ma.masked_array(result, np.ma.getmaskarray(array).copy(), fill_value=fill)
+    mask = np.broadcast_to(np.ma.getmaskarray(array), result.shape)  # draws add an axis
+    return np.ma.masked_array(result, mask.copy(), fill_value=fill)
 
 
 def refuse_infinite(values: NDArray, name: str) -> None:

@@ -1,0 +1,69 @@
+"""The simplest rivals: a shift of the mean, and a forecast from the validation residuals."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.discrepancy.scores import paired
+from dicali.core.knowledge.bounds import limits
+from dicali.core.knowledge.sources import as_knowledge_table
+from dicali.core.samples.groups import label_array, look_up, split
+from dicali.core.samples.quantiles import midpoints
+
+#: A group with fewer residuals than this takes those of all groups.
+MIN_RESIDUALS = 30
+
+
+def mean_shift(preds: NDArray, knowledge: Any, groups: Any = None) -> NDArray:
+    """Move each group to the knowledge's mean, within its bounds."""
+    members, flat = split(preds, label_array(groups, preds)), preds.flatten()
+    known = look_up(as_knowledge_table(knowledge), members, "knowledge")
+    for index, each in zip(members.values(), known, strict=True):
+        moved = flat[index] + (each.mean - flat[index].mean(dtype=np.float64))
+        flat[index] = moved.clip(*limits(each.bounds, flat.dtype))
+    return flat.reshape(preds.shape)
+
+
+class ResidualForecast:
+    """Each prediction plus the quantiles of its group's validation residuals, within bounds.
+
+    ``validation`` is the predictions, the targets and the groups of labelled data.
+    """
+
+    def __init__(
+        self, validation: tuple[Any, Any, Any], preds: NDArray, knowledge: Any, groups: Any = None
+    ) -> None:
+        values, truth, seen = paired(*validation)
+        every = (truth - values).reshape(-1)
+        own = {label: every[index] for label, index in seen.items()}
+        own = {label: each for label, each in own.items() if each.size >= MIN_RESIDUALS}
+        every = every[~np.isnan(every)]
+        members = split(preds, label_array(groups, preds))
+        known = look_up(as_knowledge_table(knowledge), members, "knowledge")
+        self._preds = preds
+        self._groups = [
+            (index, own.get(label, every), limits(each.bounds))
+            for (label, index), each in zip(members.items(), known, strict=True)
+        ]
+
+    def quantile(self, q: Any) -> NDArray:
+        result = np.full((*np.shape(q), self._preds.size), np.nan)
+        for index, residuals, bounds in self._groups:
+            moved = self._preds.reshape(-1)[index] + np.quantile(residuals, q)[..., None]
+            result[..., index] = moved.clip(*bounds)
+        return result.reshape(np.shape(q) + self._preds.shape)
+
+    def crps(self, target: NDArray) -> NDArray:
+        """That of an ensemble of 100 quantiles."""
+        total = np.zeros(self._preds.shape)
+        for levels in np.split(midpoints(100), 10):
+            for level, quantile in zip(levels, self.quantile(levels), strict=True):
+                total += ((quantile > target) - level) * (quantile - target) / 50
+        return total
+
+
+def coverage(forecast: Any, target: NDArray, level: float) -> float:
+    """The share of targets within the central interval, ends included."""
+    low, high = forecast.quantile([0.5 - level / 2, 0.5 + level / 2])
+    return float(((low <= target) & (target <= high))[~np.isnan(low + target)].mean())

@@ -1,0 +1,89 @@
+"""What each method makes of one trained model."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.comparison.baselines import ResidualForecast, coverage, mean_shift
+from dicali.comparison.methods import FORECASTS, METHODS
+from dicali.comparison.task import Evaluation, Task
+from dicali.core.discrepancy.scores import estimate_skill
+from dicali.core.options import Options
+from dicali.core.warning import warn
+from dicali.forecast import ErrorModel, Forecast
+from dicali.training.callback import KSDCalibrationCallback
+from dicali.training.modules import RegressionModule
+
+#: The central intervals whose coverage is drawn.
+LEVELS = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)
+
+
+@dataclass
+class Trained:
+    task: Task
+    module: RegressionModule
+    options: Options
+    seed: int
+
+    def predict(self, name: str) -> tuple[NDArray, dict[str, Any]]:
+        """A method's predictions for the test set, and what its row records besides."""
+        test, knowledge, method = self.task.test, self.task.knowledge, METHODS[name]
+        if name in FORECASTS:
+            if self._forecast is None:
+                return self._raw * np.nan, {}
+            mean = name == "forecast_mean"
+            return self._forecast.mean if mean else self._forecast.sample(1, self.seed)[0], {}
+        if name == "mean_shift":
+            return mean_shift(self._raw, knowledge, test.groups), {}
+        if method.options is None:
+            return test.predict(self.module), {}
+        record: dict[str, Any] = {}
+        if method.skill:
+            preds, target, groups = self._validation
+            record["skill"] = method.skill(estimate_skill(preds, target, groups=groups))
+        callback: Any = KSDCalibrationCallback(
+            knowledge, **asdict(self.options) | method.options | record
+        )
+        preds = test.predict(self.module, callback)
+        traces = [
+            {"ksd": trace.ksd.tolist(), "w2sq": trace.w2sq.tolist(), "best_step": trace.best_step}
+            for trace in callback.result.history.values()
+        ]
+        return preds, record | {"map": callback.map.to_dict(), "traces": traces}
+
+    @cached_property
+    def forecast_scores(self) -> dict[str, Any]:
+        """The forecast's CRPS and coverage, beside those of the validation residuals."""
+        test = self.task.test
+        residuals = ResidualForecast(self._validation, self._raw, self.task.knowledge, test.groups)
+        found = {
+            name: {
+                "crps": float(np.nanmean(each.crps(test.target))),
+                "coverage": [coverage(each, test.target, level) for level in LEVELS],
+            }
+            for name, each in (("forecast", self._forecast), ("raw + residuals", residuals))
+            if each is not None
+        }
+        return {"crps": found["forecast"]["crps"], "forecasts": found}
+
+    @cached_property
+    def _raw(self) -> NDArray:
+        return self.task.test.predict(self.module)
+
+    @cached_property
+    def _validation(self) -> tuple[NDArray, NDArray, NDArray | None]:
+        rows = Evaluation(self.task.datamodule.val_dataloader())
+        return rows.predict(self.module), rows.target, rows.groups
+
+    @cached_property
+    def _forecast(self) -> Forecast | None:
+        preds, target, groups = self._validation
+        try:
+            errors = ErrorModel.fit(preds, target, groups=groups)
+        except ValueError as error:
+            warn(f"The comparison has no forecast. {error}")
+            return None
+        return errors.predict(self._raw, self.task.knowledge, groups=self.task.test.groups)
