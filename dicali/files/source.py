@@ -84,7 +84,8 @@ class Arrays:
     def write(self, results: Mapping[str, xr.DataArray], path: Path) -> None:
         kind, first = output_format(path), self._used[0]
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch, _quietly():
-            results = staged(results, Path(scratch))
+            encodings = {name: self._datasets[name][name].encoding for name in results}
+            results = staged(results, encodings, Path(scratch))
             if len(self._used) > 1 or kind != input_format(first):
                 self._convert(results, path)
             elif kind == "netCDF":

@@ -1,6 +1,7 @@
 """Zarr: copy a store with new values in some arrays, and stage results on their way out."""
 
 import json
+import math
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,20 +17,23 @@ from dicali.labelled.conventions import PACKING
 _IN_MEMORY = 200_000_000
 
 
-def staged(results: Mapping[str, xr.DataArray], folder: Path) -> dict[str, xr.DataArray]:
+def staged(
+    results: Mapping[str, xr.DataArray], encodings: Mapping[str, Any], folder: Path
+) -> dict[str, xr.DataArray]:
     """Compute the results, all together, into memory or a scratch store.
 
     They come as slabs of cells, but a file is mostly chunked along time. Written straight to it,
-    every chunk would be compressed again for every slab.
+    every chunk would be compressed again for every slab. They leave the store in blocks of whole
+    chunks of the file, as its ``encodings`` give them, so that dask never has to hold many.
     """
     if sum(each.nbytes for each in results.values()) <= _IN_MEMORY:
         return dict(zip(results, dask.compute(*results.values()), strict=True))
     sources, found = [each.chunk().data for each in results.values()], {}
     stores: Any = []
     for number, (source, (name, result)) in enumerate(zip(sources, results.items(), strict=True)):
-        rows = max(1, min(source.chunksize[0], _IN_MEMORY // 10 * len(source) // source.nbytes))
+        block = _block(result, encodings[name])
         how: dict[str, Any] = {
-            "chunks": (rows, *source.chunksize[1:]),
+            "chunks": tuple(map(min, block, source.chunksize)),
             "compressors": None,
             "fill_value": float("nan"),
         }
@@ -38,9 +42,19 @@ def staged(results: Mapping[str, xr.DataArray], folder: Path) -> dict[str, xr.Da
                 folder / f"staged-{number}", shape=source.shape, dtype=source.dtype, **how
             )
         )
-        found[name] = result.copy(data=dask.array.from_array(stores[-1], (rows, *source.shape[1:])))
+        found[name] = result.copy(data=dask.array.from_array(stores[-1], block))
     dask.array.store(sources, stores, lock=False)
     return found
+
+
+def _block(result: xr.DataArray, encoding: Mapping[str, Any]) -> tuple[int, ...]:
+    """As many of the file's chunks as make a tenth of what may be held, last axis first."""
+    stored = encoding.get("shards") or encoding.get("chunks") or encoding.get("chunksizes")
+    block = list(stored or [1] * result.ndim)
+    for axis in reversed(range(result.ndim)):
+        room = _IN_MEMORY // 10 // (math.prod(block) * result.dtype.itemsize)
+        block[axis] = min(result.shape[axis], block[axis] * max(1, room))
+    return tuple(block)
 
 
 def copy_zarr(

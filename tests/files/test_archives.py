@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dicali import calibrate_xarray
-from dicali.files import stores
+from dicali.files import source, stores
 
 HOW = ["--dim", "time", "--by", "time.month", "--max-steps", "0"]
 
@@ -359,3 +359,23 @@ def test_real_files_need_no_further_flags(cli, real_data, preds, reference, how)
     scale = 86_400 if written.pr.units != seen.pr.units else 1
     assert written.pr.min() == 0
     assert scale * float(written.pr.mean()) == pytest.approx(float(seen.pr.mean()), rel=0.15)
+
+
+@pytest.mark.parametrize("chunks", [(1, 6, 8), (25, 3, 4), (120, 1, 2)])
+def test_a_large_result_leaves_its_scratch_store_in_whole_chunks(cli, monkeypatch, rng, chunks):
+    monkeypatch.setattr(stores, "_IN_MEMORY", 40_000)
+    seen, copy = [], source.copy_zarr
+    monkeypatch.setattr(source, "copy_zarr", lambda *a: (seen.append(a[-1]["tas"]), copy(*a)))
+    data = xr.Dataset({"tas": (("time", "y", "x"), rng.normal(size=(120, 6, 8)))})
+    for name, each in (("in.zarr", data), ("ref.zarr", 2 * data + 5)):
+        each.to_zarr(name, encoding={"tas": {"chunks": chunks}}, consolidated=False)
+    how = "--var", "tas", "--dim", "time", "--max-steps", "0", "--memory-limit", "200kB"
+    code, _, error = cli(
+        "calibrate", "in.zarr", "--reference", "ref.zarr", *how, "--output", "o.zarr"
+    )
+    assert code == 0, error
+    block = seen[0].data.chunksize
+    assert not np.any(np.mod(block, chunks)) and np.prod(block) * 8 <= 4000
+    written = xr.open_zarr("o.zarr", consolidated=False).tas
+    assert written.encoding["chunks"] == chunks
+    np.testing.assert_allclose(written, 2 * data.tas + 5)

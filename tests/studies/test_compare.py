@@ -121,7 +121,9 @@ def test_the_simple_rivals_are_what_they_say(rng):
     residuals, preds = rng.normal([0, 3], [1, 2], (20_000, 2)), np.full((1, 2), 50.0)
     forecast = ResidualForecast((0 * residuals, residuals, ["a", "b"]), preds, known, ["a", "b"])
     at_the_mean = (2**0.5 - 1) / np.pi**0.5
-    np.testing.assert_allclose(forecast.crps(np.array([[50, 53]])) / at_the_mean, [[1, 2]], rtol=0.03)
+    np.testing.assert_allclose(
+        forecast.crps(np.array([[50, 53]])) / at_the_mean, [[1, 2]], rtol=0.03
+    )
 
 
 def test_resumes_escapes_and_never_overwrites_unasked():
