@@ -17,6 +17,7 @@ from dicali.report import figures
 from dicali.report.page import Findings, Section
 from dicali.report.tables import summarise
 from dicali.report.tradeoff import frontier
+from dicali.report.verdict import verdict
 from dicali.training.densities import Densities, knowledge_by_size
 
 _SCORES = ["mse", "w2sq", "w2sq_by_group", "seconds"]
@@ -63,7 +64,7 @@ class Outcome:
         samples = {stage: preds[where] for stage, preds in self.stages.items()}
         return Densities.of(samples | {"target": target}, known)
 
-    def findings(self, title: str, notes: list[str]) -> Findings:
+    def findings(self, title: str, notes: list[str], prefix: str = "") -> Findings:
         results = self.results
         scores = [score for score in _SCORES if score in results]
         everything = summarise(results, ["method", "setting"], scores)
@@ -93,7 +94,8 @@ class Outcome:
             m: CalibrationMap.from_dict(r["map"]) for m, r in self.headline.items() if "map" in r
         }
         sections += self._forecasts() + self._first_seed()
-        return Findings(title, notes, results, summary, sections, maps, settings)
+        answer = verdict(results[results.setting == results.method.map(settings)], prefix=prefix)
+        return Findings(title, notes, results, summary, sections, maps, settings, answer)
 
     def _forecasts(self) -> list[Section]:
         by_seed = {row["seed"]: row["forecasts"] for row in self.rows if "forecasts" in row}

@@ -78,8 +78,8 @@ def compare(
     given |= {"max_epochs": max_epochs, "patience": patience, "lr": lr, "options": options}  # type: ignore[dict-item]
     protocol = build(Protocol, given, "compare")
     with torch.random.fork_rng():
-        described = {"model": repr(model_factory()), "data": type(datamodule).__name__}
-        fingerprint = task.fingerprint()
+        described = {"model": repr(task.first_model), "data": type(datamodule).__name__}
+        fingerprint = "" if output is None else task.fingerprint()
     with tempfile.TemporaryDirectory() as scratch:
         workspace = Workspace(
             scratch if output is None else output,

@@ -1,7 +1,8 @@
 """The problem that a comparison poses: a model, its data, and the knowledge."""
 
-import hashlib
-from collections.abc import Callable
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,12 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.utilities.seed import isolate_rng
 from numpy.typing import NDArray
 from torch import nn
 from torch.utils.data import DataLoader
 
+from dicali.comparison import fingerprint
 from dicali.core.discrepancy.scores import errors
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.samples.arrays import as_array
@@ -86,14 +89,32 @@ class Task:
     def has_validation(self) -> bool:
         return is_overridden("val_dataloader", self.datamodule, LightningDataModule)
 
+    @cached_property
+    def first_model(self) -> nn.Module:
+        """An untrained model from a fixed seed, to describe."""
+        self.test  # noqa: B018 - a model may need the DataModule to be set up
+        with _seeded():
+            return self.make_model()
+
     def fingerprint(self) -> str:
-        """Changes if the evaluation data or the knowledge does."""
-        digest = hashlib.sha256(np.sort(self.test.target, axis=None).tobytes())
-        for label, known in self.knowledge.items():
-            digest.update(f"{label} {known}".encode())
-        return digest.hexdigest()
+        """Changes if the model, any of the data or the knowledge does."""
+        parts = [fingerprint.of_model(self.first_model)]
+        parts += [f"{label} {known}" for label, known in self.knowledge.items()]
+        for split in ("train", "val", "test") if self.has_validation else ("train", "test"):
+            with _seeded():
+                parts.append(fingerprint.of_rows(getattr(self.datamodule, f"{split}_dataloader")()))
+        return " ".join(parts)
 
     def score(self, preds: NDArray) -> dict[str, float]:
         return (
             self.scorer(preds) if self.scorer else errors(preds, self.test.target, self.test.groups)
         )
+
+
+@contextmanager
+def _seeded() -> Iterator[None]:
+    """The same shuffles and augmentations each time, with no trace on what follows."""
+    with isolate_rng():
+        for seed in (random.seed, np.random.seed, torch.manual_seed):
+            seed(0)
+        yield

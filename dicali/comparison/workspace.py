@@ -51,7 +51,7 @@ class Workspace:
         held = [self.folder / name for name in (*_OWN, _PROGRESS) if (self.folder / name).exists()]
         if held and not overwrite and not self.progress.is_dir():
             raise FileExistsError(
-                f"{self.folder} holds results of another configuration or other data. Choose "
+                f"{self.folder} holds results of another configuration, model or data. Choose "
                 "another output folder, or replace them with --overwrite (overwrite=True)."
             )
         self._ledger = self.folder / _PROGRESS / "written.txt"
@@ -100,7 +100,7 @@ class Workspace:
         )
 
         print_table(findings.summary, findings.title)
-        print(*findings.notes, f"Report: {self.folder / 'report.html'}", sep="\n")
+        print(*findings.answer, *findings.notes, f"Report: {self.folder / 'report.html'}", sep="\n")
         group = f"{self.folder.resolve().name}-{self.identity}"
         for method in findings.results.method.unique() if self.logger == "wandb" else ():
             logged = self.progress / f"{method}.logged"

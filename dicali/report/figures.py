@@ -12,6 +12,35 @@ from numpy.typing import NDArray
 from dicali.training.densities import COLOURS
 
 PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933"]
+#: Methods that share a colour are never in one study.
+_METHOD_COLOURS = {
+    name: colour
+    for names, colour in {
+        "raw low_res": COLOURS["raw"],
+        "normalized": COLOURS["normalized"],
+        "ksd": COLOURS["calibrated"],
+        "ksd_auto band_ksd": "#56B4E9",
+        "ksd_skill fcnn_ksd": "#332288",
+        "ksd_balanced": "#44AA99",
+        "ksd_transport": "#6699CC",
+        "quantile_mapping band": "#009E73",
+        "mean_shift high_res": "#777777",
+        "forecast_mean forecast": "#000000",
+        "forecast_draw": "#8C510A",
+        "hybrid_ksd fcnn": "#CC79A7",
+        "hybrid_wasserstein fcnn_band": "#882255",
+        "hybrid_mmd": "#999933",
+    }.items()
+    for name in names.split()
+}
+_MARKERS = {"_calibrated": "s", "_unlabelled": "^"}
+
+
+def style_of(method: Any) -> dict[str, Any]:
+    """A method's colour and marker, in every figure. A hybrid's variants differ by their marker."""
+    suffix = next((each for each in _MARKERS if method.endswith(each)), "")
+    colour = _METHOD_COLOURS.get(method.removesuffix(suffix), "#777777")
+    return {"color": colour, "marker": _MARKERS.get(suffix, "o")}
 
 
 def canvas(
@@ -68,8 +97,8 @@ def descent_history(traces: Sequence[Mapping[str, Any]]) -> Figure:
 def coverage(levels: Sequence[float], observed: Mapping[Any, NDArray]) -> Figure:
     figure, axes = canvas(size=(4.6, 4.2))
     axes.plot([0, 1], [0, 1], color="black", linewidth=0.8)
-    for colour, (name, shares) in zip(PALETTE, observed.items(), strict=False):
-        axes.plot(levels, shares, "o-", markersize=4, color=colour, label=name)
+    for name, shares in observed.items():
+        axes.plot(levels, shares, markersize=4, label=name, **style_of(name))
     axes.set(xlabel="central interval", ylabel="share of the truth within it", aspect=1)
     axes.legend(frameon=False)
     return figure
@@ -79,10 +108,10 @@ def error_plane(results: pd.DataFrame) -> Figure:
     """Each method's mean scores. A line joins a method's settings, and a bar shows one sd."""
     figure, axes = canvas(size=(8, 4.6))
     means = []
-    for index, (method, rows) in enumerate(results.groupby("method", sort=False)):
+    for method, rows in results.groupby("method", sort=False):
         by_setting = rows.groupby("setting", sort=False)[["w2sq", "mse"]]
         mean, spread = by_setting.mean(), by_setting.std().fillna(0)
-        style = {"color": PALETTE[index % len(PALETTE)], "marker": "osD^v"[index // 4 % 5]}
+        style = style_of(method)
         axes.plot(mean.w2sq, mean.mse, linewidth=0.8, markersize=6, label=method, **style)
         axes.errorbar(mean.w2sq, mean.mse, spread.mse, fmt="none", ecolor=style["color"], alpha=0.3)
         means.append(mean)
@@ -99,13 +128,14 @@ def weight_sweep(results: pd.DataFrame) -> Figure:
     figure, axes = canvas(1, 2, size=(8, 4.2))
     swept = results.dropna(subset="weight")
     for panel, score, label in zip(axes, ("mse", "w2sq"), ("MSE", "2-WD²"), strict=True):
-        for index, (method, rows) in enumerate(swept.groupby("method", sort=False)):
+        for method, rows in swept.groupby("method", sort=False):
             mean = rows.groupby("weight")[score].mean()
-            panel.plot(mean, "o-", markersize=4, color=PALETTE[index % len(PALETTE)], label=method)
+            panel.plot(mean, markersize=4, label=method, **style_of(method))
         for method, dashes in (("raw", ":"), ("ksd", "--")):
             if (results.method == method).any():
                 level = results[score][results.method == method].mean()
-                panel.axhline(level, color="black", linestyle=dashes, linewidth=1, label=method)
+                colour = style_of(method)["color"]
+                panel.axhline(level, color=colour, linestyle=dashes, linewidth=1, label=method)
         distance_scale(panel, results[score], "y")
         panel.set(xscale="log", xlabel="weight", title=label)
     handles = axes[0].get_legend_handles_labels()

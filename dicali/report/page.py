@@ -48,6 +48,8 @@ class Findings:
     maps: dict[str, CalibrationMap] = field(default_factory=dict)
     #: For a method with several settings, the one that stands for it.
     headline: dict[str, str] = field(default_factory=dict)
+    #: What the report opens with.
+    answer: list[str] = field(default_factory=list)
 
 
 def render(findings: Findings, configuration: str) -> str:

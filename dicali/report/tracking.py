@@ -1,12 +1,10 @@
 """Send a study's findings to Weights & Biases."""
 
-import netrc
 import os
+import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 from dicali.report.page import Findings
 
@@ -25,14 +23,13 @@ def stay_offline_without_login() -> None:
 
 
 def _has_credentials() -> bool:
+    """Ask in another process, since wandb reads its mode only once. Nothing goes to the network."""
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
-    server = urlsplit(os.environ.get("WANDB_BASE_URL", "")).netloc or "api.wandb.ai"
-    for path in (os.environ.get("NETRC"), Path.home() / ".netrc", Path.home() / "_netrc"):
-        with suppress(OSError, netrc.NetrcParseError):
-            if path and server in netrc.netrc(path).hosts:
-                return True
-    return False
+    question = "import sys, wandb; sys.exit(0 if wandb.api.api_key else 3)"
+    quiet = os.environ | {"WANDB_ERROR_REPORTING": "false"}
+    asked = subprocess.run([sys.executable, "-c", question], env=quiet, capture_output=True)
+    return asked.returncode != 3  # wandb reports any other trouble best itself
 
 
 def log_method(

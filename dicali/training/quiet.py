@@ -8,6 +8,7 @@ from copy import deepcopy
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
 
@@ -31,6 +32,8 @@ def quietly() -> Iterator[None]:
 def quiet_trainer(**arguments: Any) -> Trainer:
     defaults: dict[str, Any] = {
         "devices": 1,
+        # Otherwise Lightning takes the tasks of a Slurm job for the ranks of this training.
+        "plugins": [LightningEnvironment()],
         "logger": False,
         "enable_checkpointing": False,
         "enable_progress_bar": False,

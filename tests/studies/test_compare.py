@@ -1,13 +1,16 @@
 import json
+import os
 import subprocess
 import sys
 from collections import defaultdict
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import wandb
 import yaml
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.loggers import WandbLogger
@@ -25,6 +28,9 @@ from dicali import (
 )
 from dicali.comparison.baselines import ResidualForecast, mean_shift
 from dicali.comparison.methods import METHODS, VALIDATED
+from dicali.report.figures import style_of
+from dicali.report.tracking import stay_offline_without_login
+from dicali.report.verdict import verdict
 from dicali.training.quiet import quiet_trainer
 
 BRIEF = {"seeds": [0], "hybrid_weights": [0.1], "max_epochs": 2}
@@ -153,6 +159,77 @@ def test_resumes_escapes_and_never_overwrites_unasked():
     compare(factory, OwnData(), KNOWLEDGE, **how | {"methods": ["raw"], "overwrite": True})
     assert len(pd.read_csv("out/results.csv")) == 1 and Path("out/figures/mine.png").exists()
     assert not Path("out/figures/sweep.png").exists()
+
+
+def test_other_training_data_or_another_model_is_not_resumed():
+    class Scaled(nn.Linear):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    first = Scaled
+
+    class Scaled(nn.Linear):
+        def forward(self, x):
+            return 3 * super().forward(x)
+
+    class Repaired(OwnData):
+        swap = False
+
+        def train_dataloader(self):
+            x, y, groups = self.rows
+            order = [2, 1, 0, *range(3, 200)] if self.swap else slice(None)
+            return DataLoader(TensorDataset(x, y[order], groups), 50, shuffle=True)
+
+    def zeroed():
+        model = first(2, 1)
+        nn.init.zeros_(model.weight)
+        return model
+
+    how, swapped = BRIEF | {"methods": ["raw"], "output": "out"}, Repaired()
+    swapped.swap = True
+    done = [compare(lambda: first(2, 1), Repaired(), KNOWLEDGE, **how) for _ in range(2)]
+    assert done[0].seconds[0] == done[1].seconds[0]
+    for factory, data in (
+        (lambda: first(2, 1), swapped),
+        (lambda: Scaled(2, 1), Repaired()),
+        (zeroed, Repaired()),
+    ):
+        with pytest.raises(FileExistsError, match="model or data"):
+            compare(factory, data, KNOWLEDGE, **how)
+
+
+def test_it_runs_in_one_task_of_a_slurm_job(monkeypatch):
+    for name, value in {"NTASKS": "4", "JOB_NAME": "job", "PROCID": "0", "JOB_ID": "1"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert compare(linear, OwnData(), KNOWLEDGE, methods=["raw"], **BRIEF).mse.notna().all()
+
+
+def test_the_answer_names_the_winner_and_weighs_its_lead():
+    scores = {"raw": ([10, 10], [9, 9]), "a": ([4, 6], [1, 1.2]), "b": ([5, 7], [3, 3])}
+    scores["diverged once"] = [0, np.nan], [0, np.nan]
+    results = pd.DataFrame(
+        {"method": name, "mse": float(mse), "w2sq": float(w2sq)}
+        for name, each in scores.items()
+        for mse, w2sq in zip(*each, strict=True)
+    )
+    error, distance = verdict(results)
+    assert "of a, 5.00, which is 50% below raw. Its lead over b, 1.00, is within" in error
+    assert "88% below raw. Its lead over b, 1.90, exceeds" in distance
+    assert "one seed" in verdict(results[:6:2])[0]
+    assert len({tuple(style_of(name).values()) for name in METHODS}) == len(METHODS)
+
+
+def test_a_login_that_wandb_would_find_keeps_runs_online(monkeypatch, tmp_path):
+    """Only the made-up home is read. No run starts, and nothing connects."""
+    for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "WANDB_BASE_URL", "NETRC"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("WANDB_MODE", "online")
+    host = urlsplit(wandb.Settings().base_url).netloc
+    (tmp_path / ".netrc").write_text(f"machine {host}\n  login user\n  password {'a' * 40}\n")
+    (tmp_path / ".netrc").chmod(0o600)
+    stay_offline_without_login()
+    assert os.environ["WANDB_MODE"] == "online"
 
 
 def test_a_model_that_diverges_has_no_score():

@@ -23,6 +23,7 @@ from dicali.core.options import Options
 from dicali.report.figures import PALETTE, canvas
 from dicali.report.page import Findings, Section
 from dicali.report.tables import mean_and_spread
+from dicali.report.verdict import verdict
 from dicali.testbeds.lds.data import LDSDataModule
 from dicali.testbeds.lds.trees import require_trees, tuned_trees
 from dicali.training.densities import COLOURS, Densities
@@ -93,7 +94,9 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     summary = pd.concat([shifted, unshifted])
     maps = {"ksd": CalibrationMap.from_dict(repeats[0]["map"])}
     title = "The toy study of Hou et al. 2025, on simulated data"
-    workspace.publish(Findings(title, notes, results, summary, sections, maps))
+    cell = results[results["shift"] & (results[[*largest]] == max(config.sizes)).all(axis=1)]
+    answer = verdict(cell, prefix=f"Under the shift, with {max(config.sizes):,} values a side")
+    workspace.publish(Findings(title, notes, results, summary, sections, maps, answer=answer))
 
 
 def _repeat(config: PaperStudy, seed: int) -> dict[str, Any]:

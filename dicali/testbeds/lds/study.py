@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 import pydantic
+from threadpoolctl import threadpool_limits
 
 from dicali.comparison.findings import Outcome
 from dicali.comparison.methods import Protocol
@@ -61,9 +62,11 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     note = f"Simulated data, with {shift} between training and testing. Each seed has new data."
     each: dict[str, Findings] = {}
     for network in config.networks:
-        rows = run_trials(partial(task_for, network), config, workspace, network)
+        with threadpool_limits(1):  # the networks are too small to share, and idle threads spin
+            rows = run_trials(partial(task_for, network), config, workspace, network)
         outcome = Outcome(rows, task_for(network, config.seeds[0]), config)
-        each[network] = outcome.findings("A simulated linear dynamical system", [note])
+        title = "A simulated linear dynamical system"
+        each[network] = outcome.findings(title, [note], f"With {network}")
     workspace.publish(_side_by_side(each))
 
 
@@ -84,5 +87,6 @@ def _side_by_side(each: dict[str, Findings]) -> Findings:
         results=pd.concat(results, ignore_index=True),
         summary=pd.concat(summaries),
         sections=sections,
+        answer=[sentence for found in each.values() for sentence in found.answer],
         headline={method: f"{network} {best}".strip() for method, best in first.headline.items()},
     )

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from dicali.report.figures import PALETTE, canvas
+from dicali.report.figures import canvas, style_of
 from dicali.testbeds.qg.driver import SPECTRA
 from dicali.testbeds.qg.physics import FILTER_CUTOFF, Grid
 
@@ -55,10 +55,9 @@ def spectra_figure(yardstick: Yardstick, methods: Mapping[str, Sequence[xr.Datas
     waves = yardstick.k * Grid.length / (2 * np.pi)
     for row, (panel, name) in enumerate(zip(axes, SPECTRA, strict=True)):
         panel.plot(waves, yardstick.reference[row], color="black", linewidth=2.5, label="reference")
-        for colour, (method, runs) in zip(PALETTE * 2, methods.items(), strict=False):
-            panel.plot(
-                waves, yardstick.spectra(runs)[row], color=colour, linewidth=1.2, label=method
-            )
+        for method, runs in methods.items():
+            spectrum, colour = yardstick.spectra(runs)[row], style_of(method)["color"]
+            panel.plot(waves, spectrum, color=colour, linewidth=1.2, label=method)
         panel.set(title=name, xlabel="waves across the domain" if row > 1 else "")
     handles = axes[0].get_legend_handles_labels()
     figure.legend(*handles, frameon=False, ncols=5, loc="outside lower center")

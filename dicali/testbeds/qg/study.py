@@ -15,6 +15,7 @@ from dicali.core.discrepancy.scores import errors
 from dicali.fields import FieldCalibrator
 from dicali.report.figures import error_plane
 from dicali.report.page import Findings, Section
+from dicali.report.verdict import verdict
 from dicali.testbeds.qg import spectra
 from dicali.testbeds.qg.config import NetworkSettings, QGStudy
 from dicali.testbeds.qg.data import QGDataModule
@@ -185,4 +186,5 @@ def _findings(
         *notes,
     ]
     title = f"Simulated {config.regime} turbulence, {config.nx}² to {config.coarse_nx}²"
-    return Findings(title, notes, results, summary.reset_index(), sections)
+    answer = verdict(results, "low_res", "With MSE that of the spectra, and members as seeds")
+    return Findings(title, notes, results, summary.reset_index(), sections, answer=answer)
