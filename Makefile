@@ -43,8 +43,6 @@ pyqg: .venv/pyqg.done  ## Add pyqg, for `dicali compare qg`
 		lightning-uq-box==0.2.0 torchgeo==0.8.1 torch==2.14.1 torchvision==0.29.1
 	touch $@
 
-# pyqg builds only under an old Cython, and picks its FFT library while it builds.
 .venv/pyqg.done: .venv/base.done
-	$(INSTALL) "cython<3" pyfftw setuptools setuptools_scm wheel
-	CFLAGS="-O3 -DCYTHON_CCOMPLEX=0" $(INSTALL) --no-build-isolation --no-cache-dir pyqg
+	PIP_CONSTRAINT=constraints.txt $(BIN)/dicali install-pyqg
 	touch $@

@@ -1,17 +1,32 @@
-"""Train on simulated data that shifts, and calibrate the test predictions with the callback."""
+"""Calibrate a plain LightningModule, on simulated data that shifts between training and testing."""
 
-from lightning.pytorch import Trainer, seed_everything
+import torch
+from lightning.pytorch import LightningModule, Trainer, seed_everything
 from torch import nn
 
 import dicali
 
+
+class Model(LightningModule):  # your own, with no edit
+    def __init__(self) -> None:
+        super().__init__()
+        self.network = nn.Sequential(nn.Linear(6, 64), nn.Tanh(), nn.Linear(64, 1), nn.Flatten(0))
+
+    def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
+        return nn.functional.mse_loss(self.network(batch[0]), batch[1])
+
+    test_step = training_step
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.parameters(), lr=0.02)
+
+
 seed_everything(0)
 data = dicali.LDSDataModule()  # simulated: the test run has another distribution
-network = nn.Sequential(nn.Linear(6, 64), nn.Tanh(), nn.Linear(64, 1))
-model = dicali.RegressionModule(network, lr=0.02)
-callback = dicali.KSDCalibrationCallback(data.knowledge)  # or samples, or a distribution
+knowledge = data.knowledge  # or samples, or a SciPy or torch distribution
+callback = dicali.KSDCalibrationCallback(knowledge, capture="network", target=1)
 
-trainer = Trainer(max_epochs=40, limit_val_batches=0, callbacks=[callback])
+model, trainer = Model(), Trainer(max_epochs=40, limit_val_batches=0, callbacks=[callback])
 trainer.fit(model, data)
 trainer.test(model, data)  # raw, normalized and calibrated MSE, 2-WD² and KSD
 callback.result.map.save("map.json")  # applies to any later predictions

@@ -48,9 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except _USER_ERRORS as error:
         if os.environ.get("DICALI_DEBUG"):
             raise
-        # An ImportError may carry a recipe, which has to keep its lines.
-        message = str(error) if isinstance(error, ImportError) else " ".join(str(error).split())
-        print(f"error: {message}", file=sys.stderr)
+        print("error:", *str(error).split(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Interrupted. A comparison resumes when it is run again.", file=sys.stderr)
@@ -103,6 +101,8 @@ def _parser() -> argparse.ArgumentParser:
         made = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         made.set_defaults(handler=handler)
         return made
+
+    command("install-pyqg", "Build pyqg, which the turbulence study needs.", "pyqg", "install")
 
     compare = command("compare", "compare hybrid losses with calibration", "compare", "run")
     compare.add_argument("study", choices=STUDIES)

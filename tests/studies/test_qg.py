@@ -139,7 +139,7 @@ def test_members_run_in_parallel_by_seed_and_are_cached(monkeypatch):
     assert not first[0].q.equals(first[1].q) and len(list(Path("cache").iterdir())) == 2
     monkeypatch.setitem(sys.modules, "pyqg", None)
     xr.testing.assert_identical(run_members(members, cache="cache")[0], first[0])
-    with pytest.raises(ImportError, match="CYTHON_CCOMPLEX=0"):
+    with pytest.raises(ImportError, match="dicali install-pyqg"):
         run_members([Member(BRIEF)], cache="cache")
 
 

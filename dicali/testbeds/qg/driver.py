@@ -19,18 +19,14 @@ SPECTRA = ("KEflux", "APEflux", "APEgenspec", "KEfrictionspec")
 SAMPLE_EVERY = 50
 CHECKPOINT_SECONDS = 30.0
 
-_RECIPE = """This needs pyqg, which a plain `pip install` cannot build. With a C compiler, run:
-
-    pip install "cython<3" numpy pyfftw setuptools setuptools_scm wheel
-    CFLAGS="-O3 -DCYTHON_CCOMPLEX=0" pip install --no-build-isolation --no-cache-dir pyqg==0.7.2
-"""
-
 
 def require_pyqg() -> ModuleType:
     try:
         import pyqg
     except ImportError as error:
-        raise ImportError(_RECIPE) from error
+        raise ImportError(
+            "This needs pyqg, which a plain `pip install` cannot build. Run `dicali install-pyqg`."
+        ) from error
     return pyqg
 
 
