@@ -24,6 +24,7 @@ from dicali.core.samples.sample import MIN_VALUES
 from dicali.core.storage import PathLike, open_document, save_document
 from dicali.core.warning import warn
 
+_FEW_PAIRS = 30
 #: The trapezoid rule for an expectation over a standard normal.
 _NODES = np.linspace(-6, 6, 193)
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
@@ -75,6 +76,11 @@ class ErrorModel:
                 "Check the model and the labels, or use wider groups."
             )
         labels, xs, ys = map(list, zip(*usable, strict=True))
+        if (count := sum(x.size for x in xs)) < _FEW_PAIRS:
+            warn(
+                f"{count} labelled pairs are too few to measure the correlation well, so intervals "
+                f"may be far off. Pass at least {_FEW_PAIRS}."
+            )
         each, pooled = fit_correlations(xs, ys)
         found = dict.fromkeys(members, pooled) | dict(zip(labels, each.tolist(), strict=True))
         if negative := [rho for rho in found.values() if rho < 0]:

@@ -153,6 +153,8 @@ def test_what_cannot_be_measured_gets_a_message(rng):
     ):
         with pytest.raises(ValueError, match=message):
             ErrorModel.fit(*arguments)
+    with pytest.warns(CalibrationWarning, match="9 labelled pairs are too few"):
+        assert ErrorModel.fit(z[:9], z[:9]).pooled < 0.98
     with pytest.warns(CalibrationWarning, match="negative correlation"):
         useless = ErrorModel.fit(z, -score)
     errors, known = ErrorModel.fit(z, score), Knowledge.normal(5, 2)

@@ -76,7 +76,8 @@ def _most_likely(preds: list[NDArray], target: list[NDArray]) -> tuple[NDArray, 
 
     # The bracket has an end near the best point so far, and a far one. The next trial lies between.
     golden = (np.sqrt(5) - 1) / 2
-    near, far = np.full(counts.size, -_MAX_FISHER), np.full(counts.size, _MAX_FISHER)
+    far = np.log(counts).clip(max=_MAX_FISHER)  # n ranks cannot show a ρ within 2/n² of 1
+    near = -far
     best = far + golden * (near - far)
     height = log_likelihood(best)
     for _ in range(22):
