@@ -15,7 +15,7 @@ class Model(LightningModule):  # your own, with no edit
     def training_step(self, batch: list[torch.Tensor]) -> torch.Tensor:
         return nn.functional.mse_loss(self.network(batch[0]), batch[1])
 
-    test_step = training_step
+    validation_step = test_step = training_step
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=0.02)
