@@ -42,7 +42,8 @@ def of_model(model: nn.Module) -> str:
         if not kind.__module__.startswith(("torch.", "lightning.")):
             for _, function in sorted(vars(kind).items()):
                 if inspect.isfunction(function):
-                    digest.update(_plain(inspect.unwrap(function).__code__).encode())
+                    code = getattr(inspect.unwrap(function), "__code__", None)
+                    digest.update(_plain(code).encode())
     return digest.hexdigest()
 
 
