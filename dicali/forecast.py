@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 from dicali.core.copula import Scores, fit_correlations, truth_given
 from dicali.core.discrepancy.scores import check_target_shape, paired
@@ -27,7 +27,7 @@ from dicali.core.warning import warn
 _FEW_PAIRS = 30
 #: The trapezoid rule for an expectation over a standard normal.
 _NODES = np.linspace(-6, 6, 193)
-_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_WEIGHTS, _LEVELS = softmax(-(_NODES**2) / 2), ndtr(_NODES)
 
 
 @dataclass(frozen=True)
@@ -224,7 +224,7 @@ class Forecast:
             seen, scores = truth.reshape(-1)[group.index], np.empty(group.centre.size)
             for part, quantiles in group.at_nodes():
                 excess = quantiles - seen[part, None]
-                scores[part] = 2 * (((excess > 0) - ndtr(_NODES)) * excess) @ _WEIGHTS
+                scores[part] = 2 * (((excess > 0) - _LEVELS) * excess) @ _WEIGHTS
             return scores
 
         return self._each(of_group)

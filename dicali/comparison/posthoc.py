@@ -59,13 +59,13 @@ class Trained:
         """The forecast's CRPS and coverage, beside those of the validation residuals."""
         test = self.task.test
         residuals = ResidualForecast(self._validation, self._raw, self.task.knowledge, test.groups)
-        found = {
+        rivals: dict[str, Any] = {"forecast": self._forecast, "raw + residuals": residuals}
+        found: dict[str, Any] = {
             name: {
                 "crps": float(np.nanmean(each.crps(test.target))),
                 "coverage": [coverage(each, test.target, level) for level in LEVELS],
             }
-            for name, each in (("forecast", self._forecast), ("raw + residuals", residuals))
-            if each is not None
+            for name, each in rivals.items()
         }
         return {"crps": found["forecast"]["crps"], "forecasts": found}
 

@@ -41,12 +41,12 @@ def denoise(
     bandwidth, values = positive("bandwidth", bandwidth), to_numpy(preds, "preds")
     warn_of_fill(values, "preds")
     x = valid_values(values, "preds", at_least=2 if method == "stein" else 1).astype(np.float64)
-    if noise and known.std:
+    if not known.std:
+        x[:] = known.mean
+    elif noise:
         _warn_unless_noisy(x, known, noise)
         stein = method == "stein"
         x = _stein_step(x, known, noise, bandwidth) if stein else _posterior_mean(x, known, noise)
-    elif not known.std:
-        x[:] = known.mean
     result = np.full(values.shape, np.nan, values.dtype)
     result[~np.isnan(values)] = x.clip(*limits(known.bounds, values.dtype))
     return like(result, preds)

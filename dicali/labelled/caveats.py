@@ -1,6 +1,5 @@
 """What the user must be told about a grid's cells, in one warning of each kind."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from dicali.core.fit import Caveats
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import Bounds
+from dicali.core.samples.pool import overall_moments
 from dicali.core.warning import warn
 
 #: Units are in doubt where means are this many standard deviations apart, or spreads this many
@@ -64,7 +64,8 @@ class CellCaveats:
         self, own: Sequence[tuple[float, float]], other: Sequence[tuple[float, float]], what: str
     ) -> None:
         """From the means and standard deviations of one cell's groups in both inputs."""
-        (mean, std), (other_mean, other_std) = _overall(own), _overall(other)
+        mean, std = overall_moments(own, np.ones(len(own)))
+        other_mean, other_std = overall_moments(other, np.ones(len(other)))
         least, most = sorted((std, other_std))
         if least and (abs(mean - other_mean) > FAR_MEANS * most or most > FAR_SPREADS * least):
             figures = f"{mean:.4g} ± {std:.2g}, and {what} is {other_mean:.4g} ± {other_std:.2g}"
@@ -79,12 +80,6 @@ class CellCaveats:
             rescaled &= np.ptp(relative) > RESCALED * abs(relative[0])
         if rescaled:
             self.note("signal", f"{raw:+.3g} to {mapped:+.3g}")
-
-
-def _overall(moments: Sequence[tuple[float, float]]) -> tuple[float, float]:
-    mean = sum(mean for mean, _ in moments) / len(moments)
-    spreads = (part for own, std in moments for part in (std, own - mean))
-    return mean, math.hypot(*spreads) / math.sqrt(len(moments))
 
 
 @dataclass

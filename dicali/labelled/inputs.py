@@ -25,7 +25,7 @@ from dicali.labelled.layout import (
     labels_of,
     pooled_dims,
 )
-from dicali.labelled.meaning import holds_dates
+from dicali.labelled.meaning import is_dated
 from dicali.labelled.operands import Operand
 from dicali.labelled.reference import count_unmatched_rows, on_cells
 from dicali.labelled.seasons import share_of_year
@@ -189,11 +189,7 @@ def dated(preds: xr.DataArray, method: Method, joint: bool = False) -> dict[str,
     if method.window:
         extras["day"] = share_of_year(dates_of(preds, "window", "preds"))
     time = find_time(preds)
-    if (
-        (method.trend or joint)
-        and time is not None
-        and (holds_dates(time) or " since " in str(time.attrs.get("units")))
-    ):
+    if (method.trend or joint) and time is not None and is_dated(time):
         extras["year"] = year_of(dates_of(preds, "trend" if method.trend else "joint", "preds"))
     return extras
 

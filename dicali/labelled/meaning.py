@@ -56,6 +56,11 @@ def holds_dates(coordinate: Any) -> bool:
     return isinstance(coordinate.values.flat[0], cftime.datetime)
 
 
+def is_dated(coordinate: Any) -> bool:
+    """Whether it has dates, decoded or not."""
+    return holds_dates(coordinate) or " since " in str(coordinate.attrs.get("units"))
+
+
 def namesake(data: xr.DataArray, name: Hashable) -> Hashable | None:
     """The coordinate of that name, or else the only one of the kind that the name suggests."""
     if name in data.coords:

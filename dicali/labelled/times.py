@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dicali.core.warning import warn
-from dicali.labelled.meaning import holds_dates, kind_of
+from dicali.labelled.meaning import holds_dates, is_dated, kind_of
 
 #: The coordinates that carry a Dataset's time bounds along with one of its variables.
 STARTS, ENDS = "start of the time bounds", "end of the time bounds"
@@ -24,7 +24,7 @@ def find_time(data: xr.DataArray | xr.Dataset, name: Hashable = "time") -> xr.Da
 
     def preference(each: xr.DataArray) -> tuple[bool, ...]:
         stated = each.attrs.get("standard_name")
-        dated = holds_dates(each) or " since " in str(each.attrs.get("units"))
+        dated = is_dated(each)
         return each.size > 1, dated, each.name == name, stated == "time", each.name in each.dims
 
     return max(found, key=preference, default=None)

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from dicali.core.compiled import compiled
 from dicali.core.map import Curve
+from dicali.core.samples.quantiles import tail_levels
 from dicali.core.samples.sample import sort_order
 
 TRENDS = ("additive", "multiplicative")
 #: The levels at which a map keeps the model's quantiles, closest in the tails.
-QUANTILE_LEVELS = (1 - np.cos(np.linspace(0, np.pi, 64))) / 2
+QUANTILE_LEVELS = tail_levels(64)
 #: A value is ranked among the years up to this far on each side.
 REACH = 15
 #: Fewer years than this are weather, not a climate with a trend.

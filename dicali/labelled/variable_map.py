@@ -21,7 +21,7 @@ from dicali.labelled.layout import By, Grouping, as_list, is_day_of_year, labels
 from dicali.labelled.meaning import SPATIAL, kind_of, kind_of_dim
 from dicali.labelled.operands import Operand, Running, over_cells
 from dicali.labelled.seasons import YEAR
-from dicali.labelled.times import durations, time_step, warn_of_other_step
+from dicali.labelled.times import DAY, durations, time_step, warn_of_other_step
 from dicali.labelled.transfer import WINDOW_KNOTS, Method, Transfer
 from dicali.labelled.trends import MIN_YEARS
 from dicali.labelled.units import Quantity, convert
@@ -159,7 +159,7 @@ class VariableMap:
             "units": attrs.get("value_units", target.units),
             "long_name": attrs.get("value_words", ""),
         }
-        fixed_step = step if step and step < 27 * 86_400 else None
+        fixed_step = step if step and step < 27 * DAY else None
         scale, offset, done = convert(Quantity.of("", stated, fixed_step), target, "the map")
         notes += [f"converted the map from {done}"] if done else []
         if method.trend and 0 < (years := _years(operands["preds"])) < min(

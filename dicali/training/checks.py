@@ -9,7 +9,7 @@ import numpy as np
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
 from dicali.core.samples.fill import warn_of_fill
-from dicali.core.samples.pool import Pool
+from dicali.core.samples.pool import Pool, overall_moments
 from dicali.core.samples.quantiles import spread_ranks
 from dicali.core.samples.sample import MIN_VALUES
 from dicali.core.warning import warn
@@ -54,9 +54,8 @@ def warn_of_other_units(target: Pool, knowledge: Sequence[Knowledge], name: str)
     """Compare the targets of all groups together with their knowledge."""
     if sum(target.sizes) < MIN_VALUES:
         return
-    shares = target.weights / target.weights.sum()
-    mean, std = _pooled(target.moments(), shares)
-    known_mean, known_std = _pooled([(known.mean, known.std) for known in knowledge], shares)
+    mean, std = overall_moments(target.moments(), target.weights)
+    known_mean, known_std = overall_moments([(k.mean, k.std) for k in knowledge], target.weights)
     beyond = []
     for sample, known in zip(target.samples, knowledge, strict=True):
         low, high = limits(known.bounds)
@@ -74,9 +73,3 @@ def warn_of_other_units(target: Pool, knowledge: Sequence[Knowledge], name: str)
             "the calibrated scores would mean nothing. If the model works in standardised units, "
             "pass unscale=(mean, std)."
         )
-
-
-def _pooled(moments: Sequence[tuple[float, float]], shares: Any) -> tuple[float, float]:
-    means, stds = np.array(moments).T
-    mean = float((shares * means).sum())
-    return mean, math.hypot(*(np.sqrt(shares) * np.hypot(stds, means - mean)))

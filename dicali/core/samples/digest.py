@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.compiled import compiled
+from dicali.core.samples.quantiles import tail_levels
 from dicali.core.samples.sample import Sample, sort_order, sort_pairs
 
 #: A digest's rows: each bin's weight, its two means, and its sums of centred squares and products.
@@ -66,7 +67,7 @@ def _starts(sample: Sample, bins: int) -> NDArray:
     values = sample.values
     if values.size <= bins:
         return np.arange(values.size + 1)
-    levels = (1 - np.cos(np.linspace(0, np.pi, bins * 3 // 4))) / 2
+    levels = tail_levels(bins * 3 // 4)
     if sample.running is None:
         marks = values[(levels * (values.size - 1)).astype(np.intp)]
     else:

@@ -109,12 +109,8 @@ class Pool:
         local = [(sample.weight, *sample.moments()) for sample in self.samples]
         if self.ranks.size == 1:
             return [(mean, std) for _, mean, std in local]
-        found = []
-        for weights, means, stds in np.array(self.ranks.gather(local)).transpose(1, 2, 0):
-            shares, centre = weights / (weights.sum() or 1), means[weights.argmax()]
-            mean = float(centre + shares @ (means - centre))
-            found.append((mean, math.hypot(*(np.sqrt(shares) * np.hypot(stds, means - mean)))))
-        return found
+        by_group = np.array(self.ranks.gather(local)).swapaxes(0, 1)
+        return [overall_moments(rows[:, 1:], rows[:, 0]) for rows in by_group]
 
     def select(self, wanted: Sequence[NDArray]) -> list[NDArray]:
         """Each group's order statistics at its ``wanted`` ranks, counted from 0."""
@@ -174,6 +170,16 @@ class Pool:
             below = np.concatenate([s.weight_before(k.searchsorted(t)) for s, k, t in each])
             found += (self.ranks.sum(below) <= goal).sum(axis=1).astype(np.uint64) << shift
         return np.split(_from_keys(found), cuts)
+
+
+def overall_moments(
+    moments: Sequence[tuple[float, float]], weights: NDArray
+) -> tuple[float, float]:
+    """The mean and standard deviation of several samples together, from each one's own."""
+    (means, stds), shares = np.transpose(moments), weights / (weights.sum() or 1)
+    centre = means[weights.argmax()]  # so that equal means give exactly that mean
+    mean = float(centre + shares @ (means - centre))
+    return mean, math.hypot(*(np.sqrt(shares) * np.hypot(stds, means - mean)))
 
 
 def _to_keys(values: NDArray) -> NDArray:

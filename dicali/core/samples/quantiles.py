@@ -20,6 +20,11 @@ def midpoints(size: int) -> NDArray:
     return (np.arange(size) + 0.5) / size
 
 
+def tail_levels(count: int) -> NDArray:
+    """Levels from 0 to 1 that lie closest in the tails."""
+    return (1 - np.cos(np.linspace(0, np.pi, count))) / 2
+
+
 def neighbours(levels: NDArray, size: int) -> tuple[NDArray, NDArray]:
     """The ranks below and above each level, (2, levels), and the share of the upper one."""
     positions = levels * (size - 1)
@@ -32,5 +37,4 @@ def spread_ranks(size: int, count: int) -> NDArray:
     """At most ``count`` of the ranks 0 … size − 1, ends included, and closest in the tails."""
     if size <= count:
         return np.arange(size)
-    ramp = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-    return np.arange(count) + np.rint((size - count) * ramp).astype(np.int64)
+    return np.arange(count) + np.rint((size - count) * tail_levels(count)).astype(np.int64)
