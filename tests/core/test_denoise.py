@@ -23,6 +23,7 @@ def test_both_lower_the_error_in_any_units(seed):
     )
     assert posterior < step < 0.88
     assert posterior < 0.76
+    assert (step, posterior) == pytest.approx((0.74, 0.72), abs=0.015)  # as the docs say
 
 
 def test_the_posterior_mean_is_bayes_rule():
