@@ -7,7 +7,10 @@ coarse_nx: 64
 n_snapshots: 87
 references: 3
 members: 5
-methods: [low_res, normalized, ksd, band, fcnn, fcnn_ksd]
+methods:
+  [low_res, backscatter, backscatter_tuned, normalized, ksd, ksd_output, band, band_output, band_ksd,
+   fcnn, fcnn_ksd, fcnn_band, hybrid_ksd, hybrid_wasserstein]
+hybrid_weights: [0.1, 1.0]
 network:
   target: q_forcing
   width: 0.25

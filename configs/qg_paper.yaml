@@ -7,6 +7,7 @@ coarse_nx: 64
 n_snapshots: 87
 references: 3
 members: 5
+methods: [low_res, normalized, ksd, band, fcnn, fcnn_ksd]
 network:
   target: q_forcing
   width: 1.0

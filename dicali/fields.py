@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.calibrate import calibrate_groups, calibrate_members
+from dicali.core.calibrate import Calibration, calibrate_groups, calibrate_members
 from dicali.core.group import summarise
 from dicali.core.knowledge.distribution import Knowledge
+from dicali.core.map import CalibrationMap
 from dicali.core.options import Options, number, parse_options, positive
 from dicali.core.samples.arrays import like, refuse_infinite, to_numpy
 from dicali.core.samples.groups import split
@@ -90,9 +91,7 @@ class FieldCalibrator:
                 "Pass one (level, y, x) state on the same grid."
             )
         if self._rings is None:
-            members = split(values, np.arange(len(values))[:, None, None], "state")
-            knowledge: Any = dict(enumerate(self._knowledge))
-            return like(calibrate_members(values, members, knowledge, self.options).values, state)
+            return like(self._by_level(values).values, state)
 
         spectrum = _spectrum(values, "state").reshape(-1)
         amplitudes = np.abs(spectrum)
@@ -104,6 +103,19 @@ class FieldCalibrator:
             spectrum[ring] *= fit.curve(old) / np.where(old > 0, old, 1)
         result = np.fft.ifft2(spectrum.reshape(values.shape)).real
         return like(result.astype(values.dtype), state)
+
+    def _by_level(self, values: NDArray) -> Calibration:
+        members = split(values, np.arange(values.shape[-3])[:, None, None], "state")
+        knowledge: Any = dict(enumerate(self._knowledge))
+        return calibrate_members(values, members, knowledge, self.options)
+
+    # What follows serves the rest of the package, and is no part of the public API.
+
+    def map_of(self, states: NDArray) -> CalibrationMap:
+        """One map for all of ``states``, (time, level, y, x), whose groups are the levels."""
+        if self._rings is not None:
+            raise ValueError("Bands are not a map of each value. Leave band_width unset.")
+        return self._by_level(states).map
 
     @cached_property
     def fingerprint(self) -> str:

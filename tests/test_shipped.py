@@ -19,8 +19,8 @@ TINY_QG = (
 COMPARISONS = {
     "lds_paper.yaml": ("lds", "repeats=2 trials=2 sizes=[100]", 24),
     "lds_measured.yaml": ("lds", "seeds=[0] hybrid_weights=[1] max_epochs=1 networks=[relu]", 17),
-    "qg_measured.yaml": ("qg", TINY_QG + " network.discrepancy=mmd", 12),
-    "qg_paper.yaml": ("qg", TINY_QG, 12),
+    "qg_measured.yaml": ("qg", TINY_QG + " hybrid_weights=[1]", 30),
+    "qg_paper.yaml": ("qg", TINY_QG + " network.discrepancy=mmd", 14),
 }
 TRAININGS = ["lds.yaml", "pco2_hybrid.yaml"]
 

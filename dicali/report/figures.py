@@ -21,26 +21,34 @@ _METHOD_COLOURS = {
         "ksd": COLOURS["calibrated"],
         "ksd_auto band_ksd": "#56B4E9",
         "ksd_skill fcnn_ksd": "#332288",
-        "ksd_balanced": "#44AA99",
+        "ksd_balanced fcnn_band": "#44AA99",
         "ksd_transport": "#6699CC",
+        "backscatter": "#DDCC77",
         "quantile_mapping band": "#009E73",
         "mean_shift high_res": "#777777",
         "forecast_mean forecast": "#000000",
-        "forecast_draw": "#8C510A",
-        "hybrid_ksd fcnn": "#CC79A7",
-        "hybrid_wasserstein fcnn_band": "#882255",
+        "forecast_draw fcnn": "#8C510A",
+        "hybrid_ksd": "#CC79A7",
+        "hybrid_wasserstein": "#882255",
         "hybrid_mmd": "#999933",
     }.items()
     for name in names.split()
 }
-_MARKERS = {"_calibrated": "s", "_unlabelled": "^"}
+_MARKERS = {"_calibrated": "s", "_unlabelled": "^", "_output": "x", "_tuned": "D"}
 
 
 def style_of(method: Any) -> dict[str, Any]:
-    """A method's colour and marker, in every figure. A hybrid's variants differ by their marker."""
+    """A method's colour and marker, in every figure. Its variants differ by their marker."""
     suffix = next((each for each in _MARKERS if method.endswith(each)), "")
     colour = _METHOD_COLOURS.get(method.removesuffix(suffix), "#777777")
     return {"color": colour, "marker": _MARKERS.get(suffix, "o")}
+
+
+def line_of(method: str) -> dict[str, Any]:
+    """The style of a method's curve, where a variant is dashed."""
+    style = style_of(method)
+    dashes = "-" if style["marker"] == "o" else "--"
+    return {"color": style["color"], "linestyle": dashes, "linewidth": 1.2, "label": method}
 
 
 def canvas(
@@ -123,7 +131,7 @@ def error_plane(results: pd.DataFrame) -> Figure:
     return figure
 
 
-def weight_sweep(results: pd.DataFrame) -> Figure:
+def weight_sweep(results: pd.DataFrame, raw: str = "raw", calibrated: str = "ksd") -> Figure:
     """The hybrid methods' scores against their weight, beside raw and post-hoc calibration."""
     figure, axes = canvas(1, 2, size=(8, 4.2))
     swept = results.dropna(subset="weight")
@@ -131,7 +139,7 @@ def weight_sweep(results: pd.DataFrame) -> Figure:
         for method, rows in swept.groupby("method", sort=False):
             mean = rows.groupby("weight")[score].mean()
             panel.plot(mean, markersize=4, label=method, **style_of(method))
-        for method, dashes in (("raw", ":"), ("ksd", "--")):
+        for method, dashes in ((raw, ":"), (calibrated, "--")):
             if (results.method == method).any():
                 level = results[score][results.method == method].mean()
                 colour = style_of(method)["color"]

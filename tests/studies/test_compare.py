@@ -1,8 +1,4 @@
-import json
 import os
-import subprocess
-import sys
-from collections import defaultdict
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -241,30 +237,17 @@ def test_a_model_that_diverges_has_no_score():
     assert "2 run(s) diverged" in Path("out/report.html").read_text()
 
 
-def recorded(folder):
-    """What an offline run holds, as lists of records by their type."""
-    command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", folder]
-    records = defaultdict(list)
-    for record in map(json.loads, subprocess.check_output(command, timeout=60).splitlines()):
-        records[record["type"]].append(record.get(record["type"]))
-    return records
-
-
-def history_of(run):
-    return {key: value for step in run["history"] for key, value in step["item"].items()}
-
-
-def test_the_callback_sends_its_figure_to_wandb(tmp_path):
+def test_the_callback_sends_its_figure_to_wandb(tmp_path, offline_runs):
     data, logger = LDSDataModule(n_test=50), WandbLogger(save_dir=tmp_path, offline=True)
     trainer = quiet_trainer(logger=logger, callbacks=[KSDCalibrationCallback(data.knowledge)])
     (scores,) = trainer.test(RegressionModule(nn.Linear(6, 1)), data, verbose=False)
     logger.experiment.finish()
-    history = history_of(recorded(next(Path("wandb").glob("offline-run-*"))))
+    (history,) = [run["history"] for run in offline_runs(".").values()]
     assert history["test/calibrated/mse"] == pytest.approx(scores["test/calibrated/mse"])
     assert any(key.startswith("test/distributions") for key in history)
 
 
-def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path):
+def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path, offline_runs):
     for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "NETRC"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("HOME", str(tmp_path))
@@ -277,14 +260,11 @@ def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path):
         "compare", "lds", "--config", "c.yaml", "--output", "out", "--logger", "wandb"
     )
     assert code == 0 and "2-WD²" in printed and "offline" in error
-    runs = {
-        r["run"][0]["display_name"]: r
-        for r in map(recorded, Path("out/wandb").glob("offline-run-*"))
-    }
+    runs = offline_runs("out")
     assert (
         set(runs) == {"raw", "ksd"} and len({r["run"][0]["run_group"] for r in runs.values()}) == 1
     )
-    history, results = history_of(runs["ksd"]), pd.read_csv("out/results.csv", index_col="method")
+    history, results = runs["ksd"]["history"], pd.read_csv("out/results.csv", index_col="method")
     assert history["mse"] == pytest.approx(results.mse["ksd"])
     assert {"results", "tanh-densities", "tanh-frontier"} <= {key.split(".")[0] for key in history}
     assert runs["ksd"]["config"][0]["update"]["max_epochs"] == 2

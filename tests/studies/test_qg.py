@@ -15,6 +15,7 @@ from dicali.testbeds.qg.coarsening import TARGET_CHANNELS, as_q_tendency, coarse
 from dicali.testbeds.qg.driver import SPECTRA, BlowUpError, Run, make_model, set_state, simulate
 from dicali.testbeds.qg.ensemble import Member, run_members
 from dicali.testbeds.qg.fcnn import FCNN, INPUT_CHANNELS, Closure, FCNNModule
+from dicali.testbeds.qg.methods import Backscatter
 from dicali.testbeds.qg.physics import Grid
 from dicali.training.quiet import quiet_trainer
 
@@ -105,6 +106,67 @@ def test_calibration_reaches_the_running_model():
     wanted = 2 * eddies(16)[0].std()
     assert q[1, 0].std() < 0.7 * wanted and q[3, 0].std() > 0.8 * wanted
     assert q[2, 0].std().item() == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize(("every", "spinup"), [(100, 0), (50, 0), (200, 0), (150, 70), (30, 0)])
+def test_snapshots_in_mid_cycle_are_half_a_cycle_old_on_average(every, spinup):
+    run, hours, calibrated = Run(16, "eddy", 0, spinup, 7, 100), [], []
+
+    def progress(hour):
+        hours.extend([hour] * (len(calibrated) - len(hours)))
+
+    def calibrator(q):
+        calibrated.append(q)
+        return q
+
+    schedule = {"calibrate_every": every, "mid_cycle": True}
+    snapshots = simulate(run, calibrator=calibrator, progress=progress, **schedule).hour.values[1:]
+    ages = (snapshots - hours[0]) % every
+    assert set(np.diff(hours)) == {every} and ages.min() > 0 and ages.mean() == every / 2
+
+
+def test_without_feedback_the_model_runs_free_and_the_output_is_calibrated():
+    free = simulate(BRIEF, initial=eddies(16))
+    doubled = simulate(BRIEF, initial=eddies(16), calibrator=lambda q: 2 * q, feedback=False)
+    np.testing.assert_allclose(doubled.q, 2 * free.q, atol=1e-11)
+    # The two fluxes are cubic in q, and the other two spectra are quadratic.
+    for name, factor in zip(SPECTRA, (8, 8, 4, 4), strict=True):
+        wanted = factor * free[name].values
+        np.testing.assert_allclose(doubled[name], wanted, atol=1e-6 * np.abs(wanted).max())
+    with pytest.raises(ValueError, match="feedback=True, or no closure"):
+        simulate(BRIEF, closure=Backscatter(), calibrator=np.asarray, feedback=False)
+
+
+def test_backscatter_is_pyqgs_own_and_its_energy_is_counted():
+    ours = simulate(BRIEF, initial=eddies(16), closure=Backscatter((0.1, 1.2)))
+    hourly = {"dt": 3600, "tmax": 3600 * 300, "tavestart": 0, "taveint": 3600, "log_level": 0}
+    model = pyqg.QGModel(nx=16, parameterization=pyqg.BackscatterBiharmonic(0.1, 1.2), **hourly)
+    model.q = eddies(16)
+    model.run()
+    np.testing.assert_allclose(ours.q[-1], model.q, atol=1e-11)
+    share = model.get_diagnostic("paramspec_KEflux")
+    _, (alone, both) = zip(
+        *(
+            pyqg.diagnostic_tools.calc_ispec(model, model.get_diagnostic("KEflux") + extra)
+            for extra in (0, share)
+        ),
+        strict=True,
+    )
+    assert np.abs(ours.KEflux - both).max() < 0.1 * np.abs(alone - both).max()
+
+
+def test_every_difference_between_members_has_its_own_cached_run():
+    calibrator = FieldCalibrator.fit(eddies(16)[None])
+    changes = [
+        {},
+        {"closure": Backscatter()},
+        {"closure": Backscatter((0.1, 1.2))},
+        {"calibrator": calibrator},
+        {"calibrator": calibrator, "calibrate_every": 10},
+        {"calibrator": calibrator, "mid_cycle": True},
+        {"calibrator": calibrator, "feedback": False},
+    ]
+    assert len({Member(BRIEF, **change).filename() for change in changes}) == len(changes)
 
 
 def test_an_interrupted_run_resumes_exactly(monkeypatch):

@@ -1,18 +1,23 @@
 """The settings of ``dicali compare qg``. The defaults are a small profile."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import pydantic
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from dicali.comparison.settings import CalibrationOptions, Distinct, Settings
-from dicali.core.options import Options
+from dicali.core.options import Options, require_known
 from dicali.testbeds.qg.coarsening import Operator, Target
 from dicali.testbeds.qg.fcnn import Input
+from dicali.testbeds.qg.methods import METHODS
 
-OnlineMethod = Literal[
-    "low_res", "normalized", "ksd", "band", "band_ksd", "fcnn", "fcnn_ksd", "fcnn_band"
-]
+
+def _known(name: str) -> str:
+    require_known([name], METHODS, "a method")
+    return name
+
+
+OnlineMethod = Annotated[str, pydantic.AfterValidator(_known)]
 
 
 class NetworkSettings(Settings):
@@ -26,7 +31,7 @@ class NetworkSettings(Settings):
     epochs: PositiveInt = 60
     batch_size: PositiveInt = 4
     lr: PositiveFloat = 1e-3
-    #: Add a distribution term on the predicted target to the loss.
+    #: Give the fcnn methods a hybrid loss too. The hybrid methods set these two themselves.
     discrepancy: Literal["ksd", "wasserstein", "mmd"] | None = None
     weight: PositiveFloat = 0.1
 
@@ -35,14 +40,15 @@ class BandSettings(Settings):
     width: PositiveFloat = 2
     #: None stops at the ring that holds the coarse model's filter cut-off: 22 at 64².
     max_wavenumber: PositiveFloat | None = None
-    #: The sharp filter keeps the reference's energy up to the cut-off; the others damp it.
-    operator: Operator = "sharp"
+    #: Give the bands a knowledge of their own, coarsened otherwise than the other methods'.
+    operator: Operator | None = None
 
 
 class QGStudy(Settings):
     regime: Literal["eddy", "jet"] = "eddy"
     nx: PositiveInt = 96
     coarse_nx: PositiveInt = 48
+    #: The sharp filter keeps the fine runs' energy up to the cut-off; the others damp it.
     operator: Operator = "gcm"
     #: None is 31,000 hours for the eddy regime and 87,000 for the jet.
     spinup_hours: NonNegativeInt | None = None
@@ -50,9 +56,21 @@ class QGStudy(Settings):
     snapshot_hours: PositiveInt = 1000
     #: High-resolution runs to score against. One more gives the knowledge and trains the FCNN.
     references: PositiveInt = 1
+    #: Runs of each method, and high-resolution runs in the ceiling.
     members: PositiveInt = 2
     calibrate_every: PositiveInt = 1000
-    methods: Distinct[OnlineMethod] = ["low_res", "normalized", "ksd", "band", "fcnn", "fcnn_ksd"]
+    methods: Distinct[OnlineMethod] = [
+        "low_res",
+        "backscatter",
+        "normalized",
+        "ksd",
+        "band",
+        "band_output",
+        "fcnn",
+        "fcnn_ksd",
+        "hybrid_ksd",
+    ]
+    hybrid_weights: Distinct[PositiveFloat] = [1.0]
     network: NetworkSettings = NetworkSettings()
     band: BandSettings = BandSettings()
     options: CalibrationOptions = Options()

@@ -1,8 +1,10 @@
 """Step a pyqg model, calibrate its state as it runs, and record snapshots and spectra."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -106,6 +108,8 @@ def simulate(
     closure: Callable[[Any], NDArray] | None = None,
     calibrator: Callable[[NDArray], NDArray] | None = None,
     calibrate_every: int = 1000,
+    mid_cycle: bool = False,
+    feedback: bool = True,
     checkpoint: Path | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> xr.Dataset:
@@ -117,6 +121,9 @@ def simulate(
         closure: A pyqg q parameterisation.
         calibrator: Replaces q every ``calibrate_every`` steps, such as a ``FieldCalibrator``.
         calibrate_every: Steps between calibrations.
+        mid_cycle: Calibrate half-way between snapshots. Otherwise a snapshot that falls on a
+            calibration is taken just after it, and looks better than the run's usual state.
+        feedback: If False the model runs free, and only what is recorded is calibrated.
         checkpoint: A file to save progress in, and to resume from if it exists.
         progress: Called with the number of hours done.
 
@@ -125,7 +132,13 @@ def simulate(
     """
     if calibrate_every < 1:
         raise ValueError(f"calibrate_every is {calibrate_every}. Use 1 step or more.")
+    if closure is not None and not feedback:
+        raise ValueError(
+            "A closure's share of the spectra is unknown for a state that the model never takes. "
+            "Use feedback=True, or no closure."
+        )
     model = make_model(run, closure)
+    model.tavestart = np.inf  # diagnostics are taken only where they are asked for
     if initial is not None:
         if np.shape(initial) != model.q.shape:
             raise ValueError(
@@ -133,33 +146,35 @@ def simulate(
                 "Coarsen it to the model's grid."
             )
         set_state(model, initial)
-    record = _Record(run, model)
+    in_the_loop = calibrator is not None and feedback
+    record = _Record(run, model, calibrator, on_output=calibrator is not None and not feedback)
     if checkpoint is not None and checkpoint.exists():
         record.restore(checkpoint)
     elif run.spinup_hours == 0:
-        record.snapshots.append(model.q.astype(np.float32))
+        record.add_snapshot()
 
+    # Whatever the two periods, this delay centres the snapshots within the cycle.
+    delay = math.gcd(calibrate_every, run.snapshot_hours) // 2 if mid_cycle else 0
+    calibration_hour = run.spinup_hours + delay if mid_cycle else 0
     saved = clock = time.perf_counter()
     while record.hour < run.hours:
         # Sampling mid-way keeps the mean spectra from favouring a freshly calibrated state.
         recorded = record.hour - run.spinup_hours
-        sample = recorded >= 0 and recorded % SAMPLE_EVERY == SAMPLE_EVERY // 2
-        model.tavestart = 0.0 if sample else np.inf
-        model._step_forward()
+        sample = recorded > 0 and (recorded - delay) % SAMPLE_EVERY == SAMPLE_EVERY // 2
+        if sample:
+            record.step_and_sample()
+        else:
+            model._step_forward()
         record.hour += 1
-        calibrate = calibrator is not None and record.hour % calibrate_every == 0
+        calibrate = in_the_loop and (record.hour - calibration_hour) % calibrate_every == 0
         snapshot = recorded >= -1 and (recorded + 1) % run.snapshot_hours == 0
         if not (calibrate or snapshot or sample or record.hour % SAMPLE_EVERY == 0):
             continue
         record.check_stability()
-        if sample:
-            record.add_spectra()
-        if calibrate and calibrator is not None:
-            start = time.perf_counter()
-            set_state(model, calibrator(model.q.copy()))
-            record.calibration_seconds += time.perf_counter() - start
+        if calibrate:
+            set_state(model, record.calibrated())
         if snapshot:
-            record.snapshots.append(model.q.astype(np.float32))
+            record.add_snapshot()
         now = time.perf_counter()
         record.seconds += now - clock
         clock = now
@@ -171,14 +186,27 @@ def simulate(
     return record.to_dataset()
 
 
+def _step_with_spectra(model: Any) -> NDArray:
+    """pyqg diagnoses a state as it steps from it. A closure's share counts toward the fluxes."""
+    model.tavestart = 0.0
+    model._step_forward()
+    model.tavestart = np.inf
+    spectra = np.zeros((len(SPECTRA), *model.wv.shape))
+    for name, diagnostic in model.diagnostics.items():
+        if diagnostic["active"]:
+            spectra[SPECTRA.index(name.removeprefix("paramspec_"))] += model.get_diagnostic(name)
+            diagnostic["count"] = 0
+    return spectra
+
+
 class _Record:
-    """What a run has produced so far."""
+    """What a run has produced so far. With ``on_output``, states are calibrated as recorded."""
 
     _STEPPER = ("dqhdt_p", "dqhdt_pp")
     _TOTALS = ("hour", "samples", "seconds", "calibration_seconds")
 
-    def __init__(self, run: Run, model: Any) -> None:
-        self.run, self.model = run, model
+    def __init__(self, run: Run, model: Any, calibrator: Any, on_output: bool) -> None:
+        self.run, self.model, self.calibrator, self.on_output = run, model, calibrator, on_output
         self.hour = self.samples = 0
         self.seconds = self.calibration_seconds = 0.0
         self.snapshots: list[NDArray] = []
@@ -194,14 +222,33 @@ class _Record:
                 self.to_dataset(),
             )
 
-    def add_spectra(self) -> None:
-        """Take the sample just made. A closure's share counts toward the two fluxes."""
-        for name, diagnostic in self.model.diagnostics.items():
-            if diagnostic["active"]:
-                index = SPECTRA.index(name.removeprefix("paramspec_"))
-                self.spectra[index] += self.model.get_diagnostic(name)
-                diagnostic["count"] = 0
+    def calibrated(self) -> NDArray:
+        start = time.perf_counter()
+        q = self.calibrator(self.model.q.copy())
+        self.calibration_seconds += time.perf_counter() - start
+        return q
+
+    def add_snapshot(self) -> None:
+        q = self.calibrated() if self.on_output else self.model.q
+        self.snapshots.append(q.astype(np.float32))
+
+    def step_and_sample(self) -> None:
+        """Advance the model by one step, and add the spectra of the state that it leaves."""
+        if self.on_output:
+            self.check_stability()  # a blow-up is the model's fault, not the calibrator's
+            set_state(self._twin, self.calibrated())
+            self.spectra += _step_with_spectra(self._twin)
+            self.model._step_forward()
+        else:
+            self.spectra += _step_with_spectra(self.model)
         self.samples += 1
+
+    @cached_property
+    def _twin(self) -> Any:
+        """A second model, in which pyqg diagnoses a state that the first never takes."""
+        twin = make_model(self.run)
+        twin._step_forward()  # pyqg takes no diagnostics at time 0
+        return twin
 
     def save(self, path: Path) -> None:
         arrays = {name: getattr(self.model, name) for name in ("qh", *self._STEPPER)}
@@ -211,7 +258,6 @@ class _Record:
 
     def restore(self, path: Path) -> None:
         # The stepper's order cannot be set, so two throwaway steps bring it up to third order.
-        self.model.tavestart = np.inf
         self.model._step_forward()
         self.model._step_forward()
         with np.load(path) as saved:

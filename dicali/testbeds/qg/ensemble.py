@@ -41,6 +41,8 @@ class Member:
     closure: Any = None
     calibrator: Any = None
     calibrate_every: int = 1000
+    mid_cycle: bool = False
+    feedback: bool = True
 
     def filename(self) -> str:
         run = self.run
@@ -50,7 +52,8 @@ class Member:
         if self.closure is not None:
             digest.update(f"closure {self.closure.fingerprint}".encode())
         if self.calibrator is not None:
-            digest.update(f"{self.calibrate_every} {self.calibrator.fingerprint}".encode())
+            schedule = self.calibrate_every, self.mid_cycle, self.feedback
+            digest.update(f"{schedule} {self.calibrator.fingerprint}".encode())
         return f"{run.regime}-{run.nx}-seed{run.seed}-{digest.hexdigest()[:16]}.nc"
 
 

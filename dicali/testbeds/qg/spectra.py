@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from dicali.report.figures import canvas, style_of
+from dicali.report.figures import canvas, line_of
 from dicali.testbeds.qg.driver import SPECTRA
 from dicali.testbeds.qg.physics import FILTER_CUTOFF, Grid
 
@@ -38,6 +38,17 @@ class Yardstick:
         """1 for a perfect match, 0 for no better than the baseline, and negative for worse."""
         return 1 - self.difference(runs) / self.difference(baseline)
 
+    def standard_error(self, runs: Sequence[xr.Dataset], baseline: Sequence[xr.Dataset]) -> float:
+        """Of the mean ``improvement``, by leaving out one member of each in turn."""
+        n = len(runs)
+        if n < 2:
+            return np.nan
+        scores = [
+            self.improvement([*runs[:i], *runs[i + 1 :]], [*baseline[:i], *baseline[i + 1 :]])
+            for i in range(n)
+        ]
+        return float(np.mean(scores, axis=1).std() * np.sqrt(n - 1))
+
     def relative_error(self, run: xr.Dataset) -> float:
         """The squared difference over the reference's mean square, averaged over the spectra."""
         return float((self.difference([run]) ** 2 / np.square(self.reference).mean(axis=1)).mean())
@@ -56,8 +67,7 @@ def spectra_figure(yardstick: Yardstick, methods: Mapping[str, Sequence[xr.Datas
     for row, (panel, name) in enumerate(zip(axes, SPECTRA, strict=True)):
         panel.plot(waves, yardstick.reference[row], color="black", linewidth=2.5, label="reference")
         for method, runs in methods.items():
-            spectrum, colour = yardstick.spectra(runs)[row], style_of(method)["color"]
-            panel.plot(waves, spectrum, color=colour, linewidth=1.2, label=method)
+            panel.plot(waves, yardstick.spectra(runs)[row], **line_of(method))
         panel.set(title=name, xlabel="waves across the domain" if row > 1 else "")
     handles = axes[0].get_legend_handles_labels()
     figure.legend(*handles, frameon=False, ncols=5, loc="outside lower center")
@@ -70,7 +80,8 @@ def improvement_matrices(
     names = list(methods)
     differences = np.array([yardstick.difference(runs) for runs in methods.values()]).T
     matrices = 1 - differences[:, :, None] / differences[:, None, :]
-    figure, axes = canvas(2, 2, size=(9, 8.5), sharex=True, sharey=True)
+    side = max(9, len(names))
+    figure, axes = canvas(2, 2, size=(side, side - 0.5), sharex=True, sharey=True)
     for panel, name, matrix in zip(axes, SPECTRA, matrices, strict=True):
         panel.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
         for (row, column), score in np.ndenumerate(matrix):

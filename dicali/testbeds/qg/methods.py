@@ -1,0 +1,61 @@
+"""The ways to run a coarse model that the study compares."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.typing import NDArray
+
+from dicali.losses import DISCREPANCIES
+from dicali.testbeds.qg.driver import require_pyqg
+
+
+@dataclass(frozen=True)
+class Method:
+    """A closure and a calibrator, either of which may be absent."""
+
+    #: "fcnn", a backscatter, or the discrepancy in the loss of a hybrid FCNN.
+    closure: str | None = None
+    calibrator: str | None = None
+    #: False calibrates the output alone, and leaves the running model as it is.
+    feedback: bool = True
+
+    @property
+    def is_hybrid(self) -> bool:
+        return self.closure in DISCREPANCIES
+
+
+METHODS = {
+    "low_res": Method(),
+    "backscatter": Method("backscatter"),
+    "backscatter_tuned": Method("backscatter_tuned"),
+    "normalized": Method(calibrator="normalized"),
+    "ksd": Method(calibrator="ksd"),
+    "ksd_output": Method(calibrator="ksd", feedback=False),
+    "band": Method(calibrator="band"),
+    "band_output": Method(calibrator="band", feedback=False),
+    "band_ksd": Method(calibrator="band_ksd"),
+    "fcnn": Method("fcnn"),
+    "fcnn_ksd": Method("fcnn", "ksd"),
+    "fcnn_band": Method("fcnn", "band"),
+}
+for _name in DISCREPANCIES:
+    METHODS[f"hybrid_{_name}"] = Method(_name)
+    METHODS[f"hybrid_{_name}_calibrated"] = Method(_name, "ksd")
+
+#: The Smagorinsky and backscatter constants that Ross et al. 2023 found best at 64².
+TUNED_BACKSCATTER = {"eddy": (0.007**0.5, 1.2), "jet": (0.005**0.5, 0.8)}
+
+
+@dataclass(frozen=True)
+class Backscatter:
+    """pyqg's ``BackscatterBiharmonic``, a closure that needs no data, in a form that is cached."""
+
+    #: Its arguments. With none, it has pyqg's defaults.
+    constants: tuple[float, ...] = ()
+
+    @property
+    def fingerprint(self) -> str:
+        return repr(self)
+
+    def __call__(self, model: Any) -> NDArray:
+        return require_pyqg().BackscatterBiharmonic(*self.constants)(model)
