@@ -86,7 +86,7 @@ def _for_new_values(
 ) -> tuple[dict[str, Any], Any]:
     """Floats keep their type and fill value. Packing goes, since it would wrap the new values."""
     if stored.kind != "f" or "scale_factor" in attrs or "add_offset" in attrs:
-        stored = result.dtype
+        stored = result.dtype.newbyteorder("=").newbyteorder(stored.byteorder)
         attrs = {key: value for key, value in attrs.items() if key not in PACKING}
         attrs["_FillValue"] = stored.type(np.nan)
     kept = {k: v for k, v in attrs.items() if k not in RANGES and not k.startswith(_ROUNDING)}

@@ -154,7 +154,7 @@ class CellCalibration:
         caveats.groups.add(Caveats(len(series) + (UNLABELLED in groups) - len(known), unchanged))
         if self.units and summaries:
             own = [(each.knots.mean, each.knots.std) for each in summaries]
-            what = "the reference, taken from {!r} to {!r},".format(*self.units)
+            what = _converted("the reference", *self.units)
             caveats.compare_units(own, [(each.mean, each.std) for each in known.values()], what)
         return CellFit(groups, transfers, known, caveats)
 
@@ -226,9 +226,7 @@ class CellMapping:
             if sum(sizes) >= _ENOUGH_TO_COMPARE:
                 own, other = np.array(now), np.array(then)
                 if self.units:
-                    what = "what the map was fitted to, taken from {!r} to {!r},".format(
-                        *self.units
-                    )
+                    what = _converted("what the map was fitted to", *self.units)
                     caveats.compare_units(own[:, 0].tolist(), other[:, 0].tolist(), what)
                 if not (self.method.trend or caveats.faults):
                     means = [np.average(each, axis=0, weights=sizes) for each in (own, other)]
@@ -257,3 +255,8 @@ def _anchors(by_number: Mapping[int, T], group: int, method: Method) -> dict[int
     """One group's entries, by anchor."""
     numbers = enumerate(range(group * method.n_anchors, (group + 1) * method.n_anchors))
     return {anchor: by_number[number] for anchor, number in numbers if number in by_number}
+
+
+def _converted(what: str, given: str, wanted: str) -> str:
+    same = f"{what}, also in {given!r},"
+    return same if given == wanted else f"{what}, taken from {given!r} to {wanted!r},"
