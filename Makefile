@@ -3,13 +3,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-libraries lint bench install-check pyqg
+.PHONY: demo test test-lowest test-libraries lint bench install-check pyqg
 
 demo: .venv/base.done  ## Compare hybrid losses with calibration on simulated data
 	$(BIN)/dicali compare lds --output outputs/demo
 
 test: .venv/dev.done .venv/pyqg.done  ## Run every test and doctest
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -q
+
+test-lowest: .venv-lowest/done  ## Run the tests on the lowest versions that pyproject.toml allows
+	.venv-lowest/bin/pytest --numprocesses 2 --dist worksteal -q \
+		-W ignore::DeprecationWarning -W ignore::FutureWarning
 
 test-libraries: .venv-libraries/done  ## Run the callback on modules of other libraries (6 GB)
 	.venv-libraries/bin/pytest -q tests/libraries
@@ -34,6 +38,14 @@ pyqg: .venv/pyqg.done  ## Add pyqg, for `dicali compare qg`
 
 .venv/dev.done: .venv/base.done
 	$(INSTALL) --editable ".[dev]"
+	touch $@
+
+# Those versions have wheels for Python 3.11 alone.
+.venv-lowest/done: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/pins.txt --editable ".[test]"
+	PIP_CONSTRAINT=.venv-lowest/pins.txt .venv-lowest/bin/dicali install-pyqg
 	touch $@
 
 # Both libraries need torchvision, and so a torch of their own.

@@ -21,7 +21,6 @@ def dependence_error(values, reference):
     return np.abs(spearmanr(whole[0]).statistic - spearmanr(whole[1]).statistic).max()
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
 @given(st.integers(0, 999), st.sets(st.sampled_from(["gaps", "ties", "collinear", "units"])))
 def test_each_variable_keeps_its_values_and_the_dependence_follows(seed, faults):
     rng = np.random.default_rng(seed)

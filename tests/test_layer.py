@@ -23,7 +23,7 @@ def test_training_passes_through_and_evaluation_calibrates(preds):
         layer(preds[:1])
     layer.fit(preds)
     assert torch.equal(layer(preds[5:6]), layer(preds)[5:6])
-    new = torch.tensor([-99.0, 1.234, np.nan, 99.0])
+    new = torch.tensor([-98.0, 1.234, np.nan, 98.0])
     torch.testing.assert_close(layer(new), expected.map(new), equal_nan=True)
     assert layer(new)[0].item() >= 278.1
 
@@ -63,9 +63,9 @@ class Model(nn.Module):
         return self.layer(self.body(inputs), groups)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("grouped", [False, True])
 def test_export_and_onnx(preds, grouped):
+    pytest.importorskip("torch", minversion="2.6")
     groups = torch.tensor([1, 4]).repeat(100) if grouped else None
     model, example = Model(preds, groups).eval(), (preds, groups)[: 1 + grouped]
     new = (torch.linspace(-20, 20, 7)[:, None], torch.tensor([1, 4, 4, 1, 1, 4, 1]))[: 1 + grouped]
@@ -80,7 +80,6 @@ def test_export_and_onnx(preds, grouped):
     np.testing.assert_allclose(values, model(*new).detach(), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_compile_as_one_graph(preds):
     groups = torch.tensor([1, 4]).repeat(100)
     model = Model(preds, groups).eval()

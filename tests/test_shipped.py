@@ -51,6 +51,7 @@ def test_comparisons(cli, root, name):
     assert "imulated" in Path("out/report.html").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:The dirpath has changed", "ignore:.*fewer than 8 values")
 @pytest.mark.parametrize("name", TRAININGS)
 def test_the_trainer_commands(cli, root, name):
     shared = ["--config", root / "configs" / name, "--trainer.max_epochs=1"]
@@ -62,6 +63,7 @@ def test_the_trainer_commands(cli, root, name):
         ("test", "test/calibrated/w2sq"),
         ("predict", "Wrote"),
     ):
+        wandb.finish()  # as the end of the last command's process would
         code, printed, error = cli(command, *shared)
         assert code == 0 and key in printed, error
     assert len(torch.load(next(Path().rglob("predictions*.pt")))) > 0

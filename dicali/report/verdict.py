@@ -14,7 +14,7 @@ def verdict(results: pd.DataFrame, baseline: str = "raw", prefix: str = "") -> l
 
 def _winner(results: pd.DataFrame, score: str, baseline: str) -> str:
     by_method = results.groupby("method", sort=False)[score]
-    means = by_method.mean(skipna=False).dropna().sort_values(kind="stable")
+    means = by_method.agg(pd.Series.mean, skipna=False).dropna().sort_values(kind="stable")
     if len(means) < 2:
         return ""
     best, second = means.index[:2]

@@ -26,7 +26,6 @@ from dicali import (
 
 NORMAL = Knowledge.normal(0, 1)
 BY_GROUP = {0: Knowledge.normal(250, 1), 1: Knowledge.normal(300, 1)}
-pytestmark = pytest.mark.filterwarnings("error::dicali.CalibrationWarning")
 
 
 def run(preds, **arguments):

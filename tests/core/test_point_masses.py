@@ -21,8 +21,6 @@ from dicali import (
     ksd_test,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::dicali.CalibrationWarning", "error::RuntimeWarning")
-
 
 def rain(rng, size, dry):
     return np.where(rng.random(size) < dry, 0, rng.gamma(0.8, 5, size))

@@ -41,13 +41,14 @@ def rich_file(path, values, model, packed):
             variable.setncatts({"units": "K", "coordinates": "height", "comment": "±1"})
             if kind == "i2":
                 variable.setncatts({"scale_factor": np.float32(0.01), "valid_max": np.int16(9000)})
-            variable[:] = np.ma.masked_invalid(values).astype("f4")
+            variable[:] = np.ma.masked_where(np.isnan(values), np.nan_to_num(values)).astype("f4")
         file.createVariable("height", "f8")[...] = 2
         file.createVariable("names", "S1", ("x", "text"))[:] = np.full((3, 4), b"a")
         if model == "NETCDF4":
             group = file.createGroup("quality").createGroup("deep")
             group.setncattr_string("sources", ["a", "é"])
-            group.createVariable("tas", "u1", ("time", "x"), compression="zstd")[:] = 7
+            rare = "zstd" if file.has_zstd_filter() else "zlib"
+            group.createVariable("tas", "u1", ("time", "x"), compression=rare)[:] = 7
             group.createVariable("notes", str, "x")[:] = np.array(["a", "bb", "ü"], object)
             flag = file.createEnumType("u1", "flag", {"good": 0, "bad": 1})
             group.createVariable("flags", flag, "x", fill_value=0)[:] = np.uint8([0, 1, 0])
@@ -80,7 +81,6 @@ def contents(group):
     return found | {name: contents(each) for name, each in group.groups.items()}
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("packed", [False, True])
 @pytest.mark.parametrize(
     "model", ["NETCDF4", "NETCDF4_CLASSIC", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"]
@@ -107,7 +107,7 @@ def test_the_output_is_the_input_with_new_values(cli, rng, monkeypatch, model, p
     ]
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:.*implausibly far")
 @pytest.mark.parametrize("packed", [False, True])
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_store_keeps_its_format_and_its_other_bytes(cli, series, version, packed):
@@ -143,7 +143,6 @@ def test_a_store_keeps_its_format_and_its_other_bytes(cli, series, version, pack
         assert path.is_dir() or path.read_bytes() == Path("out.zarr", *path.parts[1:]).read_bytes()
 
 
-@pytest.mark.filterwarnings("ignore")
 @given(st.integers(0, 999), st.sampled_from(["files", "pattern", "folder"]), st.booleans())
 def test_split_and_packed_files_give_the_clean_result(cli, series, seed, form, packed):
     rng, folder = np.random.default_rng(seed), Path(f"{seed}-{form}-{packed}")
@@ -245,6 +244,7 @@ def as_table(data, path):
     return table
 
 
+@pytest.mark.filterwarnings("ignore:Only one of preds and reference states its units")
 @pytest.mark.parametrize(
     ("preds_file", "reference_file"), [("p.nc", "r.csv"), ("p.csv", "r.nc"), ("p.csv", "r.csv")]
 )
@@ -284,6 +284,7 @@ def test_a_tables_columns_meet_a_grids_dimensions(cli, series, preds_file, refer
         )
 
 
+@pytest.mark.filterwarnings("always:40 row")
 def test_rows_that_match_nothing_are_counted(cli, series):
     as_table(series(), "p.csv")
     as_table(series(), "r.csv")
@@ -315,6 +316,7 @@ def test_an_error_names_its_files(refused, series):
     assert "p.nc with r.nc" in line and "cannot be converted" in line
 
 
+@pytest.mark.filterwarnings("ignore:.*cp1252")
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-8-sig", "cp1252"])
 def test_a_configuration_loads_in_any_encoding(cli, refused, root, encoding):
     text = "# Tromsø\n" + (root / "configs/lds.yaml").read_text()
@@ -327,6 +329,7 @@ def test_a_configuration_loads_in_any_encoding(cli, refused, root, encoding):
         assert code == 1 and "c.yaml" in error.splitlines()[-1] and "seeds" in error
 
 
+@pytest.mark.filterwarnings("ignore:.*tied at the bound")
 @pytest.mark.realdata
 @pytest.mark.parametrize(
     ("preds", "reference", "how"),

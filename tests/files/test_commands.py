@@ -21,7 +21,6 @@ def pair(series):
     return dataset, calibrate_xarray(preds, reference, dim="time", by="time.season", max_steps=3)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("source", "output"), [("preds.nc", "out.zarr"), ("preds.zarr", "out.nc")])
 def test_calibrate(cli, pair, source, output):
     dataset, expected = pair
@@ -129,7 +128,6 @@ def with_infinity():
     return "inf.nc"
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     ("source", "more", "message"),
     [

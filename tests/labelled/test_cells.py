@@ -12,7 +12,6 @@ from dicali import CalibrationWarning, XarrayMap, calibrate_xarray
 
 HOW = {"dim": "time", "max_steps": 0}
 LAT, LON = np.array([-30.1234567, 0.0, 45.9876543]), np.array([10.0, 179.75, 200.5, 359.875])
-pytestmark = pytest.mark.filterwarnings("error::dicali.CalibrationWarning")
 
 
 def grid(seed, bias=0.0, days=59):

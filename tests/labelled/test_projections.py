@@ -12,7 +12,6 @@ from dicali import CalibrationWarning, Knowledge, XarrayMap, calibrate_xarray
 from dicali.labelled.trends import levels_in_period
 
 WINDOW = {"by": "time.dayofyear", "window": 31}
-pytestmark = pytest.mark.filterwarnings("error::dicali.CalibrationWarning")
 
 
 def daily(make, first=1951, years=30, calendar="noleap", seed=0):

@@ -122,7 +122,7 @@ def test_calendars_lengths_and_periods_may_differ(series, calendar):
 
 def test_units_are_converted_or_refused(series):
     celsius = series(units="degC")
-    result = calibrate_xarray(series(), celsius, dim="time", max_steps=0)
+    result = calibrate_xarray(series(275), celsius, dim="time", max_steps=0)
     assert result.units == "K"
     np.testing.assert_allclose(result.mean("time"), celsius.mean("time") + 273.15)
     with pytest.raises(ValueError, match="'K'.*'m s-1'"):
@@ -134,7 +134,8 @@ def test_packing_is_dropped(series, decode):
     packing = {"dtype": "int16", "scale_factor": 0.001, "_FillValue": -32768}
     series().where(lambda a: a > -2).to_netcdf("packed.nc", encoding={"tas": packing})
     preds = xr.load_dataarray("packed.nc", mask_and_scale=decode)
-    calibrate_xarray(preds, series(280), dim="time", max_steps=0).to_netcdf("out.nc")
+    with pytest.warns(CalibrationWarning, match="implausibly far"):  # beyond the packed range
+        calibrate_xarray(preds, series(280), dim="time", max_steps=0).to_netcdf("out.nc")
     saved = xr.load_dataarray("out.nc")
     np.testing.assert_allclose(saved.mean("time"), [280, 290, 300], atol=0.2)
     assert saved.isnull().sum() == xr.load_dataarray("packed.nc").isnull().sum() > 0
@@ -186,12 +187,9 @@ def test_an_undeclared_fill_value_is_reported(series, fill, where):
 def test_real_values_that_look_like_fills_pass(series):
     wide = series(std=300).clip(-999, 9999)
     wide[0] = -999
-    assert calibrate_xarray(wide, series(), **QUICK).notnull().all()
-    assert (
-        calibrate_xarray(series().where(wide > -999, -999), series(), check_fill=False, **QUICK)
-        .notnull()
-        .all()
-    )
+    assert calibrate_xarray(wide, series(std=300), **QUICK).notnull().all()
+    filled = series().where(wide > -999, -999)
+    assert calibrate_xarray(filled, series(std=30), check_fill=False, **QUICK).notnull().all()
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ def offline_runs():
     """Reads a folder's offline W&B runs: by name, their records by type, and their history."""
 
     def read(folder):
+        pytest.importorskip("wandb", minversion="0.31")  # older ones cannot read a run back
         command = [sys.executable, "-m", "wandb", "leet", "inspect", "--json", folder]
         run = defaultdict(list)
         for record in map(json.loads, subprocess.check_output(command, timeout=60).splitlines()):

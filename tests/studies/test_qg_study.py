@@ -132,6 +132,7 @@ def test_the_study_compares_like_with_like_and_logs_to_wandb(cli, offline_runs):
     assert {"mse", "weight=0.1/mse", "weight=10/mse"} <= set(runs["hybrid_wasserstein"]["history"])
 
 
+@pytest.mark.filterwarnings("always::RuntimeWarning")
 def test_a_study_in_which_a_method_blows_up_says_so_and_scores_the_rest(cli, monkeypatch):
     monkeypatch.setitem(study.TUNED_BACKSCATTER, "eddy", (1e3, 1e3))
     given = TINY | {"methods": ["low_res", "backscatter_tuned", "band"], "members": 1}

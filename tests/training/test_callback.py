@@ -120,6 +120,7 @@ def test_mixed_precision_returns_float32():
     assert values.dtype == torch.float32 and values.unique().numel() > 100
 
 
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* is not empty")
 def test_fit_monitors_checkpoints_and_resumes():
     data = dicali.LDSDataModule(n_train=200, n_test=20)
 
@@ -165,7 +166,7 @@ def test_fit_monitors_checkpoints_and_resumes():
 
 def test_constant_predictions_do_not_stop_training():
     model = nn.Linear(1, 1)
-    batches = loader(torch.zeros(30, 1), torch.arange(30.0))
+    batches = loader(torch.zeros(30, 1), torch.linspace(275, 295, 30))
     runner = trainer(KSDCalibrationCallback(KNOWLEDGE), max_epochs=1)
     with pytest.warns(dicali.CalibrationWarning, match="constant"):
         runner.fit(RegressionModule(model), batches, batches)

@@ -170,7 +170,8 @@ def test_ranks_agree_with_one_process(size):
         for rank in range(size)
     ]
     try:
-        expected = scenarios()
+        with pytest.warns(UserWarning, match="fewer than 8 values"):
+            expected = scenarios()
         assert [process.wait(timeout=150) for process in ranks] == [0] * size
     finally:
         for process in ranks:

@@ -18,7 +18,6 @@ from dicali import CalibrationWarning, Knowledge, KSDCalibrationCallback, calibr
 
 NORMAL = Knowledge.normal(0, 1)
 BY_GROUP = {0: Knowledge.normal(-1, 1), 1: Knowledge.normal(1, 2)}
-pytestmark = pytest.mark.filterwarnings("error::dicali.CalibrationWarning")
 
 
 @pytest.fixture
@@ -47,7 +46,6 @@ def test_capture_takes_one_forward_pass_and_leaves_no_trace(data, capture, targe
     torch.testing.assert_close(torch.cat(unlabelled), expected)
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("capture", ["forward", "body.0"])
 @pytest.mark.parametrize("whole", [True, False])
 def test_capture_in_a_compiled_model(data, capture, whole):

@@ -13,7 +13,6 @@ import torch
 from helpers import Plain, loader, module_of, trainer
 from lightning.pytorch.callbacks import (
     BasePredictionWriter,
-    EMAWeightAveraging,
     ModelCheckpoint,
     StochasticWeightAveraging,
 )
@@ -31,7 +30,11 @@ from dicali import (
 )
 
 KNOWLEDGE = Knowledge.normal(1, 3)
-pytestmark = pytest.mark.filterwarnings("error::dicali.CalibrationWarning")
+
+
+def moving_average(**arguments):
+    pytest.importorskip("lightning", minversion="2.6")
+    return lightning.callbacks.EMAWeightAveraging(**arguments)
 
 
 def callback_of(**arguments):
@@ -125,13 +128,14 @@ def test_two_callbacks_each_read_the_raw_outputs():
 
 
 @pytest.mark.parametrize("averaging", [None, "before", "after"])
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_checkpoints_map_belongs_to_its_weights_or_is_absent(batches, averaging):
     callback, module = callback_of(), network()
     savers = [
         ModelCheckpoint("steps", every_n_train_steps=3, save_top_k=-1),
         ModelCheckpoint("epochs", monitor="val/raw/mse", save_top_k=-1),
     ]
-    ours = [callback, *([EMAWeightAveraging(decay=0.7)] if averaging else [])]
+    ours = [callback, *([moving_average(decay=0.7)] if averaging else [])]
     ours = ours[:: -1 if averaging == "before" else 1]
     trainer(*ours, *savers, max_epochs=3, enable_checkpointing=True).fit(module, batches, batches)
     assert belongs(callback.map, module, batches)
@@ -162,7 +166,6 @@ def test_the_callback_drops_a_map_whose_weights_moved_on(batches, arguments):
     assert callback.map is None
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_the_map_of_channels_is_saved_and_exported():
     preds, names = torch.randn(40, 2, 3), np.array(["north", "south", "north"])
     how = {"channels": ["a", "b"], "groups": names, "unscale": ([1, 2], [3, 4]), "capture": "body"}
@@ -204,7 +207,7 @@ def test_a_layer_survives_weight_averaging(batches, when, use_buffers):
     module.layer = KSDLayer(KNOWLEDGE)
     if when == "before":
         module.layer.fit(values, groups)
-    runner = trainer(EMAWeightAveraging(decay=0.9, use_buffers=use_buffers), max_epochs=2)
+    runner = trainer(moving_average(decay=0.9, use_buffers=use_buffers), max_epochs=2)
     runner.fit(module, batches, batches)
     runner.save_checkpoint("a.ckpt")
     loaded = Fits(nn.Linear(3, 1))
@@ -274,7 +277,6 @@ def test_a_knowledge_among_the_hyperparameters_loads_with_weights_only(imports):
     assert printed.stdout.strip() == "(1.0, None) [0.]"
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", [KernelSteinDiscrepancy, SquaredWasserstein])
 def test_the_metrics_run_in_a_compiled_step(kind):
     metric, plain, values = kind(KNOWLEDGE), kind(KNOWLEDGE), torch.randn(3, 20)

@@ -14,8 +14,8 @@ CHUNK = 32_000
 
 def is_a(value: Any, module: str, *names: str) -> bool:
     """``isinstance`` for a library's classes, without importing a library that is not in use."""
-    found = (getattr(sys.modules.get(module), name, None) for name in names)
-    return isinstance(value, tuple(filter(None, found)))
+    library = sys.modules.get(module)
+    return any(isinstance(value, getattr(library, name, ())) for name in names)
 
 
 def is_tensor(value: Any) -> bool:
