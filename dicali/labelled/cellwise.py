@@ -154,7 +154,7 @@ class CellCalibration:
         caveats.groups.add(Caveats(len(series) + (UNLABELLED in groups) - len(known), unchanged))
         if self.units and summaries:
             own = [(each.knots.mean, each.knots.std) for each in summaries]
-            what = _converted("the reference", *self.units)
+            what = _with_units("the reference", *self.units)
             caveats.compare_units(own, [(each.mean, each.std) for each in known.values()], what)
         return CellFit(groups, transfers, known, caveats)
 
@@ -226,7 +226,7 @@ class CellMapping:
             if sum(sizes) >= _ENOUGH_TO_COMPARE:
                 own, other = np.array(now), np.array(then)
                 if self.units:
-                    what = _converted("what the map was fitted to", *self.units)
+                    what = _with_units("what the map was fitted to", *self.units)
                     caveats.compare_units(own[:, 0].tolist(), other[:, 0].tolist(), what)
                 if not (self.method.trend or caveats.faults):
                     means = [np.average(each, axis=0, weights=sizes) for each in (own, other)]
@@ -257,6 +257,6 @@ def _anchors(by_number: Mapping[int, T], group: int, method: Method) -> dict[int
     return {anchor: by_number[number] for anchor, number in numbers if number in by_number}
 
 
-def _converted(what: str, given: str, wanted: str) -> str:
+def _with_units(what: str, given: str, wanted: str) -> str:
     same = f"{what}, also in {given!r},"
     return same if given == wanted else f"{what}, taken from {given!r} to {wanted!r},"

@@ -8,21 +8,22 @@ from dicali.report.tables import HEADINGS, number
 
 def verdict(results: pd.DataFrame, baseline: str = "raw", prefix: str = "") -> list[str]:
     """A sentence on each score, from one row for each method and seed."""
-    found = (_winner(results, score, baseline) for score in ("mse", "w2sq"))
-    return [f"{prefix}, {each}" if prefix else each[0].upper() + each[1:] for each in found if each]
+    found = (winner(results, score, baseline) for score in ("mse", "w2sq"))
+    return [f"{prefix}, {each}" if prefix else each for each in found if each]
 
 
-def _winner(results: pd.DataFrame, score: str, baseline: str) -> str:
+def winner(results: pd.DataFrame, score: str, baseline: str) -> str:
+    """A sentence on the method of the lowest ``score``, or nothing if there is no rival."""
     by_method = results.groupby("method", sort=False)[score]
     means = by_method.agg(pd.Series.mean, skipna=False).dropna().sort_values(kind="stable")
     if len(means) < 2:
         return ""
     best, second = means.index[:2]
-    text = f"the lowest {HEADINGS[score]} is that of {best}, {number(means[best])}"
+    text = f"{best} has the lowest {HEADINGS[score]}, {number(means[best])}"
     if best != baseline and means.get(baseline, 0) > 0:
         text += f", which is {1 - means[best] / means[baseline]:.0%} below {baseline}"
     lead, spread = means[second] - means[best], by_method.std()[[best, second]].max()
-    text += f". Its lead over {second}, {number(lead)}, "
+    text += f"; its lead over {second}, {number(lead)}, "
     if np.isnan(spread):
         return text + "is from one seed, and may be chance."
     relation = "exceeds" if lead > spread else "is within"

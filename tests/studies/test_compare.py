@@ -209,8 +209,11 @@ def test_the_answer_names_the_winner_and_weighs_its_lead():
         for mse, w2sq in zip(*each, strict=True)
     )
     error, distance = verdict(results)
-    assert "of a, 5.00, which is 50% below raw. Its lead over b, 1.00, is within" in error
-    assert "88% below raw. Its lead over b, 1.90, exceeds" in distance
+    assert (
+        "a has the lowest MSE, 5.00, which is 50% below raw; its lead over b, 1.00, is within"
+        in error
+    )
+    assert "88% below raw; its lead over b, 1.90, exceeds" in distance
     assert "one seed" in verdict(results[:6:2])[0]
     assert len({tuple(style_of(name).values()) for name in METHODS}) == len(METHODS)
 

@@ -14,6 +14,7 @@ from dicali.report.figures import style_of
 from dicali.testbeds.qg import study
 from dicali.testbeds.qg.config import QGStudy
 from dicali.testbeds.qg.driver import SPECTRA
+from dicali.testbeds.qg.findings import best_score
 from dicali.testbeds.qg.methods import METHODS
 from dicali.testbeds.qg.physics import Grid
 from dicali.testbeds.qg.spectra import Yardstick, improvement_matrices
@@ -83,6 +84,17 @@ def test_the_pairwise_table_is_each_row_over_each_column():
     np.testing.assert_allclose(found, [[0, -4], [0.8, 0]], atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("error", "ending"),
+    [(0.03, "exceeds two standard errors, 0.08."), (0.04, "is within"), (np.nan, "is from one")],
+)
+def test_the_answer_weighs_the_lead_and_leaves_out_the_ceiling(error, ending):
+    scores = {"low_res": 0, "a": 0.5, "blew up": np.nan, "b": 0.6, "high_res": 0.9}
+    answer = best_score(pd.DataFrame({"method": [*scores], "mean": [*scores.values()], "±": error}))
+    assert answer.startswith("b has the best spectra, with a score of 0.60")
+    assert f"ceiling is 0.90; its lead over a, 0.10, {ending}" in answer
+
+
 def test_every_method_has_its_own_style():
     assert len({tuple(style_of(name).values()) for name in [*METHODS, "high_res"]}) > len(METHODS)
 
@@ -105,8 +117,8 @@ def test_the_study_compares_like_with_like_and_logs_to_wandb(cli, offline_runs):
     command = ["compare", "qg", "--config", "c.yaml", "--output", "out", "--logger", "wandb"]
     code, printed, error = cli(*command)
     wandb.teardown()
-    assert code == 0 and "the lowest MSE is that of" in printed, error
-    assert "that of high_res" not in printed
+    assert code == 0 and "has the best spectra" in printed, error
+    assert "high_res has" not in printed
     results = pd.read_csv("out/results.csv").set_index("method")
     assert results.groupby("method").size().to_dict() == dict.fromkeys(
         ["low_res", "ksd", "ksd_output", "high_res"], 2

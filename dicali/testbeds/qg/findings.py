@@ -15,7 +15,7 @@ from dicali.core.map import CalibrationMap
 from dicali.fields import FieldCalibrator
 from dicali.report.figures import canvas, error_plane, line_of, weight_sweep
 from dicali.report.page import Findings, Section
-from dicali.report.verdict import verdict
+from dicali.report.verdict import winner
 from dicali.testbeds.qg import spectra
 from dicali.testbeds.qg.config import QGStudy
 from dicali.testbeds.qg.data import QGDataModule
@@ -117,7 +117,7 @@ class Outcome:
         config, results = self.config, self.results
         settings = dict(zip(self.summary.method, self.summary.setting, strict=True))
         shown = results[results.setting == results.method.map(settings)]
-        prefix = "With MSE that of the spectra, and members as seeds"
+        distribution = winner(shown[shown.method != CEILING], "w2sq", "low_res")
         return Findings(
             f"Simulated {config.regime} turbulence, {config.nx}² to {config.coarse_nx}²",
             self._notes(),
@@ -126,7 +126,7 @@ class Outcome:
             self._sections(offline, pd.DataFrame(trainings)),
             self._maps(),
             settings,
-            verdict(shown[shown.method != CEILING], "low_res", prefix),
+            [each for each in (best_score(self.summary), distribution) if each],
         )
 
     def _scores(self, run: xr.Dataset) -> dict[str, Any]:
@@ -241,6 +241,24 @@ class Outcome:
         states = _states(self.low_res)
         names = {"normalized", "ksd"} & set(self.config.methods) if len(states) else ()
         return {name: self.calibrators[name].map_of(states) for name in sorted(names)}
+
+
+def best_score(summary: pd.DataFrame) -> str:
+    """A sentence on the method of the highest score, or nothing if there is no rival."""
+    rows = summary.set_index("method")
+    ranked = rows.drop(CEILING)["mean"].dropna().sort_values(ascending=False, kind="stable")
+    if len(ranked) < 2:
+        return ""
+    (best, second), lead = ranked.index[:2], ranked.iloc[0] - ranked.iloc[1]
+    text = (
+        f"{best} has the best spectra, with a score of {ranked[best]:.2f} where the ceiling is "
+        f"{rows['mean'][CEILING]:.2f}; its lead over {second}, {lead:.2f}, "
+    )
+    margin = 2 * np.hypot(*rows["±"][[best, second]])
+    if np.isnan(margin):
+        return text + "is from one member, and may be chance."
+    relation = "exceeds" if lead > margin else "is within"
+    return text + f"{relation} two standard errors, {margin:.2f}."
 
 
 def _states(runs: list[xr.Dataset]) -> NDArray:
