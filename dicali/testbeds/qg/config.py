@@ -31,6 +31,8 @@ class NetworkSettings(Settings):
     epochs: PositiveInt = 60
     batch_size: PositiveInt = 4
     lr: PositiveFloat = 1e-3
+    #: Of the starting weights and the batches' order, which every network of a study shares.
+    seed: NonNegativeInt = 0
     #: Give the fcnn methods a hybrid loss too. The hybrid methods set these two themselves.
     discrepancy: Literal["ksd", "wasserstein", "mmd"] | None = None
     weight: PositiveFloat = 0.1

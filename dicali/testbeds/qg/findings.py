@@ -90,6 +90,7 @@ class Outcome:
             scores = self.yardstick.improvement(each.runs, self.low_res)
             seconds = np.mean([run.seconds for run in each.runs])
             calibrating = np.mean([run.calibration_seconds for run in each.runs])
+            cost = calibrating and 100 * calibrating / (seconds - calibrating)
             rows.append(
                 {"method": each.method, "setting": each.setting}
                 | dict(zip(SPECTRA, scores, strict=True))
@@ -120,7 +121,7 @@ class Outcome:
         distribution = winner(shown[shown.method != CEILING], "w2sq", "low_res")
         return Findings(
             f"Simulated {config.regime} turbulence, {config.nx}² to {config.coarse_nx}²",
-            self._notes(),
+            self._notes(trained=bool(trainings)),
             results,
             self.summary,
             self._sections(offline, pd.DataFrame(trainings)),
@@ -146,12 +147,13 @@ class Outcome:
         levels = zip(_states([run]).swapaxes(0, 1), self.reference.swapaxes(0, 1), strict=True)
         return float(np.mean([squared_wasserstein(q, r) / r.var() for q, r in levels]))
 
-    def _notes(self) -> list[str]:
+    def _notes(self, trained: bool) -> list[str]:
         config = self.config
         notes = [
             f"Simulated data. The scores are the improvement over low_res of the mean spectra of "
             f"{config.members} member(s), against {config.references} high-resolution run(s): 1 is "
-            "perfect. ± is the standard error of their mean, by the jackknife over members.",
+            "perfect. ± is the standard error of their mean, by the jackknife over members. "
+            "Cost is the time that calibrating adds.",
             f"{CEILING} is the ceiling: as many high-resolution runs, none of them a reference. "
             "An _output method calibrates what low_res puts out, and feeds nothing back. "
             "Snapshots are taken half-way between calibrations.",
@@ -159,6 +161,11 @@ class Outcome:
         if self.results.weight.notna().any():
             notes.append(
                 "Each hybrid is shown at the weight with the highest score, which flatters it."
+            )
+        if trained:
+            notes.append(
+                "Each network was trained once, and ± leaves out that chance. Try others with "
+                "--set network.seed=1."
             )
         if config.band.operator not in (None, config.operator):
             notes.append(
@@ -220,18 +227,19 @@ class Outcome:
         return sections
 
     def _densities(self) -> Figure:
-        figure, axes = canvas(1, 2, size=(9, 4.6))
+        figure, axes = canvas(2, 2, size=(9, 7), sharex="col")
         states = {method: _states(runs) for method, runs in self.headline.items()}
         states = {"reference": self.reference} | states
-        for level, panel in enumerate(axes):
+        for level, (above, below) in enumerate(zip(axes[:2], axes[2:], strict=True)):
             found = Densities.of({name: q[:, level].ravel() for name, q in states.items()})
-            centres = (found.edges[1:] + found.edges[:-1]) / 2
-            for name, height in found.heights.items():
-                if name == "reference":
-                    panel.fill_between(centres, height, color=COLOURS["knowledge"], label=name)
-                else:
-                    panel.plot(centres, height, **line_of(name))
-            panel.set(title=f"level {level + 1}", xlabel="q (1/s)", ylim=(0, None), yticks=[])
+            centres, heights = (found.edges[1:] + found.edges[:-1]) / 2, dict(found.heights)
+            known = heights.pop("reference")
+            above.fill_between(centres, known, color=COLOURS["knowledge"], label="reference")
+            for name, height in heights.items():
+                above.plot(centres, height, **line_of(name))
+                below.plot(centres, 100 * (height - known) / known.max(), **line_of(name))
+            above.set(title=f"level {level + 1}", ylim=(0, None), yticks=[])
+            below.set(xlabel="q (1/s)", ylabel="difference, % of the peak")
         handles = axes[0].get_legend_handles_labels()
         figure.legend(*handles, frameon=False, ncols=5, loc="outside lower center")
         return figure

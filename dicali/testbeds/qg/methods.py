@@ -42,7 +42,7 @@ for _name in DISCREPANCIES:
     METHODS[f"hybrid_{_name}"] = Method(_name)
     METHODS[f"hybrid_{_name}_calibrated"] = Method(_name, "ksd")
 
-#: The Smagorinsky and backscatter constants that Ross et al. 2023 found best at 64².
+#: The Smagorinsky and backscatter constants that the package pyqg_generative has for each regime.
 TUNED_BACKSCATTER = {"eddy": (0.007**0.5, 1.2), "jet": (0.005**0.5, 0.8)}
 
 

@@ -123,7 +123,7 @@ class _Closures:
 
 def _train(settings: NetworkSettings, data: QGDataModule) -> dict[str, Any]:
     with quietly(), torch.random.fork_rng():
-        torch.manual_seed(0)
+        torch.manual_seed(settings.seed)
         network = FCNN(settings.inputs, settings.target, settings.width).take_scales(data)
         module = RegressionModule(network, lr=settings.lr)
         if settings.discrepancy:
