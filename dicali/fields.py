@@ -48,16 +48,18 @@ class FieldCalibrator:
         """Learn the knowledge from reference snapshots.
 
         Args:
-            snapshots: (time, level, y, x).
+            snapshots: (time, level, y, x), on the state's grid. Coarsen finer ones with a sharp
+                filter. One that smooths, as GCM-Filters does, takes away energy that calibration
+                then cannot put back: in the turbulence study, a third of the gain or more.
             band_width: By default each level's values are calibrated toward one Gaussian, as in
                 the paper. With a width, the grid must be periodic, and the Fourier amplitudes in
                 each ring of wavenumbers are calibrated, which puts energy back at the scales
                 that lack it. Phases and the domain mean are kept. Wavenumbers count waves across
                 the longer side, and cells are taken to be square.
-            max_wavenumber: Leave finer scales than this alone. Set it to where the simulator's
-                own filter or viscosity begins, or calibration will fight it.
-            **options: See ``Options``. With bands, ``max_steps`` is 0 unless given: matching each
-                ring's energy is the whole gain, and the descent only adds time.
+            max_wavenumber: Leave finer scales than this alone, such as those that the simulator's
+                own filter damps. Fewer rings take less time.
+            **options: See ``Options``. With bands, ``max_steps`` is 0 unless given, so no KSD
+                is run: matching each ring's energy is most of the gain.
         """
         if band_width is not None:
             options = {"max_steps": 0} | options

@@ -97,10 +97,7 @@ class Outcome:
                 | {"mean": scores.mean()}
                 | {"±": self.yardstick.standard_error(each.runs, self.low_res)}
                 | {"w2sq": np.mean([self._w2sq(run) for run in each.runs]), "seconds": seconds}
-                | {
-                    "calibration adds (%)": calibrating
-                    and 100 * calibrating / (seconds - calibrating)
-                }
+                | {"cost, %": cost}
             )
         return pd.DataFrame(rows)
 
