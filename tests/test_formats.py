@@ -63,7 +63,7 @@ def test_layer_v1():
         layer.load_state_dict(state | {"version": torch.tensor(99)})
 
 
-@pytest.mark.filterwarnings("ignore:.*contains no parameters")
+@pytest.mark.filterwarnings("ignore:.*contains no parameters", "ignore:.*newer than your current")
 def test_checkpoint_v1():
     path, callback = FIXTURES / "checkpoint-v1.ckpt", KSDCalibrationCallback([0.0, 1.0])
     assert RegressionModule.load_from_checkpoint(path, model=nn.Identity()).lr == 0.5

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -103,10 +103,11 @@ def _command(arguments: Namespace, others: Sequence[str], writes_values: bool) -
         _check_outputs(arguments, inputs)
     try:
         with (
+            ExitStack() as files,
             dask.config.set(scheduler="synchronous"),
             TqdmCallback(desc=", ".join(arguments.var), disable=None, leave=False),
         ):
-            yield Side.open(arguments, arguments.preds, arguments.var, arguments.units)
+            yield Side.open(arguments, arguments.preds, arguments.var, arguments.units, files)
     except (ValueError, TypeError, RuntimeError) as error:
         message = str(error)
         if isinstance(error, RuntimeError):  # how HDF5 and the Zarr codecs report a damaged chunk

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -31,9 +32,13 @@ class Side:
     names: list[str]
     units: list[str | None]
     fill_values: list[float]
+    #: Closes the files of both sides when the command ends.
+    files: ExitStack
 
     @classmethod
-    def open(cls, arguments: Namespace, paths: list[str], names: list[str], units: Any) -> "Side":
+    def open(
+        cls, arguments: Namespace, paths: list[str], names: list[str], units: Any, files: ExitStack
+    ) -> "Side":
         for flag, given in (("-var", names), ("-units", units or names)):
             if len(given) != len(arguments.var):
                 raise ValueError(
@@ -41,8 +46,8 @@ class Side:
                     f"Give one for each in any option that ends in {flag}."
                 )
         dialect = {key: getattr(arguments, key) for key in ("encoding", "decimal", "date_format")}
-        source = open_source(paths, names, **dialect)
-        return cls(source, names, units or [None] * len(names), arguments.fill_value)
+        source = open_source(paths, names, files, **dialect)
+        return cls(source, names, units or [None] * len(names), arguments.fill_value, files)
 
     def read(self, number: int, wanted: Sequence[str], places: Sequence[Any] = ()) -> xr.DataArray:
         data = self.source.read(self.names[number], wanted, places).copy(deep=False)
@@ -87,7 +92,9 @@ def matched_inputs(
         raise ValueError("A saved knowledge, or --bounds, is for one variable. Give one --var.")
     if not knowledge:
         names = arguments.reference_var or arguments.var
-        side = Side.open(arguments, arguments.reference, names, arguments.reference_units)
+        side = Side.open(
+            arguments, arguments.reference, names, arguments.reference_units, preds.files
+        )
 
     variables, matched = {}, {}
     for number, name in enumerate(preds.names):

@@ -3,7 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -37,22 +37,24 @@ _STORAGE = {
 
 
 def open_source(
-    names: Sequence[str], variables: Sequence[str], **dialect: Any
+    names: Sequence[str], variables: Sequence[str], files: ExitStack, **dialect: Any
 ) -> "Arrays | Tables":
+    """``files`` closes what is opened: netCDF can crash on reopening a file that was left open."""
     paths = expand(names)
     tables = [path for path in paths if input_format(path) == "CSV"]
     if 0 < len(tables) < len(paths):
         raise ValueError(
             f"{tables[0]} is a table, but other files beside it are not. Give one kind."
         )
-    return Tables(paths, variables[0], dialect) if tables else Arrays(paths, variables)
+    return Tables(paths, variables[0], dialect) if tables else Arrays(paths, variables, files)
 
 
 class Arrays:
     """netCDF files or Zarr stores. Nothing but coordinates is read until it is used."""
 
-    def __init__(self, paths: list[Path], variables: Sequence[str]) -> None:
-        self.paths, opened = paths, {path: open_dataset(path) for path in paths}
+    def __init__(self, paths: list[Path], variables: Sequence[str], files: ExitStack) -> None:
+        self.paths = paths
+        opened = {path: files.enter_context(open_dataset(path)) for path in paths}
         self._datasets: dict[str, xr.Dataset] = {}
         used: set[Path] = set()
         for name in variables:

@@ -153,6 +153,22 @@ def test_a_fault_is_one_line_and_leaves_nothing(refused, pair, source, more, mes
     assert sorted(Path().iterdir()) == before
 
 
+def test_a_command_closes_its_inputs(cli, refused, pair, monkeypatch):
+    opened, plain = [], xr.open_dataset
+
+    def remember(*arguments, **keywords):
+        opened.append(plain(*arguments, **keywords))
+        return opened[-1]
+
+    monkeypatch.setattr(xr, "open_dataset", remember)  # so that no collector closes them
+    command = ["calibrate", "preds.nc", "--reference", "ref.nc", *HOW, "--output"]
+    assert cli(*command, "out.nc")[0] == 0
+    assert "no variable" in refused(*command, "other.nc", "--reference-var", "absent")
+    assert len(opened) >= 4
+    for name in ("preds.nc", "ref.nc"):
+        netCDF4.Dataset(name, "a").close()  # refused while this process has it open to read
+
+
 def test_an_output_is_replaced_only_if_asked(cli, refused, pair):
     command = ["calibrate", "preds.nc", "--reference", "ref.nc", *HOW, "--output", "out.zarr"]
     assert cli(*command, "--strength", "0")[0] == 0

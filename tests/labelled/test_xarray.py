@@ -202,7 +202,7 @@ def test_real_values_that_look_like_fills_pass(series):
         (lambda a: {"reference": a[0], "dim": "time"}, "one value for each"),
         (lambda a: {"preds": a.to_dataset()}, "Select a variable"),
         (lambda a: {"preds": a[:0]}, "no values"),
-        (lambda a: {"preds": a / 0}, "infinite"),
+        (lambda a: {"preds": a.copy(data=a / 0)}, "infinite"),
     ],
 )
 def test_bad_input(series, change, message):

@@ -178,6 +178,7 @@ def test_the_map_of_channels_is_saved_and_exported():
         torch.cat(trainer(again).predict(Plain(), loader(preds, size=1))), expected
     )
 
+    pytest.importorskip("torch", minversion="2.9")  # where export stopped tracing
     torch.onnx.export(nn.Sequential(callback.to_layer()).eval(), (preds,), "m.onnx", verbose=False)
     session = onnxruntime.InferenceSession("m.onnx")
     (values,) = session.run(None, {session.get_inputs()[0].name: preds.numpy()})
