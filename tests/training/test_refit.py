@@ -166,6 +166,7 @@ def test_the_callback_drops_a_map_whose_weights_moved_on(batches, arguments):
     assert callback.map is None
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")  # older exporters trace
 def test_the_map_of_channels_is_saved_and_exported():
     preds, names = torch.randn(40, 2, 3), np.array(["north", "south", "north"])
     how = {"channels": ["a", "b"], "groups": names, "unscale": ([1, 2], [3, 4]), "capture": "body"}
@@ -178,7 +179,6 @@ def test_the_map_of_channels_is_saved_and_exported():
         torch.cat(trainer(again).predict(Plain(), loader(preds, size=1))), expected
     )
 
-    pytest.importorskip("torch", minversion="2.9")  # where export stopped tracing
     torch.onnx.export(nn.Sequential(callback.to_layer()).eval(), (preds,), "m.onnx", verbose=False)
     session = onnxruntime.InferenceSession("m.onnx")
     (values,) = session.run(None, {session.get_inputs()[0].name: preds.numpy()})
