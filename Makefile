@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# Away from constraints.txt, the libraries use what other libraries have deprecated.
+OTHER_VERSIONS := -W ignore::DeprecationWarning -W ignore::FutureWarning
 
 .PHONY: demo test test-lowest test-libraries lint bench install-check pyqg
 
@@ -12,11 +14,10 @@ test: .venv/dev.done .venv/pyqg.done  ## Run every test and doctest
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -q
 
 test-lowest: .venv-lowest/done  ## Run the tests on the lowest versions that pyproject.toml allows
-	.venv-lowest/bin/pytest --numprocesses 2 --dist worksteal -q \
-		-W ignore::DeprecationWarning -W ignore::FutureWarning
+	.venv-lowest/bin/pytest --numprocesses 2 --dist worksteal -q $(OTHER_VERSIONS)
 
 test-libraries: .venv-libraries/done  ## Run the callback on modules of other libraries (6 GB)
-	.venv-libraries/bin/pytest -q tests/libraries
+	.venv-libraries/bin/pytest -q $(OTHER_VERSIONS) tests/libraries
 
 lint: .venv/dev.done  ## Run ruff on everything, and mypy on the source
 	$(BIN)/ruff check .
