@@ -31,6 +31,7 @@ def trainer(callback):
 
 
 @pytest.mark.parametrize("make", [returns_a_loss, returns_nothing])
+@pytest.mark.filterwarnings("ignore:.*in eval mode")  # as the refused sanity check left it
 def test_the_line_in_the_error_gives_the_metrics_of_calibrate(make):
     module, columns = make()
     (input_key, inputs), (target_key, target) = columns.items()
