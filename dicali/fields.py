@@ -50,7 +50,7 @@ class FieldCalibrator:
         Args:
             snapshots: (time, level, y, x), on the state's grid. Coarsen finer ones with a sharp
                 filter. One that smooths, as GCM-Filters does, takes away energy that calibration
-                then cannot put back: in the turbulence study, a third of the gain or more.
+                then cannot put back: in the turbulence study, one to two thirds of the gain.
             band_width: By default each level's values are calibrated toward one Gaussian, as in
                 the paper. With a width, the grid must be periodic, and the Fourier amplitudes in
                 each ring of wavenumbers are calibrated, which puts energy back at the scales
