@@ -85,12 +85,19 @@ def test_the_pairwise_table_is_each_row_over_each_column():
 
 
 @pytest.mark.parametrize(
-    ("error", "ending"),
-    [(0.03, "exceeds two standard errors, 0.08."), (0.04, "is within"), (np.nan, "is from one")],
+    ("error", "members", "ending"),
+    [
+        (0.02, 5, "exceeds the 95% margin of chance over members, 0.08."),  # 2.776 × 0.02 × √2
+        (0.03, 5, "is within"),
+        (0.02, 2, "is within"),
+        (np.nan, 1, "is from one"),
+    ],
 )
-def test_the_answer_weighs_the_lead_and_leaves_out_the_ceiling(error, ending):
+def test_the_answer_weighs_the_lead_and_leaves_out_the_ceiling(error, members, ending):
     scores = {"low_res": 0, "a": 0.5, "blew up": np.nan, "b": 0.6, "high_res": 0.9}
-    answer = best_score(pd.DataFrame({"method": [*scores], "mean": [*scores.values()], "±": error}))
+    answer = best_score(
+        pd.DataFrame({"method": [*scores], "mean": [*scores.values()], "±": error}), members
+    )
     assert answer.startswith("b has the best spectra, with a score of 0.60")
     assert f"ceiling is 0.90; its lead over a, 0.10, {ending}" in answer
 

@@ -64,6 +64,7 @@ class QGStudy(Settings):
     methods: Distinct[OnlineMethod] = [
         "low_res",
         "backscatter",
+        "backscatter_tuned",
         "normalized",
         "ksd",
         "band",

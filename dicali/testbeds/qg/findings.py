@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from scipy import stats
 
 from dicali.core.discrepancy.differentiable import squared_wasserstein
 from dicali.core.map import CalibrationMap
@@ -124,7 +125,7 @@ class Outcome:
             self._sections(offline, pd.DataFrame(trainings)),
             self._maps(),
             settings,
-            [each for each in (best_score(self.summary), distribution) if each],
+            [each for each in (best_score(self.summary, config.members), distribution) if each],
         )
 
     def _scores(self, run: xr.Dataset) -> dict[str, Any]:
@@ -248,7 +249,7 @@ class Outcome:
         return {name: self.calibrators[name].map_of(states) for name in sorted(names)}
 
 
-def best_score(summary: pd.DataFrame) -> str:
+def best_score(summary: pd.DataFrame, members: int) -> str:
     """A sentence on the method of the highest score, or nothing if there is no rival."""
     rows = summary.set_index("method")
     ranked = rows.drop(CEILING)["mean"].dropna().sort_values(ascending=False, kind="stable")
@@ -259,11 +260,11 @@ def best_score(summary: pd.DataFrame) -> str:
         f"{best} has the best spectra, with a score of {ranked[best]:.2f} where the ceiling is "
         f"{rows['mean'][CEILING]:.2f}; its lead over {second}, {lead:.2f}, "
     )
-    margin = 2 * np.hypot(*rows["±"][[best, second]])
+    margin = stats.t.ppf(0.975, members - 1) * np.hypot(*rows["±"][[best, second]])
     if np.isnan(margin):
         return text + "is from one member, and may be chance."
     relation = "exceeds" if lead > margin else "is within"
-    return text + f"{relation} two standard errors, {margin:.2f}."
+    return text + f"{relation} the 95% margin of chance over members, {margin:.2f}."
 
 
 def _states(runs: list[xr.Dataset]) -> NDArray:
