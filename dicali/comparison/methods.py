@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import pydantic
 
-from dicali.comparison.settings import CalibrationOptions, Distinct, Settings
-from dicali.core.options import Options, require_known
+from dicali.comparison.settings import CalibrationOptions, Distinct, Settings, method_of
+from dicali.core.options import Options
 from dicali.losses import DISCREPANCIES
 
 FORECASTS = ("forecast_mean", "forecast_draw")
@@ -43,12 +43,7 @@ for _name in DISCREPANCIES:
     METHODS[f"hybrid_{_name}_unlabelled"] = Method(_name, unlabelled=True)
 
 
-def _known(name: str) -> str:
-    require_known([name], METHODS, "a method")
-    return name
-
-
-MethodName = Annotated[str, pydantic.AfterValidator(_known)]
+MethodName = Annotated[str, method_of(METHODS)]
 
 
 class Protocol(Settings):

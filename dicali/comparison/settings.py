@@ -30,6 +30,16 @@ def _known_options(given: Any) -> Any:
     return given
 
 
+def method_of(methods: Mapping[str, Any]) -> pydantic.AfterValidator:
+    """Checks that a name is one of ``methods``, and suggests the nearest if not."""
+
+    def check(name: str) -> str:
+        require_known([name], methods, "a method")
+        return name
+
+    return pydantic.AfterValidator(check)
+
+
 def _distinct(items: list[Any]) -> list[Any]:
     if not items or len(set(items)) < len(items):
         raise ValueError(f"{items} is empty or has a repeat. List one or more, each once")

@@ -5,19 +5,13 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
-from dicali.comparison.settings import CalibrationOptions, Distinct, Settings
-from dicali.core.options import Options, require_known
+from dicali.comparison.settings import CalibrationOptions, Distinct, Settings, method_of
+from dicali.core.options import Options
 from dicali.testbeds.qg.coarsening import Operator, Target
 from dicali.testbeds.qg.fcnn import Input
 from dicali.testbeds.qg.methods import METHODS
 
-
-def _known(name: str) -> str:
-    require_known([name], METHODS, "a method")
-    return name
-
-
-OnlineMethod = Annotated[str, pydantic.AfterValidator(_known)]
+OnlineMethod = Annotated[str, method_of(METHODS)]
 
 
 class NetworkSettings(Settings):

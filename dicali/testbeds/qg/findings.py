@@ -86,19 +86,19 @@ class Outcome:
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each of ``everything``, scored on its members' mean spectra."""
-        rows = []
+        rows, averaged = [], ["w2sq", "seconds", "calibration_seconds"]
+        by_ensemble = self.results.groupby(["method", "setting"])[averaged]
         for each in self.everything:
             scores = self.yardstick.improvement(each.runs, self.low_res)
-            seconds = np.mean([run.seconds for run in each.runs])
-            calibrating = np.mean([run.calibration_seconds for run in each.runs])
+            members = by_ensemble.get_group((each.method, each.setting))
+            w2sq, seconds, calibrating = members.mean(skipna=False)
             cost = calibrating and 100 * calibrating / (seconds - calibrating)
             rows.append(
                 {"method": each.method, "setting": each.setting}
                 | dict(zip(SPECTRA, scores, strict=True))
                 | {"mean": scores.mean()}
                 | {"±": self.yardstick.standard_error(each.runs, self.low_res)}
-                | {"w2sq": np.mean([self._w2sq(run) for run in each.runs]), "seconds": seconds}
-                | {"cost, %": cost}
+                | {"w2sq": w2sq, "seconds": seconds, "cost, %": cost}
             )
         return pd.DataFrame(rows)
 

@@ -82,7 +82,8 @@ def _calibrators(config: QGStudy, data: QGDataModule) -> dict[str, FieldCalibrat
     cutoff = FILTER_CUTOFF * config.coarse_nx / (2 * np.pi)
     finest = band.max_wavenumber or band.width * np.ceil(cutoff / band.width)
     rings = {"band_width": band.width, "max_wavenumber": finest}
-    known, for_bands = data.snapshots(0), data.snapshots(0, band.operator)
+    known = data.snapshots(0)
+    for_bands = data.snapshots(0, band.operator) if band.operator else known
     every = {
         "normalized": FieldCalibrator.fit(known, **options | {"max_steps": 0}),
         "ksd": FieldCalibrator.fit(known, **options),
