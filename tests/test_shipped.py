@@ -128,6 +128,7 @@ def test_eight_variables_together(root, real_data):
     assert (scores.loc["dicali, joint, trend, transport=1"] <= [0.0028, 0.030, 0.336 * 1.03]).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*too far from the bound")
 @pytest.mark.realdata
 def test_downscaling(root, real_data):
     main = runpy.run_path(str(root / "examples/downscaling.py"))["main"]

@@ -8,7 +8,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 from dicali.core.algorithm import calibrate_group, normalised
-from dicali.core.fit import Caveats, Fit, Trace
+from dicali.core.caveats import Caveats
+from dicali.core.fit import Fit, Trace
 from dicali.core.group import Group, summarise
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
@@ -94,7 +95,7 @@ def calibrate_members(
         parts(values, members), known, options, None if weights is None else parts(weights, members)
     )
     fits = dict(zip(members, calibrate_groups(groups, options), strict=True))
-    Caveats.of(groups).warn()
+    Caveats.of(groups, fits.values(), options).warn()
     return Calibration(
         map_groups(values, members, [fit.curve for fit in fits.values()]),
         map_groups(

@@ -1,7 +1,6 @@
-"""What the algorithm gives for one group, and what the user must be told about many."""
+"""What the algorithm gives for one group."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,10 +10,7 @@ from dicali.core.compiled import compiled
 from dicali.core.descent import NO_DESCENT, Descent
 from dicali.core.group import Group
 from dicali.core.map import Curve
-from dicali.core.point_masses import Excess
-from dicali.core.samples.sample import MIN_VALUES
 from dicali.core.warning import CalibrationWarning as CalibrationWarning
-from dicali.core.warning import warn
 
 
 @dataclass(frozen=True)
@@ -96,47 +92,3 @@ def _deviation_ratio(x: NDArray, y: NDArray, mass: NDArray) -> float:
         run += mass[i] / total * abs(x[i] - mean_x)
         rise += mass[i] / total * abs(y[i] - mean_y)
     return rise / run
-
-
-@dataclass
-class Caveats:
-    """Counts the groups that could not be given their knowledge, for one warning of each kind."""
-
-    groups: int = 0
-    unchanged: int = 0
-    too_dry: int = 0
-    driest: Excess | None = None
-
-    @classmethod
-    def of(cls, groups: Iterable[Group]) -> "Caveats":
-        found = cls()
-        for group in groups:
-            found.add(cls(1, bool(group.obstacle), bool(group.excess), group.excess))
-        return found
-
-    def add(self, other: "Caveats") -> None:
-        self.groups += other.groups
-        self.unchanged += other.unchanged
-        self.too_dry += other.too_dry
-        excesses = filter(None, (self.driest, other.driest))
-        self.driest = max(excesses, key=lambda each: each.share - each.known_share, default=None)
-
-    def warn(self, what: str = "group(s)", of_what: str = "") -> None:
-        if self.unchanged:
-            warn(
-                f"{self.unchanged} of {self.groups} {what}{of_what} are constant or have fewer "
-                f"than {MIN_VALUES} values, and were left as they were. Pool more values into "
-                "each to calibrate them."
-            )
-        if self.driest:
-            bound, share, known_share = self.driest
-            where = (
-                f"In {self.too_dry} of {self.groups} {what}, more" if self.groups > 1 else "More"
-            )
-            warn(
-                f"{where} predictions are tied at the bound {bound:g} than the knowledge has "
-                f"there, as when a model is too dry: {'at worst ' * (self.too_dry > 1)}{share:.0%} "
-                f"against {known_share:.0%}. Equal values cannot be told apart, so they all stay "
-                "on the bound. To match the share, calibrate the values from before they were "
-                "clipped or rounded."
-            )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.fit import Caveats
+from dicali.core.caveats import Caveats
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import Bounds
 from dicali.core.samples.pool import overall_moments

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.algorithm import calibrate_group
-from dicali.core.fit import Caveats
+from dicali.core.caveats import Caveats
 from dicali.core.group import summarise
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import Bounds, bound_holding, bounds_by_group, parse_bounds
@@ -142,15 +142,15 @@ class CellCalibration:
         identity = Transfer(Curve.identity(parse_bounds(self.bounds)))
         transfers = dict.fromkeys(offered.keys() - known.keys(), identity)
         unchanged = len(transfers) + (UNLABELLED in groups)
-        for number, summary, fitted_to in zip(known, summaries, values, strict=True):
-            curve = calibrate_group(summary, self.options, self.trim, record=False).curve
-            transfers[number] = Transfer(curve)
+        fits = [calibrate_group(each, self.options, self.trim, record=False) for each in summaries]
+        for number, summary, fit, fitted_to in zip(known, summaries, fits, values, strict=True):
+            transfers[number] = Transfer(fit.curve)
             if remember and not summary.obstacle:
                 transfers[number] = Transfer.of(
-                    curve, series[number].values, fitted_to, self.method
+                    fit.curve, series[number].values, fitted_to, self.method
                 )
 
-        caveats = CellCaveats(Caveats.of(summaries), cells=bool(summaries))
+        caveats = CellCaveats(Caveats.of(summaries, fits, self.options), cells=bool(summaries))
         caveats.groups.add(Caveats(len(series) + (UNLABELLED in groups) - len(known), unchanged))
         if self.units and summaries:
             own = [(each.knots.mean, each.knots.std) for each in summaries]

@@ -9,10 +9,11 @@ import torch
 
 from dicali.core.algorithm import normalised
 from dicali.core.calibrate import Calibration, calibrate_groups
+from dicali.core.caveats import Caveats
 from dicali.core.discrepancy import boxes
 from dicali.core.discrepancy.stein import box_table, statistic
 from dicali.core.discrepancy.wasserstein import pooled_wasserstein
-from dicali.core.fit import Caveats, Trace
+from dicali.core.fit import Trace
 from dicali.core.group import summarise_pool
 from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.map import CalibrationMap
@@ -62,7 +63,7 @@ class Scoring:
         pools = self.pools
         groups = summarise_pool(pools.preds, self.knowledge, options, pools.effective_sizes)
         fits = dict(zip(self.labels, calibrate_groups(groups, options), strict=True))
-        Caveats.of(groups).warn()
+        Caveats.of(groups, fits.values(), options).warn()
         self._stages["normalized"] = [partial(normalised, group=g, options=options) for g in groups]
         self._history = {label: fit.trace for label, fit in fits.items()}
         return self.apply(CalibrationMap({label: fit.curve for label, fit in fits.items()}))

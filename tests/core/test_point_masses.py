@@ -26,6 +26,7 @@ def rain(rng, size, dry):
     return np.where(rng.random(size) < dry, 0, rng.gamma(0.8, 5, size))
 
 
+@pytest.mark.filterwarnings("ignore:.*too far from the bound")
 @given(
     st.integers(0, 999),
     st.sampled_from([30, 500, 1500, 6000]),
@@ -135,6 +136,7 @@ def test_a_month_with_no_rain(rng):
         Knowledge.by_group(sample + np.array([0, 3]), months)
 
 
+@pytest.mark.filterwarnings("ignore:.*too far from the bound")
 def test_dry_months_and_dry_cells_of_a_labelled_array(rng):
     time = {"time": xr.date_range("2001", periods=1460)}
     model = xr.DataArray(rng.gamma(2, size=(1460, 2)), time, ("time", "x"))

@@ -21,7 +21,7 @@ from dicali import (
 
 SKEWED = Knowledge.fit(np.random.default_rng(1).gamma(4, size=2000))
 RAIN = Knowledge.fit(np.random.default_rng(1).normal(size=2000).clip(0) ** 2)
-pytestmark = pytest.mark.filterwarnings("ignore:.*tied at the bound")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(tied at|too far from) the bound")
 
 
 @st.composite

@@ -329,7 +329,7 @@ def test_a_configuration_loads_in_any_encoding(cli, refused, root, encoding):
         assert code == 1 and "c.yaml" in error.splitlines()[-1] and "seeds" in error
 
 
-@pytest.mark.filterwarnings("ignore:.*tied at the bound")
+@pytest.mark.filterwarnings("always:.*(tied at|too far from) the bound")
 @pytest.mark.realdata
 @pytest.mark.parametrize(
     ("preds", "reference", "how"),
@@ -357,7 +357,8 @@ def test_real_files_need_no_further_flags(cli, real_data, preds, reference, how)
         "--output",
         "out.nc",
     )
-    assert code == 0 and all("too dry" in line for line in error.splitlines())
+    assert code == 0 and all(" the bound 0" in line for line in error.splitlines())
+    assert ("too far from the bound" in error) == reference.startswith("ahccd")  # at Kugluktuk
     written, seen = xr.load_dataset("out.nc"), xr.load_dataset(real_data / reference)
     scale = 86_400 if written.pr.units != seen.pr.units else 1
     assert written.pr.min() == 0

@@ -198,3 +198,11 @@ def test_bad_steps(step, message):
         trainer(KSDCalibrationCallback(KNOWLEDGE)).test(
             module_of(step), loader(torch.ones(9, 3), size=3)
         )
+
+
+def test_the_callback_says_when_clipping_has_raised_the_mean(rng):
+    rain, preds = rng.gamma(0.2, 5, 4000) * (rng.random(4000) < 0.5), rng.normal(size=1000)
+    runner = trainer(KSDCalibrationCallback(rain))
+    with pytest.warns(dicali.CalibrationWarning, match="too far from the bound 0"):
+        batches = runner.predict(RegressionModule(nn.Identity()), loader(torch.tensor(preds)))
+    assert torch.cat(batches).mean() > 1.1 * rain.mean()

@@ -137,6 +137,7 @@ def test_channels_in_standardised_units(data, unscale):
         (Knowledge.fit(np.random.default_rng(0).gamma(0.5, 3, 999), bounds=(0, None)), 1, 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*too far from the bound")
 def test_targets_in_other_units_get_a_warning(data, knowledge, scale, offset):
     module = module_of(lambda x, y: {"preds": x, "target": y * scale + offset})
     with pytest.warns(CalibrationWarning, match="different units.*unscale"):

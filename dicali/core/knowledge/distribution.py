@@ -186,6 +186,12 @@ class Knowledge:
         return self.interior or self
 
     @property
+    def clipped_mean(self) -> float:
+        """The mean once all that lies beyond a bound is on it."""
+        inner, masses = self.continuous.mean, zip(self.point_masses, self.bounds, strict=True)
+        return inner + sum(share * (bound - inner) for share, bound in masses if bound is not None)
+
+    @property
     def level_quantiles(self) -> NDArray:
         """The quantiles at ``LEVELS``."""
         return self.table[BODY]
