@@ -20,7 +20,7 @@ def mean_shift(preds: NDArray, knowledge: Any, groups: Any = None) -> NDArray:
     members, flat = split(preds, label_array(groups, preds)), preds.flatten()
     known = look_up(as_knowledge_table(knowledge), members, "knowledge")
     for index, each in zip(members.values(), known, strict=True):
-        moved = flat[index] + (each.mean - flat[index].mean(dtype=np.float64))
+        moved = flat[index] + (each.clipped_mean - flat[index].mean(dtype=np.float64))
         flat[index] = moved.clip(*limits(each.bounds, flat.dtype))
     return flat.reshape(preds.shape)
 

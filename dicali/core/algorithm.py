@@ -60,7 +60,10 @@ def transport(y: NDArray, knots: Knots, knowledge: Knowledge, share: float) -> N
 
 def apply_skill(y: NDArray, knowledge: Knowledge, skill: float) -> NDArray:
     """Multiply the anomalies about the knowledge's mean."""
-    return y if skill == 1 else knowledge.mean + skill * (y - knowledge.mean)
+    if skill == 1:
+        return y
+    mean = knowledge.clipped_mean
+    return mean + skill * (y - mean)
 
 
 def apply_strength(x: NDArray, y: NDArray, knowledge: Knowledge, strength: float) -> NDArray:

@@ -80,11 +80,12 @@ def _posterior_mean(x: NDArray, known: Knowledge, noise: float) -> NDArray:
 
 def _warn_unless_noisy(x: NDArray, known: Knowledge, noise: float) -> None:
     """The truth plus noise has the knowledge's mean, and the sum of the two variances."""
-    expected, chance = math.hypot(known.std, noise), 4 / math.sqrt(x.size)
-    narrow = x.var() < known.std**2 + noise**2 / 2 - 2 * chance * expected**2
-    if narrow or abs(x.mean() - known.mean) > noise + chance * expected:
+    mean, std = known.clipped_moments
+    expected, chance = math.hypot(std, noise), 4 / math.sqrt(x.size)
+    narrow = x.var() < std**2 + noise**2 / 2 - 2 * chance * expected**2
+    if narrow or abs(x.mean() - mean) > noise + chance * expected:
         warn(
             f"preds is {x.mean():.4g} ± {x.std():.3g}, but the truth plus this noise would be "
-            f"{known.mean:.4g} ± {expected:.3g}, so denoising may add error. For a biased or a "
+            f"{mean:.4g} ± {expected:.3g}, so denoising may add error. For a biased or a "
             "smooth model, use calibrate or ErrorModel."
         )

@@ -155,7 +155,7 @@ class CellCalibration:
         if self.units and summaries:
             own = [(each.knots.mean, each.knots.std) for each in summaries]
             what = _with_units("the reference", *self.units)
-            caveats.compare_units(own, [(each.mean, each.std) for each in known.values()], what)
+            caveats.compare_units(own, [each.clipped_moments for each in known.values()], what)
         return CellFit(groups, transfers, known, caveats)
 
     def _fit_reference(

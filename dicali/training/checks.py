@@ -55,7 +55,7 @@ def warn_of_other_units(target: Pool, knowledge: Sequence[Knowledge], name: str)
     if sum(target.sizes) < MIN_VALUES:
         return
     mean, std = overall_moments(target.moments(), target.weights)
-    known_mean, known_std = overall_moments([(k.mean, k.std) for k in knowledge], target.weights)
+    known_mean, known_std = overall_moments([k.clipped_moments for k in knowledge], target.weights)
     beyond = []
     for sample, known in zip(target.samples, knowledge, strict=True):
         low, high = limits(known.bounds)

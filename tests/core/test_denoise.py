@@ -42,6 +42,12 @@ def test_dry_days_enter_the_posterior(rng):
     assert np.median(found[truth == 0]) < 0.005
 
 
+def test_noisy_values_of_a_censored_knowledge_get_no_warning(rng):
+    truth = rng.normal(-0.5, 1, 5000).clip(0)
+    noisy, known = truth + 0.3 * rng.normal(size=5000), Knowledge.normal(-0.5, 1, bounds=(0, None))
+    assert np.mean((denoise(noisy, known, 0.3, method="posterior") - truth) ** 2) < 0.3**2 / 2
+
+
 @pytest.mark.parametrize("method", ["stein", "posterior"])
 def test_shape_kind_and_gaps_are_kept(method):
     preds, known = 1.2 * torch.randn(20, 5), Knowledge.normal(0, 1)

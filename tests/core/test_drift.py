@@ -49,8 +49,11 @@ def test_a_mean_that_the_options_leave_elsewhere_is_no_fault(rng):
 def test_a_censored_knowledge_is_judged_by_its_clipped_mean(rng, centre, high):
     knowledge = Knowledge.normal(centre, 1, bounds=(0, high))
     exact = stats.norm(centre).expect(lambda x: np.clip(x, 0, high))
-    assert knowledge.clipped_mean == pytest.approx(exact, rel=0.002)
-    assert calibrate(rng.normal(size=5000), knowledge).values.mean() == pytest.approx(exact, 0.02)
+    spread = stats.norm(centre).expect(lambda x: (np.clip(x, 0, high) - exact) ** 2) ** 0.5
+    assert knowledge.clipped_moments == pytest.approx((exact, spread), rel=0.002)
+    for skill in (1, 0.5, 0.1):
+        values = calibrate(rng.normal(size=5000), knowledge, skill=skill).values
+        assert (values.mean(), values.std()) == pytest.approx((exact, skill * spread), rel=0.02)
 
 
 def test_ties_at_a_bound_hide_no_drift_and_are_not_taken_for_one(rng):

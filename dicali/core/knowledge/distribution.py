@@ -24,7 +24,7 @@ from dicali.core.options import whole
 from dicali.core.samples.arrays import like, require_values, to_numpy
 from dicali.core.samples.fill import warn_of_fill
 from dicali.core.samples.groups import Label, label_array, naming_group, parts, split
-from dicali.core.samples.pool import Pool
+from dicali.core.samples.pool import Pool, overall_moments
 from dicali.core.samples.quantiles import probit
 from dicali.core.samples.sample import Sample
 from dicali.core.samples.weights import as_weights
@@ -186,10 +186,20 @@ class Knowledge:
         return self.interior or self
 
     @property
+    def clipped_moments(self) -> tuple[float, float]:
+        """The mean and standard deviation once all that lies beyond a bound is on it."""
+        if self.interior is None:
+            return self.mean, self.std
+        masses = zip(self.point_masses, limits(self.bounds), strict=True)
+        rows = np.array(
+            [(1 - sum(self.point_masses), self.interior.mean, self.interior.std)]
+            + [(share, bound, 0.0) for share, bound in masses if share]
+        )
+        return overall_moments(rows[:, 1:].tolist(), rows[:, 0].clip(0))
+
+    @property
     def clipped_mean(self) -> float:
-        """The mean once all that lies beyond a bound is on it."""
-        inner, masses = self.continuous.mean, zip(self.point_masses, self.bounds, strict=True)
-        return inner + sum(share * (bound - inner) for share, bound in masses if bound is not None)
+        return self.clipped_moments[0]
 
     @property
     def level_quantiles(self) -> NDArray:
