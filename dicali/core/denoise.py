@@ -16,6 +16,9 @@ from dicali.core.samples.arrays import chunks, like, to_numpy, valid_values
 from dicali.core.samples.fill import warn_of_fill
 from dicali.core.warning import warn
 
+#: A step is reported if it is expected to raise the MSE by this share.
+NOTABLE_HARM = 0.1
+
 
 def denoise(
     preds: Any, knowledge: Any, noise: float, *, method: str = "stein", bandwidth: float = 3.0
@@ -44,9 +47,11 @@ def denoise(
     if not known.std:
         x[:] = known.mean
     elif noise:
-        _warn_unless_noisy(x, known, noise)
-        stein = method == "stein"
-        x = _stein_step(x, known, noise, bandwidth) if stein else _posterior_mean(x, known, noise)
+        noisy, posterior = x, _posterior_mean(x, known, noise)
+        x = _stein_step(noisy, known, noise, bandwidth) if method == "stein" else posterior
+        x = x.clip(*limits(known.bounds))
+        if doubt := _mismatch(noisy, known, noise) or _overshoot(noisy, x, posterior, noise):
+            warn(doubt)
     result = np.full(values.shape, np.nan, values.dtype)
     result[~np.isnan(values)] = x.clip(*limits(known.bounds, values.dtype))
     return like(result, preds)
@@ -78,14 +83,27 @@ def _posterior_mean(x: NDArray, known: Knowledge, noise: float) -> NDArray:
     return result
 
 
-def _warn_unless_noisy(x: NDArray, known: Knowledge, noise: float) -> None:
+def _mismatch(noisy: NDArray, known: Knowledge, noise: float) -> str | None:
     """The truth plus noise has the knowledge's mean, and the sum of the two variances."""
     mean, std = known.clipped_moments
-    expected, chance = math.hypot(std, noise), 4 / math.sqrt(x.size)
-    narrow = x.var() < std**2 + noise**2 / 2 - 2 * chance * expected**2
-    if narrow or abs(x.mean() - mean) > noise + chance * expected:
-        warn(
-            f"preds is {x.mean():.4g} ± {x.std():.3g}, but the truth plus this noise would be "
-            f"{mean:.4g} ± {expected:.3g}, so denoising may add error. For a biased or a "
-            "smooth model, use calibrate or ErrorModel."
-        )
+    expected, chance = math.hypot(std, noise), 4 / math.sqrt(noisy.size)
+    narrow = noisy.var() < std**2 + noise**2 / 2 - 2 * chance * expected**2
+    if not narrow and abs(noisy.mean() - mean) <= noise + chance * expected:
+        return None
+    return (
+        f"preds is {noisy.mean():.4g} ± {noisy.std():.3g}, but the truth plus this noise would be "
+        f"{mean:.4g} ± {expected:.3g}, so denoising may add error. For a biased or a smooth "
+        "model, use calibrate or ErrorModel."
+    )
+
+
+def _overshoot(noisy: NDArray, denoised: NDArray, posterior: NDArray, noise: float) -> str | None:
+    """An estimate's expected MSE is the posterior mean's, plus its squared distance from that."""
+    harm = np.mean((denoised - posterior) ** 2 - (noisy - posterior) ** 2) / noise**2
+    if harm <= NOTABLE_HARM:
+        return None
+    return (
+        f"The step is expected to multiply the MSE by {1 + harm:.3g}. It overshoots where the "
+        "knowledge has a peak that is narrower than the noise, as dry days are, or where there "
+        'are few values. Use method="posterior".'
+    )

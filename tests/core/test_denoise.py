@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -40,6 +43,30 @@ def test_dry_days_enter_the_posterior(rng):
     found = denoise(noisy, truth, 0.3, method="posterior")
     assert found.min() >= 0
     assert np.median(found[truth == 0]) < 0.005
+
+
+SHAPES = {
+    "normal": lambda rng, n: rng.normal(size=n),
+    "two peaks": lambda rng, n: rng.normal(rng.choice([-1, 1], n), 0.2),
+    "skewed": lambda rng, n: rng.gamma(0.5, size=n),
+    "rain": lambda rng, n: rng.gamma(0.7, 5, n) * (rng.random(n) < 0.3),
+    "ice": lambda rng, n: rng.normal(0.6, 0.6, n).clip(0, 1),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("relative_noise", [0.1, 0.3, 1])
+def test_the_step_does_no_harm_or_says_how_much(rng, shape, relative_noise):
+    known, truth = Knowledge.fit(SHAPES[shape](rng, 50_000)), SHAPES[shape](rng, 5000)
+    noise = relative_noise * known.std
+    noisy = rng.normal(truth, noise)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ratio = np.mean((denoise(noisy, known, noise) - truth) ** 2) / np.mean((noisy - truth) ** 2)
+    if caught:
+        (said,) = re.findall(r"multiply the MSE by (\S+)\. ", str(caught[0].message))
+        assert ratio > 1 and float(said) == pytest.approx(ratio, rel=0.1)
+    else:
+        assert ratio < 1.15
 
 
 def test_noisy_values_of_a_censored_knowledge_get_no_warning(rng):
