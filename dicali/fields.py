@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from dicali.core.calibrate import Calibration, calibrate_groups, calibrate_members
 from dicali.core.group import summarise
+from dicali.core.knowledge.bounds import point_mass_bounds
 from dicali.core.knowledge.distribution import Knowledge
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options, number, parse_options, positive
 from dicali.core.samples.arrays import like, refuse_infinite, to_numpy
 from dicali.core.samples.groups import split
 from dicali.core.samples.sample import Sample
+from dicali.core.warning import warn
 from dicali.version import __version__
 
 
@@ -72,13 +74,13 @@ class FieldCalibrator:
         if band_width is None:
             if max_wavenumber is not None:
                 raise ValueError("max_wavenumber applies to bands. Give band_width as well.")
-            fitted = [Knowledge.fit(level, n_components=1) for level in fields.swapaxes(0, 1)]
-            knowledge = [Knowledge.normal(k.mean, k.std, bounds=k.bounds) for k in fitted]
+            knowledge = [_gaussian(level) for level in fields.swapaxes(0, 1)]
             return cls(settings, fields.shape[1:], knowledge, None)
 
         finest = np.inf if max_wavenumber is None else number("max_wavenumber", max_wavenumber, 1)
         rings = _rings(fields.shape[1:], positive("band_width", band_width), finest)
         amplitudes = np.abs(_spectrum(fields, "snapshots")).reshape(len(fields), -1)
+        _warn_of_bounds(fields)
         stds = [Sample.of(_signed(amplitudes[:, ring])).moments()[1] for ring in rings]
         knowledge = [Knowledge.normal(0, max(std, _TINY)) for std in stds]
         return cls(settings, fields.shape[1:], knowledge, rings)
@@ -123,11 +125,28 @@ class FieldCalibrator:
     def fingerprint(self) -> str:
         """Differs between calibrators that behave differently, so that runs can be cached."""
         rings = [ring.tolist() for ring in self._rings or []]
-        described = self.options, self._shape, [(k.mean, k.std, k.bounds) for k in self._knowledge]
+        described = self.options, self._shape, [known.to_dict() for known in self._knowledge]
         return hashlib.sha256(repr((__version__, described, rings)).encode()).hexdigest()
 
 
 _TINY = 1e-300
+
+
+def _gaussian(level: NDArray) -> Knowledge:
+    """One Gaussian. Point masses stay as they are, and then it describes the other values."""
+    fitted = Knowledge.fit(level, n_components=1)
+    return fitted if any(fitted.point_masses) else Knowledge.normal(fitted.mean, fitted.std)
+
+
+def _warn_of_bounds(fields: NDArray) -> None:
+    for index, level in enumerate(fields.swapaxes(0, 1)):
+        if piles := [b for b in point_mass_bounds(Sample.of(level.ravel())) if b is not None]:
+            warn(
+                f"Level {index} of snapshots piles up at {piles[0]:g}, as rain does at 0. Bands "
+                "rescale waves, so they keep no such bound, and can give values beyond it. To "
+                "keep it, leave band_width unset."
+            )
+            return
 
 
 def _spectrum(fields: NDArray, name: str) -> NDArray:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from dicali import FieldCalibrator, Knowledge, calibrate
+from dicali import CalibrationWarning, FieldCalibrator, Knowledge, calibrate
 
 
 def ring_energy(fields, low, high):
@@ -33,6 +33,24 @@ def test_bands_restore_each_rings_energy_and_keep_the_rest(rng, shape):
     np.testing.assert_allclose(ring_energy(after, 12, 99), ring_energy(state, 12, 99))
     np.testing.assert_allclose(after.mean(axis=(1, 2)), state.mean(axis=(1, 2)))
     np.testing.assert_allclose(np.angle(np.fft.fft2(after) / np.fft.fft2(state)), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"transport": 1}])
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, shape: rng.gamma(0.7, 5, shape) * (rng.random(shape) < 0.3),
+        lambda rng, shape: rng.normal(0.6, 0.6, shape).clip(0, 1),
+    ],
+    ids=["rain", "ice"],
+)
+def test_a_bounded_field_keeps_its_moments_and_point_masses(rng, draw, options):
+    snapshots, state = draw(rng, (20, 2, 64, 64)), draw(rng, (2, 64, 64)) / 2
+    after = FieldCalibrator.fit(snapshots, **options)(state)
+    for statistic in (np.mean, np.std, np.min, lambda field: np.mean(field == 0)):
+        assert statistic(after) == pytest.approx(statistic(snapshots), rel=0.05)
+    with pytest.warns(CalibrationWarning, match="Level 0 of snapshots piles up at 0"):
+        FieldCalibrator.fit(snapshots, band_width=2)
 
 
 def test_a_state_at_rest_stays_finite(rng):
