@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from dicali.core.discrepancy.stein import ksd_and_gradient
+from dicali.core.discrepancy.stein import ksd_and_gradient, warn_of_spikes
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.options import positive
 from dicali.core.samples.arrays import to_numpy
@@ -81,6 +81,7 @@ class KSDLoss(DistributionLoss):
     def __init__(self, knowledge: Any, *, bandwidth: float = 3.0) -> None:
         super().__init__(knowledge)
         self.bandwidth = positive("bandwidth", bandwidth)
+        warn_of_spikes(self._knowledge)
 
     def by_group(self, z: torch.Tensor, sizes: NDArray, rows: NDArray) -> torch.Tensor:
         groups = zip(np.split(z.detach().numpy(), sizes.cumsum()[:-1]), rows, strict=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torchmetrics import Metric
 
 from dicali.core.discrepancy import boxes
-from dicali.core.discrepancy.stein import box_table, statistic
+from dicali.core.discrepancy.stein import box_table, statistic, warn_of_spikes
 from dicali.core.discrepancy.wasserstein import even_levels, pooled_wasserstein
 from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.options import positive
@@ -76,9 +76,10 @@ class KernelSteinDiscrepancy(_PooledMetric):
     def __init__(self, knowledge: Any, *, bandwidth: float = 3.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.knowledge, self.bandwidth = as_knowledge(knowledge), positive("bandwidth", bandwidth)
+        self.knowledge.require_density()
+        warn_of_spikes([self.knowledge])
         # MetricCollection merges metrics whose states have the same names and similar values.
         # These sums depend on the configuration, so their name does too.
-        self.knowledge.require_density()
         setting = repr((self.knowledge.to_dict(), self.bandwidth))
         self._state = f"boxes_{hashlib.sha256(setting.encode()).hexdigest()[:16]}"
         self.add_state(self._state, [], dist_reduce_fx="cat")

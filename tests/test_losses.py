@@ -2,7 +2,16 @@ import numpy as np
 import pytest
 import torch
 
-from dicali import Knowledge, KSDLoss, MMDLoss, WassersteinLoss, ksd, squared_wasserstein
+from dicali import (
+    CalibrationWarning,
+    KernelSteinDiscrepancy,
+    Knowledge,
+    KSDLoss,
+    MMDLoss,
+    WassersteinLoss,
+    ksd,
+    squared_wasserstein,
+)
 
 MIXTURE = np.array([[0.4, 0.6], [-1.0, 2.0], [0.5, 1.0]])
 KNOWLEDGE = Knowledge.mixture(*MIXTURE)
@@ -48,3 +57,16 @@ def test_constant_or_single_predictions_give_finite_gradients(kind, size):
     x = torch.zeros(size, requires_grad=True)
     kind(KNOWLEDGE)(x).backward()
     assert x.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("size", [200, 20_000])
+@pytest.mark.parametrize(
+    "use", [KSDLoss, KernelSteinDiscrepancy, lambda known: ksd([0.5, 1.0, 2.0], known)]
+)
+def test_a_ksd_against_tied_values_gets_a_warning(rng, use, size):
+    rain = rng.gamma(0.7, 5, size) * (rng.random(size) < 0.3)
+    for tied in (rain, rng.poisson(2, size), rng.normal(0.6, 0.6, size).clip(0, 1)):
+        with pytest.warns(CalibrationWarning, match="Use the Wasserstein"):
+            use(Knowledge.fit(tied))
+    use(Knowledge.fit(rng.normal(10, 3, size).round(1)))
+    use(Knowledge.normal(0, 1, bounds=(0, None)))

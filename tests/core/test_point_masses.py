@@ -129,7 +129,8 @@ def test_a_month_with_no_rain(rng):
         result = calibrate(preds, knowledge, groups=months, strength="auto")
         assert result.values[:, 0].any() and not result.values[:, 1].any()
         assert not result.map([-5.0, 500.0], 7).any()
-        assert KSDLoss(knowledge)(torch.tensor(preds), months).isfinite()
+        with pytest.warns(CalibrationWarning, match="tied values"):
+            assert KSDLoss(knowledge)(torch.tensor(preds), months).isfinite()
     with pytest.raises(ValueError, match="all at its bound"):
         ksd(preds, "july.json")
     with pytest.raises(ValueError, match="Group 7.*constant"):

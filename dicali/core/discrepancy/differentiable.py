@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch.autograd.function import once_differentiable
 
-from dicali.core.discrepancy.stein import box_table, ksd_and_gradient, statistic
+from dicali.core.discrepancy.stein import box_table, ksd_and_gradient, statistic, warn_of_spikes
 from dicali.core.discrepancy.wasserstein import as_sample, coupling, even_levels
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import as_knowledge, is_sample
@@ -42,7 +42,9 @@ def ksd(preds: Any, knowledge: Any, *, weights: Any = None, bandwidth: float = 3
     bandwidth, counted = positive("bandwidth", bandwidth), Counted.of(preds, weights)
     if counted.weights is None or counted.weights.max(initial=0) <= 1:
         require_values(counted.values.size, "preds", 2)
-    return _Stein.apply(to_tensor(preds, "preds"), counted, as_knowledge(knowledge), bandwidth)
+    known = as_knowledge(knowledge)
+    warn_of_spikes([known])
+    return _Stein.apply(to_tensor(preds, "preds"), counted, known, bandwidth)
 
 
 class _Stein(torch.autograd.Function):

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 from dicali.core.discrepancy import boxes
 from dicali.core.discrepancy.stein import box_table, statistic
 from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.bounds import POINT_MASS_SHARE, limits
+from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.fitting import TABLE_LEVELS
 from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.options import number, positive, whole
 from dicali.core.samples.arrays import require_values
 from dicali.core.samples.dependence import effective_sizes
-from dicali.core.samples.quantiles import LEVELS, probit
+from dicali.core.samples.quantiles import probit
 from dicali.core.samples.sample import MIN_VALUES, Sample
 from dicali.core.samples.weights import Counted
 
@@ -80,7 +80,7 @@ def ksd_test(
     count = min(int(np.clip(values.size / length, MIN_BLOCKS, MAX_BLOCKS)), values.size)
 
     observed = statistic(box_table(values, None, known, h), h)
-    if _has_ties(known):
+    if known.has_ties:
         values, known = _normal_scores(values, known, seed), Knowledge.normal(0, 1)
     between = _sums_between([box_table(b, None, known, h) for b in np.array_split(values, count)])
     np.fill_diagonal(between, 0)  # no sign changes a block's sum with itself
@@ -100,11 +100,6 @@ def _sums_between(tables: list[NDArray]) -> NDArray:
     sums = full[..., boxes.SUMS :]
     field = sums + [boxes.neighbours_field(rows) for rows in full]
     return sums.reshape(len(tables), -1) @ field.reshape(len(tables), -1).T
-
-
-def _has_ties(knowledge: Knowledge) -> bool:
-    largest = np.unique(knowledge.level_quantiles, return_counts=True)[1].max() / LEVELS.size
-    return max(largest, *knowledge.point_masses) >= POINT_MASS_SHARE / 2
 
 
 def _normal_scores(values: NDArray, knowledge: Knowledge, seed: int) -> NDArray:

@@ -1,5 +1,7 @@
 """The kernelized Stein discrepancy of an array and its gradient, exactly and in linear time."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,20 @@ from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.mixture import score, score_curvature
 from dicali.core.samples.arrays import chunks
 from dicali.core.samples.sample import Sample
+from dicali.core.warning import warn
+
+#: A component of a mixture that is narrower than this, in standard deviations, fits tied values.
+SPIKE_WIDTH = 0.1
+
+
+def warn_of_spikes(knowledge: Iterable[Knowledge]) -> None:
+    if any(k.standard_mixture.stds.min() < SPIKE_WIDTH and k.has_ties for k in knowledge):
+        warn(
+            "The knowledge has tied values, such as dry days or counts, which no density "
+            "describes. Its mixture has a spike there that swamps the KSD, so a worse sample can "
+            "score better, and training on it can ruin a model. Use the Wasserstein distance or "
+            "loss instead."
+        )
 
 
 def box_table(

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.knowledge.bounds import Bounds, bounds_by_group, limits, parse_bounds
+from dicali.core.knowledge.bounds import (
+    POINT_MASS_SHARE,
+    Bounds,
+    bounds_by_group,
+    limits,
+    parse_bounds,
+)
 from dicali.core.knowledge.fitting import (
     BODY,
     TABLE_LEVELS,
@@ -205,6 +211,12 @@ class Knowledge:
     def level_quantiles(self) -> NDArray:
         """The quantiles at ``LEVELS``."""
         return self.table[BODY]
+
+    @property
+    def has_ties(self) -> bool:
+        """Whether a notable share is at one value, as with dry days or counts."""
+        counts = np.unique(self.level_quantiles, return_counts=True)[1]
+        return max(counts.max() / counts.sum(), *self.point_masses) >= POINT_MASS_SHARE / 2
 
     def at_probits(self, probits: NDArray) -> NDArray:
         return np.interp(probits, TABLE_PROBITS, self.table)
