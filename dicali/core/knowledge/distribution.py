@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -191,7 +192,7 @@ class Knowledge:
         """The distribution without its point masses."""
         return self.interior or self
 
-    @property
+    @cached_property
     def clipped_moments(self) -> tuple[float, float]:
         """The mean and standard deviation once all that lies beyond a bound is on it."""
         if self.interior is None:
