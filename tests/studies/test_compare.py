@@ -120,8 +120,9 @@ def test_validation_labels_give_a_forecast_and_the_simple_rivals():
 def test_the_simple_rivals_are_what_they_say(rng):
     known = {"a": Knowledge.normal(5, 1), "b": Knowledge.normal(1, 1, bounds=(0, None))}
     shifted = mean_shift(np.array([[0.0, 0], [2, 4], [np.nan, 8]]), known, ["a", "b"])
-    mean = stats.norm(1, 1).expect(lambda x: max(x, 0))
-    np.testing.assert_allclose(shifted, [[4, 0], [6, mean], [np.nan, mean + 4]], atol=1e-4)
+    mean = known["b"].clipped_mean
+    assert mean == pytest.approx(stats.norm(1, 1).expect(lambda x: max(x, 0)), abs=1e-4)
+    np.testing.assert_allclose(shifted, [[4, 0], [6, mean], [np.nan, mean + 4]])
     residuals, preds = rng.normal([0, 3], [1, 2], (20_000, 2)), np.full((1, 2), 50.0)
     forecast = ResidualForecast((0 * residuals, residuals, ["a", "b"]), preds, known, ["a", "b"])
     at_the_mean = (2**0.5 - 1) / np.pi**0.5
