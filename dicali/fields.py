@@ -54,10 +54,11 @@ class FieldCalibrator:
                 filter. One that smooths, as GCM-Filters does, takes away energy that calibration
                 then cannot put back: in the turbulence study, one to two thirds of the gain.
             band_width: By default each level's values are calibrated toward one Gaussian, as in
-                the paper. With a width, the grid must be periodic, and the Fourier amplitudes in
-                each ring of wavenumbers are calibrated, which puts energy back at the scales
-                that lack it. Phases and the domain mean are kept. Wavenumbers count waves across
-                the longer side, and cells are taken to be square.
+                the paper, and any point masses are kept. With a width, the grid must be periodic,
+                and the Fourier amplitudes in each ring of wavenumbers are calibrated, which puts
+                energy back at the scales that lack it. Phases and the domain mean are kept, and
+                bounds are not. Wavenumbers count waves across the longer side, and cells are
+                taken to be square.
             max_wavenumber: Leave finer scales than this alone, such as those that the simulator's
                 own filter damps. Fewer rings take less time.
             **options: See ``Options``. With bands, ``max_steps`` is 0 unless given, so no KSD
