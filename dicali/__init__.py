@@ -8,8 +8,8 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dicali.moved import MovedModules
-from dicali.restore import trust_in_torch
+from dicali.support.moved import MovedModules
+from dicali.support.pickles import trust_in_torch
 from dicali.version import __version__ as __version__
 
 sys.meta_path.append(MovedModules())
@@ -18,9 +18,9 @@ trust_in_torch()
 _HOMES = {
     "Calibration": "core.calibrate",
     "CalibrationMap": "core.map",
-    "CalibrationWarning": "core.warning",
-    "ErrorModel": "forecast",
-    "FieldCalibrator": "fields",
+    "CalibrationWarning": "support.warning",
+    "ErrorModel": "forecast.errors",
+    "FieldCalibrator": "fields.calibrator",
     "HybridLossModule": "training.modules",
     "KSDCalibrationCallback": "training.callback",
     "KSDLayer": "layer",
@@ -37,10 +37,10 @@ _HOMES = {
     "WassersteinLoss": "losses",
     "XarrayMap": "labelled.map",
     "calibrate": "core.calibrate",
-    "calibrate_joint": "joint",
+    "calibrate_joint": "joint.calibrate",
     "calibrate_xarray": "labelled.calibrate",
     "compare": "comparison.models",
-    "denoise": "core.denoise",
+    "denoise": "forecast.denoise",
     "estimate_skill": "core.discrepancy.scores",
     "frontier": "report.tradeoff",
     "ksd": "core.discrepancy.differentiable",
@@ -53,7 +53,6 @@ if TYPE_CHECKING:
     from dicali.comparison.models import compare as compare
     from dicali.core.calibrate import Calibration as Calibration
     from dicali.core.calibrate import calibrate as calibrate
-    from dicali.core.denoise import denoise as denoise
     from dicali.core.discrepancy.differentiable import ksd as ksd
     from dicali.core.discrepancy.differentiable import squared_wasserstein as squared_wasserstein
     from dicali.core.discrepancy.goodness import ksd_test as ksd_test
@@ -61,10 +60,10 @@ if TYPE_CHECKING:
     from dicali.core.knowledge.distribution import Knowledge as Knowledge
     from dicali.core.map import CalibrationMap as CalibrationMap
     from dicali.core.options import Options as Options
-    from dicali.core.warning import CalibrationWarning as CalibrationWarning
-    from dicali.fields import FieldCalibrator as FieldCalibrator
-    from dicali.forecast import ErrorModel as ErrorModel
-    from dicali.joint import calibrate_joint as calibrate_joint
+    from dicali.fields.calibrator import FieldCalibrator as FieldCalibrator
+    from dicali.forecast.denoise import denoise as denoise
+    from dicali.forecast.errors import ErrorModel as ErrorModel
+    from dicali.joint.calibrate import calibrate_joint as calibrate_joint
     from dicali.labelled.calibrate import calibrate_xarray as calibrate_xarray
     from dicali.labelled.map import XarrayMap as XarrayMap
     from dicali.layer import KSDLayer as KSDLayer
@@ -74,6 +73,7 @@ if TYPE_CHECKING:
     from dicali.metrics import KernelSteinDiscrepancy as KernelSteinDiscrepancy
     from dicali.metrics import SquaredWasserstein as SquaredWasserstein
     from dicali.report.tradeoff import frontier as frontier
+    from dicali.support.warning import CalibrationWarning as CalibrationWarning
     from dicali.testbeds.lds.data import LDSDataModule as LDSDataModule
     from dicali.testbeds.pco2.data import PCO2DataModule as PCO2DataModule
     from dicali.testbeds.qg.data import QGDataModule as QGDataModule

@@ -12,15 +12,15 @@ import torch
 from torch import nn
 
 from dicali.core.calibrate import calibrate
+from dicali.core.inputs.arrays import to_numpy
+from dicali.core.inputs.groups import Label, label_array, look_up, split
+from dicali.core.inputs.tensors import to_tensor
 from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.map import CalibrationMap
 from dicali.core.options import parse_options
-from dicali.core.samples.arrays import to_numpy
-from dicali.core.samples.groups import Label, label_array, look_up, split
 from dicali.core.samples.sample import MIN_VALUES
-from dicali.core.samples.tensors import to_tensor
-from dicali.core.storage import FORMAT_VERSIONS, check_version
+from dicali.support.storage import FORMAT_VERSIONS, check_version
 
 
 class _Tables(NamedTuple):

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from torch import nn
 
 from dicali.core.discrepancy.stein import ksd_and_gradient, warn_of_spikes
+from dicali.core.inputs.arrays import to_numpy
+from dicali.core.inputs.groups import label_array, look_up, split
 from dicali.core.knowledge.sources import as_knowledge_table
-from dicali.core.options import positive
-from dicali.core.samples.arrays import to_numpy
-from dicali.core.samples.groups import label_array, look_up, split
 from dicali.core.samples.quantiles import midpoints, probit
+from dicali.support.arguments import positive
 
 
 class DistributionLoss(nn.Module):

@@ -11,12 +11,12 @@ from torchmetrics import Metric
 from dicali.core.discrepancy import boxes
 from dicali.core.discrepancy.stein import box_table, statistic, warn_of_spikes
 from dicali.core.discrepancy.wasserstein import even_levels, pooled_wasserstein
+from dicali.core.inputs.weights import Counted, weights_of_target
 from dicali.core.knowledge.sources import as_knowledge
-from dicali.core.options import positive
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 from dicali.core.samples.torch_ranks import current_ranks
-from dicali.core.samples.weights import Counted, weights_of_target
+from dicali.support.arguments import positive
 
 
 def _stay_local(state: torch.Tensor, group: Any = None) -> list[torch.Tensor]:

@@ -1,14 +1,18 @@
 import ast
+import collections
+import graphlib
+import importlib
 import subprocess
 import sys
 
 import pytest
 
 import dicali
+from dicali.support.moved import MOVED
 
 #: A module may import from its own layer and from those before it.
 LAYERS = [
-    "version moved restore",
+    "version support",
     "core",
     "metrics layer losses fields joint forecast",
     "training",
@@ -20,7 +24,7 @@ LAYERS = [
     "cli __main__",
 ]
 #: Likewise within the core, where the method itself comes last.
-CORE = ["compiled options storage threads warning", "samples", "knowledge", "discrepancy"]
+CORE = ["options inputs", "samples", "knowledge", "discrepancy"]
 HEAVY = {"lightning", "xarray", "matplotlib", "wandb", "pyqg", "sklearn", "torch", "pandas"}
 
 
@@ -60,6 +64,19 @@ def test_the_cores_subjects_build_on_each_other(root):
     edges = {(a[1], b[1]) for a, b in imports(root) if a[0] == b[0] == "core"}
     assert ("knowledge", "samples") in edges
     assert [(a, b) for a, b in edges if level.get(b, 9) > level.get(a, 9)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle(root):
+    known, graph = {own for own, _ in modules(root)}, collections.defaultdict(set)
+    for own, other in imports(root):
+        candidates = [tuple(other), tuple(other[:-1]), (*other[:-1], "__init__")]
+        graph[own].add(next(each for each in candidates if each in known))
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
+
+
+def test_every_old_module_path_still_imports():
+    for old, new in MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
 
 
 def test_no_module_reads_anothers_underscored_names(root):

@@ -19,7 +19,7 @@ from dicali import (
     RegressionModule,
     XarrayMap,
 )
-from dicali.core.storage import FORMAT_VERSIONS
+from dicali.support.storage import FORMAT_VERSIONS
 from dicali.training.quiet import quiet_trainer
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -119,6 +119,36 @@ def test_objects_pickled_by_the_first_release():
     runner = quiet_trainer(callbacks=[old["callback"]])
     (values,) = runner.predict(RegressionModule(nn.Identity()), DataLoader(x, batch_size=9))
     np.testing.assert_allclose(values, 10 + 2 * x)
+
+
+@pytest.mark.filterwarnings("ignore:.*contains no parameters")
+def test_objects_pickled_by_the_second_release():
+    old = torch.load(FIXTURES / "pickles-v2.pt", weights_only=False)
+    x = torch.arange(9.0, dtype=torch.float64)
+    two, normal = torch.stack([x, x], 1), Knowledge.normal(18, 2 * x.std(correction=0))
+    for fitted in (old["calibration"].map, old["layer"]):
+        np.testing.assert_allclose(fitted(x), 10 + 2 * x)
+    assert old["calibration"].history[None].stop_reason == "max_steps"
+    np.testing.assert_allclose(old["labelled"](xr.DataArray(x.numpy(), dims="time")), 10 + 2 * x)
+
+    expected = torch.stack([1 + 2 * x, 10 + 2 * x], 1)
+    torch.testing.assert_close(old["exported"](two), expected)
+    for callback in (old["callback"], old["streamed"]):
+        np.testing.assert_allclose(callback.result["b"].map(1 + 2 * x), 10 + 2 * x)
+        assert callback.result["b"].strength == 1
+        runner = quiet_trainer(callbacks=[callback])
+        (values,) = runner.predict(RegressionModule(nn.Identity()), DataLoader(two, batch_size=9))
+        torch.testing.assert_close(values, expected)
+    torch.testing.assert_close(old["callback"].to_layer()(two), expected)
+
+    for forecast in (old["forecast"], old["errors"].predict(x.numpy(), normal)):
+        np.testing.assert_allclose(forecast.quantile(0.5), old["forecast_mean"], rtol=0.02)
+    np.testing.assert_allclose(old["joint"].map(old["joint_preds"]), old["joint"].values)
+    np.testing.assert_allclose(old["bands"](old["state"]), old["banded"], atol=1e-9)
+    assert old["fields"](9 * old["state"]).std() == pytest.approx(1, abs=0.3)
+    kinds = dicali.KSDLoss, dicali.WassersteinLoss, dicali.MMDLoss
+    for loss, kind in zip([*old["losses"], old["hybrid"].term], [*kinds, kinds[0]], strict=True):
+        torch.testing.assert_close(loss(x), kind(normal)(x))
 
 
 def test_values_stay_close_to_those_of_the_first_release():

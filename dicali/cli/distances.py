@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dicali.core.knowledge import Knowledge
 from dicali.core.samples.quantiles import LEVELS
 from dicali.core.samples.sample import Sample
-from dicali.core.storage import atomic_path
+from dicali.support.storage import atomic_path
 
 
 class Distances:
@@ -32,7 +32,7 @@ class Distances:
             self._seen += 1
 
     def save_figure(self, path: str, label: str) -> None:
-        from dicali.training.densities import Densities
+        from dicali.training.epoch.densities import Densities
 
         samples = np.hstack(self._kept)
         densities = Densities.of(

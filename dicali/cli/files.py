@@ -12,14 +12,14 @@ from tqdm.dask import TqdmCallback
 from dicali.cli.distances import Distances
 from dicali.cli.reading import Side, Variable, masked_counts, matched_inputs, say
 from dicali.core.map import CalibrationMap
-from dicali.core.storage import atomic_path
 from dicali.files.archives import expand
 from dicali.files.formats import is_json, output_format
-from dicali.labelled.caveats import Observer
+from dicali.labelled.adjusting.caveats import Observer
+from dicali.labelled.chunks.operands import Running
 from dicali.labelled.map import XarrayMap
-from dicali.labelled.operands import Running
 from dicali.labelled.together import apply_all, calibrate_all, fit_all
 from dicali.labelled.variable_map import VariableMap
+from dicali.support.storage import atomic_path
 
 
 def calibrate(arguments: Namespace) -> None:

@@ -13,15 +13,15 @@ import xarray as xr
 from dicali.core.knowledge import Knowledge
 from dicali.core.options import OPTION_NAMES, parse_options
 from dicali.core.samples.sample import MIN_VALUES
-from dicali.core.warning import warn
 from dicali.files.formats import is_json
 from dicali.files.source import Arrays, Tables, open_source
-from dicali.labelled.blocks import outside
-from dicali.labelled.conventions import valid_range, with_range_settled
+from dicali.labelled.chunks.blocks import outside
 from dicali.labelled.inputs import MatchedInputs, Settings
-from dicali.labelled.layout import labels_of
-from dicali.labelled.meaning import kind_of, kind_of_dim
-from dicali.labelled.tables import Pivot, key_columns, pivot
+from dicali.labelled.matching.conventions import valid_range, with_range_settled
+from dicali.labelled.matching.labels import labels_of
+from dicali.labelled.matching.meaning import kind_of, kind_of_dim
+from dicali.labelled.matching.tables import Pivot, key_columns, pivot
+from dicali.support.warning import warn
 
 
 @dataclass

@@ -11,9 +11,9 @@ from jsonargparse import ArgumentError
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
-from dicali.core.storage import atomic_path
 from dicali.files.encodings import read_configuration
 from dicali.report.tracking import stay_offline_without_login
+from dicali.support.storage import atomic_path
 
 
 def _unused(path: Path) -> Path:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.discrepancy.scores import paired
+from dicali.core.inputs.groups import label_array, look_up, split
 from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge_table
-from dicali.core.samples.groups import label_array, look_up, split
 from dicali.core.samples.quantiles import midpoints
 
 #: A group with fewer residuals than this takes those of all groups.

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from dicali.comparison.methods import Protocol
 from dicali.comparison.posthoc import LEVELS
 from dicali.comparison.task import Task
+from dicali.core.inputs.groups import split
 from dicali.core.map import CalibrationMap
-from dicali.core.samples.groups import split
 from dicali.report import figures
 from dicali.report.page import Findings, Section
 from dicali.report.tables import summarise
 from dicali.report.tradeoff import frontier
 from dicali.report.verdict import verdict
-from dicali.training.densities import Densities, knowledge_by_size
+from dicali.training.epoch.densities import Densities, knowledge_by_size
 
 _SCORES = ["mse", "w2sq", "w2sq_by_group", "seconds"]
 _RECORDS = ["preds", "map", "traces", "forecasts"]

@@ -10,7 +10,7 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from pandas.util import hash_array
 from torch import nn
 
-from dicali.core.samples.arrays import as_array
+from dicali.core.inputs.arrays import as_array
 
 
 def of_rows(loader: Any) -> str:

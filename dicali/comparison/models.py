@@ -14,7 +14,7 @@ from dicali.comparison.settings import build
 from dicali.comparison.task import Task
 from dicali.comparison.trials import run_trials
 from dicali.comparison.workspace import Workspace
-from dicali.core.storage import PathLike
+from dicali.support.storage import PathLike
 
 
 def compare(

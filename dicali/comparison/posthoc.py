@@ -12,8 +12,8 @@ from dicali.comparison.methods import FORECASTS, METHODS
 from dicali.comparison.task import Evaluation, Task
 from dicali.core.discrepancy.scores import estimate_skill
 from dicali.core.options import Options
-from dicali.core.warning import warn
-from dicali.forecast import ErrorModel, Forecast
+from dicali.forecast.errors import ErrorModel, Forecast
+from dicali.support.warning import warn
 from dicali.training.callback import KSDCalibrationCallback
 from dicali.training.modules import RegressionModule
 

@@ -6,9 +6,10 @@ from typing import Annotated, Any, TypeVar
 import pydantic
 import yaml
 
-from dicali.core.options import OPTION_NAMES, Options, require_known
-from dicali.core.storage import PathLike
+from dicali.core.options import OPTION_NAMES, Options
 from dicali.files.encodings import read_configuration
+from dicali.support.arguments import require_known
+from dicali.support.storage import PathLike
 
 
 class Settings(pydantic.BaseModel):

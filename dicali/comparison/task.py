@@ -18,8 +18,8 @@ from torch.utils.data import DataLoader
 
 from dicali.comparison import fingerprint
 from dicali.core.discrepancy.scores import errors
+from dicali.core.inputs.arrays import as_array
 from dicali.core.knowledge.sources import as_knowledge_table
-from dicali.core.samples.arrays import as_array
 from dicali.training.modules import Batch, RegressionModule, by_sample
 from dicali.training.quiet import quiet_trainer
 from dicali.training.source import offered_knowledge

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import yaml
 
-from dicali.core.storage import PathLike, atomic_path
 from dicali.report.page import Findings, render
 from dicali.report.tables import print_table
 from dicali.report.tracking import log_method
+from dicali.support.storage import PathLike, atomic_path
 
 LOGGERS = ("csv", "wandb")
 #: Where a comparison writes. Anything already there is taken for an earlier result.

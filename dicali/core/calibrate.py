@@ -11,15 +11,15 @@ from dicali.core.algorithm import calibrate_group, normalised
 from dicali.core.caveats import Caveats
 from dicali.core.fit import Fit, Trace
 from dicali.core.group import Group, summarise
+from dicali.core.inputs.arrays import like, require_values, to_numpy
+from dicali.core.inputs.fill import warn_of_fill
+from dicali.core.inputs.groups import Index, Label, label_array, look_up, parts, split
+from dicali.core.inputs.weights import as_weights
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
 from dicali.core.map import CalibrationMap, map_groups
 from dicali.core.options import Options, parse_options
-from dicali.core.samples.arrays import like, require_values, to_numpy
-from dicali.core.samples.fill import warn_of_fill
-from dicali.core.samples.groups import Index, Label, label_array, look_up, parts, split
-from dicali.core.samples.weights import as_weights
-from dicali.core.threads import in_parallel
+from dicali.support.threads import in_parallel
 
 
 @dataclass(frozen=True, eq=False)

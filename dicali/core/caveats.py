@@ -10,7 +10,7 @@ from dicali.core.knowledge.bounds import limits
 from dicali.core.options import Options
 from dicali.core.point_masses import Excess
 from dicali.core.samples.sample import MIN_VALUES
-from dicali.core.warning import warn
+from dicali.support.warning import warn
 
 #: A mean is reported if it is this much farther from a bound than it should be: 10% too much rain.
 NOTABLE_DRIFT = 0.1

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled
 from dicali.core.discrepancy.boxes import ksd_and_direction
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
 from dicali.core.options import Options
 from dicali.core.samples.knots import Knots
+from dicali.support.compiled import compiled
 
 #: The gradient is clipped at this many times its median magnitude.
 CLIP = 5.0

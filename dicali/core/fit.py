@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled
 from dicali.core.descent import NO_DESCENT, Descent
 from dicali.core.group import Group
 from dicali.core.map import Curve
-from dicali.core.warning import CalibrationWarning as CalibrationWarning
+from dicali.support.compiled import compiled
+from dicali.support.warning import CalibrationWarning as CalibrationWarning
 
 
 @dataclass(frozen=True)

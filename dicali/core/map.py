@@ -1,20 +1,21 @@
 """A calibration as a function of one variable, to apply to new predictions."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled_strictly
+from dicali.core.inputs.arrays import chunks, like, to_numpy
+from dicali.core.inputs.fill import warn_of_fill
+from dicali.core.inputs.groups import Index, Label, as_label, label_array, look_up, split
 from dicali.core.knowledge.bounds import Bounds, limits, parse_bounds
-from dicali.core.samples.arrays import chunks, like, to_numpy
-from dicali.core.samples.fill import warn_of_fill
-from dicali.core.samples.groups import Index, Label, as_label, label_array, look_up, split
-from dicali.core.storage import PathLike, open_document, pickled, save_document
-from dicali.core.threads import in_parallel
+from dicali.support.compiled import compiled_strictly
+from dicali.support.pickles import pickled
+from dicali.support.storage import PathLike, open_document, save_document
+from dicali.support.threads import in_parallel
 
 #: Mapping this many values repays starting a thread.
 _VALUES_A_THREAD = 1_000_000
@@ -167,8 +168,6 @@ class CalibrationMap:
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "CalibrationMap":
         if "channels" in saved:
-            from dicali.core.channels import ChannelMap  # which builds on this class
-
             maps = {channel: cls.from_dict(each) for channel, each in saved["maps"].items()}
             return ChannelMap(saved["channels"], maps)
         curves = {}
@@ -179,3 +178,46 @@ class CalibrationMap:
             label = None if entry["group"] is None else as_label(entry["group"])
             curves[label] = Curve(x, y, parse_bounds(entry["bounds"]))
         return CalibrationMap(curves)
+
+
+class ChannelMap(CalibrationMap):
+    """A ``CalibrationMap`` for each calibrated channel, by name. The others pass through.
+
+    It takes the whole array, and groups that broadcast against one channel.
+    """
+
+    def __init__(self, channels: Sequence[str], maps: Mapping[str, CalibrationMap]) -> None:
+        self.channels, self.maps = list(channels), dict(maps)
+
+    def __getitem__(self, channel: str) -> CalibrationMap:
+        return self.maps[channel]
+
+    def __call__(self, preds: Any, groups: Any = None) -> Any:
+        values = np.array(to_numpy(preds, "preds"))
+        check_channels(self.channels, values.shape)
+        for channel, fitted in self.maps.items():
+            place = self.channels.index(channel)
+            values[:, place] = fitted(values[:, place], groups)
+        return like(values, preds)
+
+    def __repr__(self) -> str:
+        return f"CalibrationMap(channels {', '.join(self.maps)})"
+
+    @property
+    def curves(self) -> Any:
+        raise ValueError(
+            f"The map has the channels {list(self.maps)}, but this takes one variable's. Choose "
+            f"one, as in map[{next(iter(self.maps))!r}]."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        maps = {channel: fitted.to_dict() for channel, fitted in self.maps.items()}
+        return {"channels": self.channels, "maps": maps}
+
+
+def check_channels(channels: Sequence[str], shape: tuple[int, ...]) -> None:
+    if shape[1:2] != (len(channels),):
+        raise ValueError(
+            f"channels names {len(channels)} variables, but preds has shape {tuple(shape)}. Name "
+            "every entry of axis 1, or move the variables there with extract."
+        )

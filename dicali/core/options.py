@@ -1,12 +1,10 @@
 """The calibration options, declared once for every entry point."""
 
-import difflib
-import math
 import re
-from collections.abc import Collection, Iterable
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
 from typing import Any, Literal
+
+from dicali.support.arguments import number, positive, require_known, whole
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,47 +71,3 @@ def describe(name: str) -> str:
     found = re.search(rf"{name}: (.*?)(?=\n\s*\w+: |\Z)", Options.__doc__ or "", re.DOTALL)
     meaning = " ".join(found[1].split()) if found else ""
     return f"{meaning} Default: {getattr(Options, name)}."
-
-
-def require_known(
-    given: Iterable[Any], names: Collection[str], what: str, error: type[Exception] = ValueError
-) -> None:
-    """Refuse the first of ``given`` that is not in ``names``, and suggest the nearest."""
-    for name in given:
-        if name not in names:
-            close = difflib.get_close_matches(str(name), names, n=1)
-            remedy = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(names)}."
-            raise error(f"{name!r} is not {what}. {remedy}")
-
-
-def _is_finite(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def number(name: str, value: Any, low: float, high: float = math.inf, *, also: str = "") -> float:
-    if not (_is_finite(value) and low <= value <= high):
-        span = f"from {low} to {high}" if high < math.inf else f"of {low} or more"
-        raise ValueError(f"{name} is {value!r}. Use a number {span}{also}.")
-    return float(value)
-
-
-def positive(name: str, value: Any) -> float:
-    if not (_is_finite(value) and value > 0):
-        raise ValueError(f"{name} is {value!r}. Use a positive number.")
-    return float(value)
-
-
-def memory_bytes(memory_limit: Any) -> int:
-    """From a number of bytes, or from text such as "2GB" or "500 MiB"."""
-    pattern = r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*(?:([kmgtp])(i?))?b?\s*"
-    found = re.fullmatch(pattern, str(memory_limit).lower())
-    if found is None:
-        raise ValueError(f"memory_limit is {memory_limit!r}. Write it like '2GB'.")
-    count, prefix, binary = found.groups()
-    return int(float(count) * (1024 if binary else 1000) ** " kmgtp".index(prefix or " "))
-
-
-def whole(name: str, value: Any, low: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
-        raise ValueError(f"{name} is {value!r}. Use a whole number of {low} or more.")
-    return int(value)

@@ -13,11 +13,11 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from dicali.files.formats import FORMATS, is_zarr
-from dicali.labelled.blocks import outside
-from dicali.labelled.conventions import PACKING, RANGES, valid_range
-from dicali.labelled.meaning import holds_dates
-from dicali.labelled.times import find_time
-from dicali.labelled.units import plain_conversion
+from dicali.labelled.chunks.blocks import outside
+from dicali.labelled.matching.conventions import PACKING, RANGES, valid_range
+from dicali.labelled.matching.meaning import holds_dates
+from dicali.labelled.matching.times import find_time
+from dicali.labelled.matching.units import plain_conversion
 
 
 def expand(names: Sequence[str]) -> list[Path]:

@@ -4,7 +4,7 @@ import codecs
 import warnings
 from pathlib import Path
 
-from dicali.core.storage import PathLike
+from dicali.support.storage import PathLike
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

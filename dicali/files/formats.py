@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dicali.core.storage import PathLike
+from dicali.support.storage import PathLike
 
 FORMATS = {
     **dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf", ".h5"), "netCDF"),

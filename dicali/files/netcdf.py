@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dicali.labelled.conventions import PACKING, RANGES
+from dicali.labelled.matching.conventions import PACKING, RANGES
 
 #: Values are copied about this many bytes at a time.
 _SLAB_BYTES = 64_000_000

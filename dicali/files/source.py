@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dicali.core.warning import warn
 from dicali.files.archives import expand, join
 from dicali.files.csv.table import CSVTable
 from dicali.files.formats import input_format, output_format
 from dicali.files.netcdf import copy_netcdf, has_groups, netcdf_format
 from dicali.files.stores import copy_zarr, staged, zarr_version
-from dicali.labelled.conventions import PACKING, variable_of
 from dicali.labelled.datasets import find_variable, open_dataset
-from dicali.labelled.layout import date_part
-from dicali.labelled.meaning import SPATIAL, kind_of
+from dicali.labelled.matching.conventions import PACKING, variable_of
+from dicali.labelled.matching.labels import date_part
+from dicali.labelled.matching.meaning import SPATIAL, kind_of
+from dicali.support.warning import warn
 
 _MEANING = (
     "units",

@@ -11,7 +11,7 @@ import dask.array
 import xarray as xr
 import zarr
 
-from dicali.labelled.conventions import PACKING
+from dicali.labelled.matching.conventions import PACKING
 
 #: Results of up to this many bytes are simply held.
 _IN_MEMORY = 200_000_000

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from dicali.core.options import parse_options
+from dicali.labelled.chunks.operands import Running
 from dicali.labelled.inputs import Settings
-from dicali.labelled.layout import By
-from dicali.labelled.operands import Running
+from dicali.labelled.matching.labels import By
 from dicali.labelled.together import calibrate_all
 from dicali.labelled.variables import match_variables, with_results
 

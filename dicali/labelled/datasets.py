@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from dicali.core.storage import PathLike
+from dicali.support.storage import PathLike
 
 
 def open_dataset(path: PathLike, **arguments: Any) -> xr.Dataset:

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dicali.core.inputs.groups import as_label
+from dicali.core.inputs.weights import as_weights
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import Bounds, parse_bounds
 from dicali.core.knowledge.sources import is_sample, knowledge_of_each
-from dicali.core.options import Options, whole
-from dicali.core.samples.groups import as_label
-from dicali.core.samples.weights import as_weights
-from dicali.labelled.cellwise import CellCalibration
-from dicali.labelled.conventions import decoded, physical_bounds, valid_range
-from dicali.labelled.layout import (
+from dicali.core.options import Options
+from dicali.labelled.adjusting.cellwise import CellCalibration
+from dicali.labelled.adjusting.seasons import share_of_year
+from dicali.labelled.adjusting.transfer import Method
+from dicali.labelled.chunks.operands import Operand
+from dicali.labelled.matching.conventions import decoded, physical_bounds, valid_range
+from dicali.labelled.matching.labels import (
     By,
     Grouping,
     as_list,
@@ -25,11 +28,9 @@ from dicali.labelled.layout import (
     labels_of,
     pooled_dims,
 )
-from dicali.labelled.meaning import is_dated
-from dicali.labelled.operands import Operand
-from dicali.labelled.reference import count_unmatched_rows, on_cells
-from dicali.labelled.seasons import share_of_year
-from dicali.labelled.times import (
+from dicali.labelled.matching.meaning import is_dated
+from dicali.labelled.matching.reference import count_unmatched_rows, on_cells
+from dicali.labelled.matching.times import (
     DAY,
     dates_of,
     days_in_year,
@@ -39,9 +40,9 @@ from dicali.labelled.times import (
     warn_of_other_step,
     year_of,
 )
-from dicali.labelled.transfer import Method
-from dicali.labelled.units import Quantity, convert
-from dicali.labelled.weights import weights_of_preds, weights_of_reference
+from dicali.labelled.matching.units import Quantity, convert
+from dicali.labelled.matching.weights import weights_of_preds, weights_of_reference
+from dicali.support.arguments import whole
 
 #: The arguments that may differ between the variables of a Dataset.
 BY_VARIABLE = ("bounds", "trend", "adapt_frequency")

@@ -8,18 +8,18 @@ import numpy as np
 import xarray as xr
 
 from dicali.core.options import parse_options
-from dicali.core.storage import FORMAT_VERSIONS, PathLike, atomic_path, check_version
+from dicali.labelled.adjusting.dependence import ROTATIONS_DIMS, STEPS_DIMS
 from dicali.labelled.calibrate import Labelled
-from dicali.labelled.conventions import variable_of
+from dicali.labelled.chunks.operands import Running
 from dicali.labelled.datasets import open_dataset
-from dicali.labelled.dependence import ROTATIONS_DIMS, STEPS_DIMS
 from dicali.labelled.inputs import Settings
-from dicali.labelled.layout import By, as_list
-from dicali.labelled.operands import Running
-from dicali.labelled.times import find_time
+from dicali.labelled.matching.conventions import variable_of
+from dicali.labelled.matching.labels import By, as_list
+from dicali.labelled.matching.times import find_time
 from dicali.labelled.together import apply_all, fit_all
 from dicali.labelled.variable_map import CORE, VariableMap
 from dicali.labelled.variables import match_variables, require_same, shared_variables, with_results
+from dicali.support.storage import FORMAT_VERSIONS, PathLike, atomic_path, check_version
 
 _KIND = "labelled-map"
 

@@ -7,11 +7,11 @@ from typing import Any
 import xarray as xr
 
 from dicali.core.options import Options
-from dicali.labelled.caveats import Observer
-from dicali.labelled.conventions import finished
-from dicali.labelled.dependence import fit_steps, reordered, with_crossings_checked
+from dicali.labelled.adjusting.caveats import Observer
+from dicali.labelled.adjusting.dependence import fit_steps, reordered, with_crossings_checked
+from dicali.labelled.chunks.operands import Running, over_cells
 from dicali.labelled.inputs import MatchedInputs
-from dicali.labelled.operands import Running, over_cells
+from dicali.labelled.matching.conventions import finished
 from dicali.labelled.variable_map import Application, VariableMap
 
 #: Without one for a variable, each of its blocks warns for itself.

@@ -11,20 +11,20 @@ import xarray as xr
 
 from dicali.core.group import LARGE_ABOVE
 from dicali.core.map import CalibrationMap
-from dicali.core.warning import warn
-from dicali.labelled.caveats import Observer
-from dicali.labelled.cells import match_cells
-from dicali.labelled.cellwise import CellMapping
-from dicali.labelled.conventions import decoded, finished, valid_range
+from dicali.labelled.adjusting.caveats import Observer
+from dicali.labelled.adjusting.cellwise import CellMapping
+from dicali.labelled.adjusting.seasons import YEAR
+from dicali.labelled.adjusting.transfer import WINDOW_KNOTS, Method, Transfer
+from dicali.labelled.adjusting.trends import MIN_YEARS
+from dicali.labelled.chunks.operands import Operand, Running, over_cells
 from dicali.labelled.inputs import MatchedInputs, dated
-from dicali.labelled.layout import By, Grouping, as_list, is_day_of_year, labels_of
-from dicali.labelled.meaning import SPATIAL, kind_of, kind_of_dim
-from dicali.labelled.operands import Operand, Running, over_cells
-from dicali.labelled.seasons import YEAR
-from dicali.labelled.times import DAY, durations, time_step, warn_of_other_step
-from dicali.labelled.transfer import WINDOW_KNOTS, Method, Transfer
-from dicali.labelled.trends import MIN_YEARS
-from dicali.labelled.units import Quantity, convert
+from dicali.labelled.matching.cells import match_cells
+from dicali.labelled.matching.conventions import decoded, finished, valid_range
+from dicali.labelled.matching.labels import By, Grouping, as_list, is_day_of_year, labels_of
+from dicali.labelled.matching.meaning import SPATIAL, kind_of, kind_of_dim
+from dicali.labelled.matching.times import DAY, durations, time_step, warn_of_other_step
+from dicali.labelled.matching.units import Quantity, convert
+from dicali.support.warning import warn
 
 CORE = ("map_group", "map_side", "map_knot")
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import xarray as xr
 
-from dicali.core.options import require_known
-from dicali.core.warning import warn
-from dicali.labelled.conventions import area_name, variable_of
 from dicali.labelled.inputs import BY_VARIABLE, MatchedInputs, Settings
-from dicali.labelled.layout import as_list, pooled_dims
+from dicali.labelled.matching.conventions import area_name, variable_of
+from dicali.labelled.matching.labels import as_list, pooled_dims
+from dicali.support.arguments import require_known
+from dicali.support.warning import warn
 
 
 def match_variables(preds: Any, reference: Any, settings: Settings) -> dict[Any, MatchedInputs]:

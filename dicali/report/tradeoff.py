@@ -11,10 +11,10 @@ from sklearn.isotonic import IsotonicRegression
 
 from dicali.core.calibrate import calibrate
 from dicali.core.discrepancy.scores import group_errors, paired
+from dicali.core.inputs.arrays import require_values
+from dicali.core.inputs.groups import label_array, parts
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.options import parse_options
-from dicali.core.samples.arrays import require_values
-from dicali.core.samples.groups import label_array, parts
 from dicali.report.figures import PALETTE, canvas, distance_scale
 
 _SWEEPS: dict[str, list[Any]] = {

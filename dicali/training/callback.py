@@ -8,19 +8,21 @@ from lightning.pytorch import Callback
 from torch import nn
 
 from dicali.core.calibrate import load_compiled_code
-from dicali.core.channels import ChannelMap
-from dicali.core.map import CalibrationMap
-from dicali.core.options import memory_bytes, parse_options, require_known
+from dicali.core.map import CalibrationMap, ChannelMap
+from dicali.core.options import parse_options
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
 from dicali.core.samples.torch_ranks import current_ranks
-from dicali.core.warning import warn
-from dicali.training.batches import Reader, is_selector
+from dicali.support.arguments import memory_bytes, require_known
+from dicali.support.warning import warn
 from dicali.training.checks import is_named, warn_of_raw_readers
-from dicali.training.densities import Densities, figure_loggers, send_figure
-from dicali.training.evaluation import Evaluation
+from dicali.training.epoch.densities import Densities, figure_loggers, send_figure
+from dicali.training.epoch.evaluation import Evaluation
+from dicali.training.epoch.interception import Interception
 from dicali.training.export import as_layer
-from dicali.training.interception import Interception
 from dicali.training.provenance import MapOfWeights, saved_fingerprint
+from dicali.training.reading.batches import Reader, is_selector
+from dicali.training.reading.steps import Capture
+from dicali.training.reading.units import Unscale
 from dicali.training.source import (
     FROM_DATAMODULE,
     given_map,
@@ -30,8 +32,6 @@ from dicali.training.source import (
     offered_by,
     parse_channels,
 )
-from dicali.training.steps import Capture
-from dicali.training.units import Unscale
 
 
 class KSDCalibrationCallback(Callback):

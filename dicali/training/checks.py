@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from dicali.core.inputs.fill import warn_of_fill
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
-from dicali.core.samples.fill import warn_of_fill
 from dicali.core.samples.pool import Pool, overall_moments
 from dicali.core.samples.quantiles import spread_ranks
 from dicali.core.samples.sample import MIN_VALUES
-from dicali.core.warning import warn
+from dicali.support.warning import warn
 
 
 def is_named(instance: Any, name: str) -> bool:

@@ -5,11 +5,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from dicali.core.channels import ChannelMap
-from dicali.core.map import CalibrationMap
-from dicali.core.samples.groups import encode, label_array
+from dicali.core.inputs.groups import encode, label_array
+from dicali.core.map import CalibrationMap, ChannelMap
 from dicali.layer import KSDLayer
-from dicali.training.batches import Reader, is_selector
+from dicali.training.reading.batches import Reader, is_selector
 
 
 def as_layer(fitted: CalibrationMap, reader: Reader) -> nn.Module:

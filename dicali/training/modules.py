@@ -8,8 +8,8 @@ from lightning.pytorch import LightningModule
 from torch import nn
 
 from dicali.core.discrepancy.scores import check_target_shape
-from dicali.core.options import number, positive
 from dicali.losses import DISCREPANCIES, DistributionLoss
+from dicali.support.arguments import number, positive
 from dicali.training.source import given_knowledge, offered_knowledge
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from dicali.core.map import CalibrationMap
-from dicali.core.storage import FORMAT_VERSIONS, check_version
+from dicali.support.storage import FORMAT_VERSIONS, check_version
 from dicali.training.checks import is_named
 
 

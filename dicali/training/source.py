@@ -4,10 +4,9 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from dicali.core.channels import ChannelMap
 from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
-from dicali.core.map import CalibrationMap
-from dicali.core.options import require_known
+from dicali.core.map import CalibrationMap, ChannelMap
+from dicali.support.arguments import require_known
 
 #: In place of a knowledge, this means "use ``trainer.datamodule.knowledge``".
 FROM_DATAMODULE = "datamodule"

@@ -15,7 +15,7 @@ import xarray as xr
 
 from dicali import Knowledge, calibrate, calibrate_xarray
 from dicali.core.samples.sample import Sample
-from dicali.core.threads import in_parallel, thread_count
+from dicali.support.threads import in_parallel, thread_count
 
 
 @pytest.fixture

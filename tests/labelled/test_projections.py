@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dicali import CalibrationWarning, Knowledge, XarrayMap, calibrate_xarray
-from dicali.labelled.trends import levels_in_period
+from dicali.labelled.adjusting.trends import levels_in_period
 
 WINDOW = {"by": "time.dayofyear", "window": 31}
 

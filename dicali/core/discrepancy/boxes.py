@@ -11,9 +11,9 @@ A table has one row for each box. All lengths are in bandwidths.
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled
 from dicali.core.discrepancy.series import MAX_RADIUS, add_features, terms_for, witness_gradient
 from dicali.core.knowledge.mixture import score
+from dicali.support.compiled import compiled
 
 #: A table's columns: the box's centre and weight, how many pairs of a value with itself it has,
 #: the sum of the Stein kernel over those, and from there on S.

@@ -9,15 +9,15 @@ from torch.autograd.function import once_differentiable
 
 from dicali.core.discrepancy.stein import box_table, ksd_and_gradient, statistic, warn_of_spikes
 from dicali.core.discrepancy.wasserstein import as_sample, coupling, even_levels
+from dicali.core.inputs.arrays import require_values
+from dicali.core.inputs.tensors import to_tensor
+from dicali.core.inputs.weights import Counted, weights_of_target
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import as_knowledge, is_sample
-from dicali.core.options import positive
-from dicali.core.samples.arrays import require_values
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import neighbours
 from dicali.core.samples.sample import Sample
-from dicali.core.samples.tensors import to_tensor
-from dicali.core.samples.weights import Counted, weights_of_target
+from dicali.support.arguments import positive
 
 
 def ksd(preds: Any, knowledge: Any, *, weights: Any = None, bandwidth: float = 3.0) -> torch.Tensor:

@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 
 from dicali.core.discrepancy import boxes
 from dicali.core.discrepancy.stein import box_table, statistic
+from dicali.core.inputs.arrays import require_values
+from dicali.core.inputs.weights import Counted
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.fitting import TABLE_LEVELS
 from dicali.core.knowledge.sources import as_knowledge
-from dicali.core.options import number, positive, whole
-from dicali.core.samples.arrays import require_values
 from dicali.core.samples.dependence import effective_sizes
 from dicali.core.samples.quantiles import probit
 from dicali.core.samples.sample import MIN_VALUES, Sample
-from dicali.core.samples.weights import Counted
+from dicali.support.arguments import number, positive, whole
 
 #: Fewer blocks than this have too few sign patterns for a p-value; more only cost time.
 MIN_BLOCKS, MAX_BLOCKS = 10, 128

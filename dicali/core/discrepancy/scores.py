@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.discrepancy.wasserstein import pooled_wasserstein
-from dicali.core.samples.alignment import aligned
-from dicali.core.samples.arrays import refuse_infinite, require_values, same_when_squeezed, to_numpy
-from dicali.core.samples.groups import Index, Label, label_array, parts, split
+from dicali.core.inputs.alignment import aligned
+from dicali.core.inputs.arrays import refuse_infinite, require_values, same_when_squeezed, to_numpy
+from dicali.core.inputs.groups import Index, Label, label_array, parts, split
 from dicali.core.samples.pool import Pool
 
 

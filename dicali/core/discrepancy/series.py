@@ -14,8 +14,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled
 from dicali.core.knowledge.mixture import BLOCK, decay
+from dicali.support.compiled import compiled
 
 #: One series serves values within this many bandwidths of its centre.
 MAX_RADIUS = 4.0

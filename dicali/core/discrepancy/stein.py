@@ -7,11 +7,11 @@ from numpy.typing import NDArray
 
 from dicali.core.discrepancy import boxes
 from dicali.core.discrepancy.series import MAX_RADIUS, witness_derivatives
+from dicali.core.inputs.arrays import chunks
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.mixture import score, score_curvature
-from dicali.core.samples.arrays import chunks
 from dicali.core.samples.sample import Sample
-from dicali.core.warning import warn
+from dicali.support.warning import warn
 
 #: A component of a mixture that is narrower than this, in standard deviations, fits tied values.
 SPIKE_WIDTH = 0.1

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.inputs.arrays import chunks
 from dicali.core.knowledge import Knowledge
-from dicali.core.options import whole
-from dicali.core.samples.arrays import chunks
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.sample import Sample
+from dicali.support.arguments import whole
 
 #: Weights of more repeats than this meet the knowledge at only so many levels.
 _MOST_LEVELS = 2**22

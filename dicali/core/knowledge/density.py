@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
+from dicali.core.inputs.arrays import is_tensor, like
+from dicali.core.inputs.tensors import to_tensor
 from dicali.core.knowledge.mixture import Mixture
-from dicali.core.samples.arrays import is_tensor, like
-from dicali.core.samples.tensors import to_tensor
 
 
 def log_prob_and_score(x: Any, mixture: Mixture, mean: float, std: float) -> tuple[Any, Any]:

@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.inputs.arrays import like, require_values, to_numpy
+from dicali.core.inputs.fill import warn_of_fill
+from dicali.core.inputs.groups import Label, label_array, naming_group, parts, split
+from dicali.core.inputs.weights import as_weights
 from dicali.core.knowledge.bounds import (
     POINT_MASS_SHARE,
     Bounds,
@@ -27,15 +31,12 @@ from dicali.core.knowledge.fitting import (
     require_moments,
 )
 from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
-from dicali.core.options import whole
-from dicali.core.samples.arrays import like, require_values, to_numpy
-from dicali.core.samples.fill import warn_of_fill
-from dicali.core.samples.groups import Label, label_array, naming_group, parts, split
 from dicali.core.samples.pool import Pool, overall_moments
 from dicali.core.samples.quantiles import probit
 from dicali.core.samples.sample import Sample
-from dicali.core.samples.weights import as_weights
-from dicali.core.storage import PathLike, open_document, pickled, save_document
+from dicali.support.arguments import whole
+from dicali.support.pickles import pickled
+from dicali.support.storage import PathLike, open_document, save_document
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,11 +10,11 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled
+from dicali.core.inputs.arrays import chunks
 from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture, decay
-from dicali.core.samples.arrays import chunks
 from dicali.core.samples.quantiles import spread_ranks
 from dicali.core.samples.sample import Sample
+from dicali.support.compiled import compiled
 
 #: A sample is fitted through the count, sum and sum of squares of this many blocks of ranks.
 BLOCKS = 128

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.inputs.arrays import require_values
 from dicali.core.knowledge.bounds import Bounds, bound_holding, limits, parse_bounds
 from dicali.core.knowledge.em import fit_mixture
 from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
-from dicali.core.samples.arrays import require_values
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import LEVELS, midpoints, neighbours, probit
 from dicali.core.samples.sample import Sample

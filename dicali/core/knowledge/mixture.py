@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, softmax
 
-from dicali.core.compiled import compiled
 from dicali.core.samples.quantiles import probit
+from dicali.support.compiled import compiled
 
 #: Values whose partial sums are held at a time. Rows of 512 would compete for the same cache lines.
 BLOCK = 424

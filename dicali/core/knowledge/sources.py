@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.inputs.arrays import is_a, require_values
+from dicali.core.inputs.groups import Label, as_label, naming_group
+from dicali.core.inputs.weights import Counted
 from dicali.core.knowledge.bounds import Bounds, parse_bounds
 from dicali.core.knowledge.distribution import Knowledge, fit_each
 from dicali.core.knowledge.fitting import FINE_LEVELS, TABLE_LEVELS, from_table
-from dicali.core.samples.arrays import is_a, require_values
-from dicali.core.samples.groups import Label, as_label, naming_group
 from dicali.core.samples.sample import Sample
-from dicali.core.samples.weights import Counted
 
 #: Knowledge by group. A single knowledge for all values stands under the key None.
 KnowledgeTable = dict[Label, Knowledge]

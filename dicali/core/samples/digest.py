@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled
 from dicali.core.samples.quantiles import tail_levels
 from dicali.core.samples.sample import Sample, sort_order, sort_pairs
+from dicali.support.compiled import compiled
 
 #: A digest's rows: each bin's weight, its two means, and its sums of centred squares and products.
 WEIGHT, X, Y, XX, XY, YY = range(6)

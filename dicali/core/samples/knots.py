@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import LEVELS, spread_ranks
+from dicali.support.compiled import compiled
 
 
 class Knots(NamedTuple):

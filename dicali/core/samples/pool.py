@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from dicali.core.samples.quantiles import neighbours
 from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.repeats import as_repeats
 from dicali.core.samples.sample import WITHIN_RANK, Sample
-from dicali.core.samples.weights import as_repeats
-from dicali.core.threads import MAX_THREADS, in_parallel
+from dicali.support.threads import MAX_THREADS, in_parallel
 
 _SIGN = np.uint64(1 << 63)
 #: About the most counts that one round of a distributed selection should send.

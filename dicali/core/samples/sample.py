@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.compiled import compiled
-from dicali.core.samples.arrays import chunks
+from dicali.core.inputs.arrays import chunks
 from dicali.core.samples.quantiles import neighbours
-from dicali.core.threads import in_parallel, thread_count
+from dicali.support.compiled import compiled
+from dicali.support.threads import in_parallel, thread_count
 
 #: A group with fewer values has no distribution to speak of.
 MIN_VALUES = 8

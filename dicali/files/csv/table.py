@@ -14,9 +14,9 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.storage import PathLike
 from dicali.files.csv.text import find_header, holds_data, parse_rows, plain_name, read_text
 from dicali.files.csv.values import MISSING, decimal_marks, parse_dates, parse_numbers
+from dicali.support.storage import PathLike
 
 _ALIASES = {"time": ("date", "datetime", "timestamp"), "lat": ("latitude",), "lon": ("longitude",)}
 

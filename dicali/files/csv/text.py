@@ -10,8 +10,8 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
-from dicali.core.storage import PathLike
 from dicali.files.encodings import encoding_of
+from dicali.support.storage import PathLike
 
 _DELIMITERS = ",;\t| "
 _END = "\uffff"

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from dicali.core.knowledge import Knowledge
-from dicali.core.options import whole
+from dicali.support.arguments import whole
 from dicali.testbeds.lds.system import load_systems, seeded_systems
 from dicali.testbeds.tensors import Rows, TensorDataModule
 

@@ -26,7 +26,7 @@ from dicali.report.tables import mean_and_spread
 from dicali.report.verdict import verdict
 from dicali.testbeds.lds.data import LDSDataModule
 from dicali.testbeds.lds.trees import require_trees, tuned_trees
-from dicali.training.densities import COLOURS, Densities
+from dicali.training.epoch.densities import COLOURS, Densities
 
 _METHODS = ("raw", "normalized", "ksd", "ksd_auto", "ksd_transport", "quantile_mapping")
 _CELL = ["shift", "n_train", "n_test"]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_discrete_lyapunov
 
-from dicali.core.storage import PathLike
+from dicali.support.storage import PathLike
 
 #: The arrays in a matrices file: A, and the noise covariances for training and for testing.
 MATRIX_NAMES = ("A_chaotic_adjusted", "Sigma", "test_Sigma")

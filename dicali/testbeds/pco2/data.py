@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from dicali.core.inputs.groups import split
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import knowledge_of_each
-from dicali.core.options import whole
-from dicali.core.samples.groups import split
+from dicali.support.arguments import whole
 from dicali.testbeds.pco2.gridded import gridded_source
 from dicali.testbeds.pco2.large_ensemble import testbed_source
 from dicali.testbeds.pco2.observations import table_source

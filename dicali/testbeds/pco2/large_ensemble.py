@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from dicali.core.storage import PathLike, atomic_path
 from dicali.labelled.datasets import find_variable, open_dataset
+from dicali.support.storage import PathLike, atomic_path
 from dicali.testbeds.pco2.gridded import MONTHS, gridded_source
 from dicali.testbeds.pco2.records import Source
 

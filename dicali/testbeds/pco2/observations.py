@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dicali.core.samples.fill import suspected_fill
-from dicali.core.storage import PathLike
+from dicali.core.inputs.fill import suspected_fill
 from dicali.files.csv.table import CSVTable
+from dicali.support.storage import PathLike
 from dicali.testbeds.pco2.records import (
     DRIVERS,
     FIRST_YEAR,

@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dicali.core.knowledge import Knowledge
-from dicali.core.options import whole
 from dicali.labelled.datasets import find_variable, open_dataset
+from dicali.support.arguments import whole
 from dicali.testbeds.qg.coarsening import Operator, Target, coarsen, subgrid_target
 from dicali.testbeds.qg.driver import Run
 from dicali.testbeds.qg.ensemble import Member, run_members

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dicali.core.storage import atomic_path
+from dicali.support.storage import atomic_path
 from dicali.testbeds.qg.physics import REGIMES
 
 SPECTRA = ("KEflux", "APEflux", "APEgenspec", "KEfrictionspec")

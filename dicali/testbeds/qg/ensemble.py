@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from dicali.core.storage import PathLike, atomic_path
+from dicali.support.storage import PathLike, atomic_path
 from dicali.testbeds.qg.driver import BlowUpError, Run, require_pyqg, simulate
 
 _hours_done: Any = None  # in a worker: the array through which it reports progress

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from dicali.core.options import positive, whole
+from dicali.support.arguments import positive, whole
 from dicali.testbeds.qg.coarsening import TARGET_CHANNELS, Target, as_q_tendency
 from dicali.testbeds.qg.physics import Grid
 from dicali.training.modules import RegressionModule

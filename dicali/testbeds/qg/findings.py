@@ -13,7 +13,7 @@ from scipy import stats
 
 from dicali.core.discrepancy.differentiable import squared_wasserstein
 from dicali.core.map import CalibrationMap
-from dicali.fields import FieldCalibrator
+from dicali.fields.calibrator import FieldCalibrator
 from dicali.report.figures import canvas, error_plane, line_of, weight_sweep
 from dicali.report.page import Findings, Section
 from dicali.report.verdict import winner
@@ -22,7 +22,7 @@ from dicali.testbeds.qg.config import QGStudy
 from dicali.testbeds.qg.data import QGDataModule
 from dicali.testbeds.qg.driver import SPECTRA
 from dicali.testbeds.qg.physics import Grid
-from dicali.training.densities import COLOURS, Densities
+from dicali.training.epoch.densities import COLOURS, Densities
 
 CEILING = "high_res"
 

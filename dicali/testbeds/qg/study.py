@@ -11,7 +11,7 @@ import torch
 
 from dicali.comparison.settings import build
 from dicali.comparison.workspace import Workspace
-from dicali.fields import FieldCalibrator
+from dicali.fields.calibrator import FieldCalibrator
 from dicali.testbeds.qg.config import NetworkSettings, QGStudy
 from dicali.testbeds.qg.data import QGDataModule
 from dicali.testbeds.qg.driver import Run, require_pyqg

@@ -1,0 +1,152 @@
+"""Lay groups, weights or targets out against the values: by name and index where both have them."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.inputs.arrays import as_array, is_a, same_when_squeezed
+from dicali.support.warning import warn
+
+
+class Axis(NamedTuple):
+    name: Hashable
+    size: int
+    #: A pandas index, or None.
+    labels: Any
+
+
+def aligned(other: Any, values: Any, name: str, against: str = "preds") -> NDArray:
+    """``other`` as an array whose axes and order are those of ``values``, both as the user gave.
+
+    Where only one of them has names, position is all that there is to go by.
+    """
+    own, wanted = _axes(other), _axes(values)
+    if is_a(other, "pandas", "Series", "Index") and other.hasnans:  # pd.NA compares with nothing
+        kind = float if other.dtype.kind in "fiub" else object
+        other = other.to_numpy(kind, na_value=np.nan)
+    array = as_array(other, name)
+    if own is None:
+        return array
+    if wanted is None:
+        _warn_if_ambiguous(own, values, name, against)
+        return array
+
+    by_index = not (_has_dims(other) and _has_dims(values))
+    shape, places = [1] * len(wanted), []
+    for number, axis in enumerate(own):
+        free = [place for place in range(len(wanted)) if place not in places]
+        place = _place_of(axis, wanted, free, by_index)
+        if place is None and by_index and len(own) == len(wanted) and not _has_dims(values):
+            place = number if number in free else None  # rows go with rows
+        if place is None and axis.size > 1:
+            raise ValueError(
+                f"{name} runs along {axis.name or 'an index with no name'!r}, which is not "
+                f"plainly one of the axes of {against}, {tuple(a.name for a in wanted)}. Name it "
+                f"as {against} does, or pass {name}.values to match by position."
+            )
+        if place is not None:
+            array = _in_order(array, number, axis, wanted[place], name, against)
+            shape[place] = array.shape[number]
+        places.append(-1 if place is None else place)
+    return array.transpose(np.argsort(places)).reshape(shape)
+
+
+def has_axes(array: Any) -> bool:
+    return _axes(array) is not None
+
+
+def labelled_like(array: NDArray, original: Any) -> Any:
+    """``array`` with the axes of an xarray or pandas object."""
+    return (
+        original.copy(data=array) if _has_dims(original) else type(original)(array, *original.axes)
+    )
+
+
+def find_labels(labels: Any, wanted: Any) -> NDArray:
+    """Where each of ``wanted`` is in a pandas index, or −1 if it is absent or not alone."""
+    if labels.dtype.kind == wanted.dtype.kind == "f":  # float32 against float64
+        labels, wanted = labels.astype(np.float32), wanted.astype(np.float32)
+    if labels.equals(wanted):
+        return np.arange(len(wanted))
+    return labels.get_indexer(wanted) if labels.is_unique else np.full(len(wanted), -1)
+
+
+def fit_shape(own: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The shape in which ``own`` broadcasts to ``shape``, or None. (n,) also fits (n, 1)."""
+    if same_when_squeezed(own, shape):
+        return shape
+    pairs = zip(own[::-1], shape[::-1], strict=False)
+    return own if len(own) <= len(shape) and all(a in (1, b) for a, b in pairs) else None
+
+
+def broadcast(array: NDArray, shape: tuple[int, ...], name: str, against: str = "preds") -> NDArray:
+    """A view of ``array`` in the values' shape."""
+    fitting = fit_shape(array.shape, shape)
+    if fitting is None:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast to the shape {shape} of "
+            f"{against}. Give one for each value, or add axes of length 1, as in {name}[:, None]."
+        )
+    return np.broadcast_to(array.reshape(fitting), shape)
+
+
+def _has_dims(array: Any) -> bool:
+    return is_a(array, "xarray", "DataArray", "Variable")
+
+
+def _axes(array: Any) -> list[Axis] | None:
+    if _has_dims(array):
+        indexes = getattr(array, "indexes", {})
+        return [Axis(dim, size, indexes.get(dim)) for dim, size in array.sizes.items()]
+    if is_a(array, "pandas", "Series", "DataFrame"):
+        return [Axis(index.name, len(index), index) for index in array.axes]
+    return None
+
+
+def _place_of(axis: Axis, wanted: list[Axis], free: list[int], by_index: bool) -> int | None:
+    """The axis of that name, or else the only one that there is or whose labels it covers."""
+    found = [place for place in free if axis.name is not None and wanted[place].name == axis.name]
+    if not found and by_index:
+        found = [place for place in free if len(wanted) == 1 or _covers(axis, wanted[place])]
+        if len(found) > 1:
+            found = [place for place in found if wanted[place].size == axis.size]
+    return found[0] if len(found) == 1 else None
+
+
+def _covers(axis: Axis, wanted: Axis) -> bool:
+    if axis.labels is None or wanted.labels is None:
+        return False
+    return bool((find_labels(axis.labels, wanted.labels) >= 0).all())
+
+
+def _in_order(
+    array: NDArray, number: int, axis: Axis, wanted: Axis, name: str, against: str
+) -> NDArray:
+    along = "its index" if wanted.name is None else repr(wanted.name)
+    if axis.labels is None or wanted.labels is None:
+        if axis.size not in (1, wanted.size):
+            raise ValueError(
+                f"{name} has {axis.size} entries along {along}, but {against} has {wanted.size}. "
+                "Give both the same, or give both a coordinate."
+            )
+        return array
+    found = find_labels(axis.labels, wanted.labels)
+    if (found < 0).any():
+        raise ValueError(
+            f"{against} has {wanted.labels[found < 0].tolist()[0]!r} along {along}, for which "
+            f"{name} has no single entry. Give both the same labels, or pass {name}.values to "
+            "match by position."
+        )
+    return array.take(found, axis=number)
+
+
+def _warn_if_ambiguous(own: list[Axis], values: Any, name: str, against: str) -> None:
+    shape = tuple(values.shape) if hasattr(values, "shape") else as_array(values, against).shape
+    if any(axis.size > 1 and shape.count(axis.size) > 1 for axis in own):
+        warn(
+            f"{name} has named axes but {against}, of shape {shape}, has none and could take them "
+            f"in more than one way. They are matched by position, from the last axis. Pass "
+            f"{against} with its labels, or {name}.values if that is right."
+        )

@@ -1,0 +1,19 @@
+"""Take a user's values as a tensor, for the functions that pass gradients."""
+
+from typing import Any
+
+import torch
+
+from dicali.core.inputs.arrays import is_a, to_numpy
+
+
+def to_tensor(values: Any, name: str) -> torch.Tensor:
+    """``values`` as a float32 or float64 tensor that keeps its autograd graph."""
+    if not isinstance(values, torch.Tensor) or values.is_complex():
+        return torch.from_numpy(to_numpy(values, name).copy())
+    if is_a(values, "torch.masked", "MaskedTensor"):
+        masked: Any = values
+        return torch.where(masked.get_mask(), to_tensor(masked.get_data(), name), torch.nan)
+    if values.dtype == torch.float64 or not values.is_floating_point():
+        return values.double()
+    return values.float()

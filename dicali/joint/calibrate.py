@@ -1,0 +1,170 @@
+"""Calibrate several variables together, so that their dependence follows the reference's too."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.calibrate import calibrate
+from dicali.core.inputs.alignment import fit_shape
+from dicali.core.inputs.arrays import is_a, like, to_numpy
+from dicali.core.inputs.groups import Index, Label, as_label, label_array, look_up, split
+from dicali.core.knowledge.sources import as_knowledge_table
+from dicali.core.map import CalibrationMap
+from dicali.joint.reordering import fit_reordering, random_rotations, reorder
+from dicali.support.arguments import whole
+from dicali.support.warning import warn
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class JointMap:
+    """Each variable's own map, and the steps that reorder the results.
+
+    A row's result depends on the rows that it comes with, so apply it to whole periods.
+    """
+
+    marginals: list[CalibrationMap]
+    rotations: NDArray
+    #: The steps of each group, or None where there were too few rows to fit them.
+    tables: dict[Label, NDArray | None]
+    #: The variables' names, if they had any.
+    names: list[Any] | None
+
+    def __call__(self, preds: Any, groups: Any = None) -> Any:
+        """Calibrate ``preds`` of shape (..., variables), and return the same shape and kind."""
+        values, places = _variables(preds, "preds", self.names, len(self.marginals))
+        labels = None if None in self.tables else _row_labels(groups, preds)
+        columns = [fitted(values[..., k], labels) for k, fitted in enumerate(self.marginals)]
+        rows = np.stack(columns, axis=-1).reshape(-1, len(columns))
+        members = _members(values, labels)
+        for index, table in zip(
+            members.values(), look_up(self.tables, members, "map"), strict=True
+        ):
+            if table is not None:
+                rows[index] = reorder(rows[index], table, self.rotations)
+        return like(rows.reshape(values.shape)[..., np.argsort(places)], preds)
+
+
+@dataclass(frozen=True, eq=False)
+class JointCalibration:
+    """The result of ``calibrate_joint``: the calibrated ``values``, and a ``map`` for others."""
+
+    values: Any = field(repr=False)
+    map: JointMap
+
+
+def calibrate_joint(
+    preds: Any, reference: Any, *, groups: Any = None, seed: int = 0, **options: Any
+) -> JointCalibration:
+    """Calibrate each variable, and then reorder its values toward the reference's dependence.
+
+    Each variable keeps exactly the values that ``calibrate`` gives it. A row with a gap keeps
+    its own. It costs about 60 sorts of each variable.
+
+    Args:
+        preds: (..., variables). Columns that have names are matched by them.
+        reference: Samples of any number, (..., variables), or a mapping from group to such.
+        groups: Labels for the rows of ``preds``, and of a reference in the same shape.
+        seed: Chooses the rotations.
+        **options: See ``Options``.
+
+    >>> x, y, z = np.random.default_rng(0).normal(size=(3, 2000))
+    >>> result = calibrate_joint(np.stack([x, y], -1), np.stack([z, z + 0.75 * y], -1))
+    >>> np.corrcoef(result.values.T)[0, 1].round(1)
+    np.float64(0.8)
+    """
+    values, _ = _variables(preds, "preds", None, None)
+    names, count, labels = _names(preds), values.shape[-1], _row_labels(groups, preds)
+    samples = _samples(reference, names, count, labels, values.shape)
+    marginals, columns = [], []
+    for k in range(count):
+        knowledge = as_knowledge_table({label: rows[:, k] for label, rows in samples.items()})
+        result = calibrate(values[..., k], knowledge, groups=labels, **options)
+        marginals.append(result.map)
+        columns.append(result.values.reshape(-1))
+
+    rows, members = np.stack(columns, axis=-1), _members(values, labels)
+    rotations, tables = random_rotations(count, whole("seed", seed, 0)), {}
+    for (label, index), sample in zip(
+        members.items(), look_up(samples, members, "reference"), strict=True
+    ):
+        tables[label] = fit_reordering(rows[index], sample, rotations)
+    if unordered := sum(table is None for table in tables.values()):
+        warn(
+            f"{unordered} of {len(tables)} group(s) have too few rows without a gap, so their "
+            "variables are only calibrated one by one. Pool more rows into each."
+        )
+    fitted = JointMap(marginals, rotations, tables, names)
+    return JointCalibration(fitted(preds, groups), fitted)
+
+
+def _names(array: Any) -> list[Any] | None:
+    if is_a(array, "pandas", "DataFrame"):
+        return list(array.columns)
+    index = array.indexes.get(array.dims[-1]) if is_a(array, "xarray", "DataArray") else None
+    return None if index is None else list(index)
+
+
+def _variables(
+    array: Any, name: str, names: list[Any] | None, count: int | None
+) -> tuple[NDArray, NDArray]:
+    """The values with their variables in the order of ``names``, and where each came from."""
+    values, own = to_numpy(array, name), _names(array)
+    if names is not None and own is not None and own != names:
+        if missing := [each for each in names if each not in own] + [
+            each for each in own if each not in names
+        ]:
+            raise ValueError(
+                f"The variable {missing[0]!r} is on one side only. Give both the same."
+            )
+        places = np.array([own.index(each) for each in names])
+        return values[..., places], places
+    if values.ndim < 2 or values.shape[-1] != (count or values.shape[-1]) or not values.size:
+        raise ValueError(
+            f"{name} has shape {values.shape}, but should be (..., {count or 'variables'}), with "
+            "the same variables along the last axis of both inputs."
+        )
+    if values.shape[-1] > 50 and values.shape[-1] ** 2 > values.size:
+        raise ValueError(
+            f"{name} has shape {values.shape}, so more variables than rows. Put the variables last."
+        )
+    return values, np.arange(values.shape[-1])
+
+
+def _row_labels(groups: Any, preds: Any) -> NDArray | None:
+    """Labels that broadcast against one variable."""
+    first = (
+        preds.iloc[:, 0] if is_a(preds, "pandas", "DataFrame") else to_numpy(preds, "preds")[..., 0]
+    )
+    return label_array(groups, preds[..., 0] if is_a(preds, "xarray", "DataArray") else first)
+
+
+def _members(values: NDArray, labels: NDArray | None) -> dict[Label, Index]:
+    """Each group's rows that have any value."""
+    return split(np.where(np.isnan(values).all(axis=-1), np.nan, 0.0), labels)
+
+
+def _samples(
+    reference: Any,
+    names: list[Any] | None,
+    count: int,
+    labels: NDArray | None,
+    shape: tuple[int, ...],
+) -> dict[Label, NDArray]:
+    """The reference's rows by group. Under the one key None, they serve every group."""
+    if isinstance(reference, Mapping):
+        given = {
+            as_label(key): _variables(each, "reference", names, count)[0]
+            for key, each in reference.items()
+        }
+        return {label: each.reshape(-1, count) for label, each in given.items()}
+    values, _ = _variables(reference, "reference", names, count)
+    if labels is not None and fit_shape(labels.shape, values.shape[:-1]) is None:
+        raise ValueError(
+            f"groups labels the rows of preds, of shape {shape}, but reference has shape "
+            f"{values.shape}. Give reference as a mapping from group to its samples."
+        )
+    rows = values.reshape(-1, count)
+    return {label: rows[index] for label, index in _members(values, labels).items()}

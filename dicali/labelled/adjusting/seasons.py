@@ -1,0 +1,88 @@
+"""A moving window over the day of the year.
+
+Maps are fitted at a few *anchor* days, each to the values within half a window of it. A value
+takes a blend of the maps of the two anchors that it lies between, so nothing steps at any date.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dicali.labelled.chunks.blocks import UNLABELLED, Series
+
+YEAR = 365
+
+
+def share_of_year(dates: xr.DataArray) -> xr.Variable:
+    """The middle of each date's day, from 0 to 1, so that all calendars agree."""
+    return (dates.dt.dayofyear.variable - 0.5) / dates.dt.days_in_year.variable
+
+
+def _distance(a: NDArray | float, b: NDArray | float) -> NDArray:
+    """In days, around the year's end."""
+    gap = np.abs(np.subtract(a, b))
+    return YEAR * np.minimum(gap, 1 - gap)
+
+
+@dataclass(frozen=True)
+class Window:
+    days: int
+
+    @cached_property
+    def anchors(self) -> NDArray:
+        """Three to a window, since windows that overlap more have all but the same values."""
+        count = math.ceil(YEAR / max(1, self.days // 3))
+        return (np.arange(count) * YEAR // count + 0.5) / YEAR
+
+    def within(self, anchor: int, days: NDArray) -> NDArray:
+        return np.flatnonzero(_distance(days, self.anchors[anchor]) <= self.days / 2)
+
+    def blend(self, days: NDArray) -> Iterator[tuple[int, NDArray, NDArray]]:
+        """Each anchor that some values lie beside, which they are, and its share in each."""
+        count = self.anchors.size
+        ring = np.concatenate([self.anchors[-1:] - 1, self.anchors, self.anchors[:1] + 1])
+        before = ring.searchsorted(days, "right") - 1
+        share = (days - ring[before]) / (ring[before + 1] - ring[before])
+        anchors = np.concatenate([before - 1, before]) % count
+        shares = np.concatenate([1 - share, share])
+        order = np.flatnonzero(shares > 1e-9)
+        order = order[np.argsort(anchors[order].astype(np.uint16), kind="stable")]
+        for anchor, own in enumerate(np.split(order, anchors[order].searchsorted(range(1, count)))):
+            if own.size:
+                yield anchor, own % days.size, shares[own]
+
+    def split(self, groups: Mapping[int, Series], needed: bool = False) -> dict[int, Series]:
+        """Each group's windows, numbered anchor by anchor: all, or those that it ``needed``."""
+        found = {}
+        for group, series in groups.items():
+            days = series.extras["day"]
+            anchors = (
+                [each for each, *_ in self.blend(days)] if needed else range(self.anchors.size)
+            )
+            for anchor in anchors if group != UNLABELLED else []:
+                if (index := self.within(anchor, days)).size:
+                    found[group * self.anchors.size + anchor] = series.take(index)
+        return found
+
+    def require_near(self, wanted: NDArray, offered: NDArray, name: str) -> None:
+        lacking = wanted[_distance(wanted[:, None], offered).min(axis=1) > max(self.days / 2, 1)]
+        if lacking.size:
+            raise ValueError(
+                f"preds has day {lacking[0] * YEAR + 0.5:.0f} of the year, but {name} has nothing "
+                f"within a window of {self.days} days. Drop that season, or cover it too."
+            )
+
+    def reference_days(self, own: xr.Variable, other: xr.Variable, step: float) -> xr.Variable:
+        """The reference's days, but NaN in any season that the predictions do not have.
+
+        A window at the edge of their season would otherwise reach further on one side only.
+        """
+        wanted, offered = np.unique(own), np.unique(other)
+        self.require_near(wanted, offered, "the reference")
+        shared = offered[_distance(offered[:, None], wanted).min(axis=1) <= max(step / 2, 0.9)]
+        return other.where(xr.Variable(other.dims, np.isin(other, shared)))

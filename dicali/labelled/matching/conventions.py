@@ -1,0 +1,144 @@
+"""CF conventions on the way in and on the way out: packing, valid ranges, bounds and history."""
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dicali.core.knowledge.bounds import Bounds
+from dicali.labelled.matching.times import with_time_bounds
+from dicali.labelled.matching.units import plain_conversion
+from dicali.version import __version__
+
+PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+#: These describe the old values. Kept, they would mislead, or make a reader mask the new ones.
+RANGES = ("actual_range", "valid_range", "valid_min", "valid_max", "unpacked valid range")
+#: Standard names, as patterns, and the greatest value of each, as a fraction. None is below 0.
+_PHYSICAL = {
+    r"precipitation|rainfall|snowfall|(^|_)(snow|ice)_(amount|thickness)": None,
+    r"^(relative|specific)_humidity$|_fraction($|_of_)|albedo": 1.0,
+    r"^humidity_mixing_ratio$|_concentration_|_salinity$": None,
+    r"(downwelling|upwelling|incoming|outgoing)_(short|long)wave": None,
+    r"^(wind|sea_water)_speed(_of_gust)?$": None,
+}
+#: These words make any of them a quantity of either sign. A space comes before a modifier.
+_SIGNED = r"anomaly|change|difference|tendency|(^|_)net_|_due_to_|log|temperature|\s"
+
+
+def variable_of(dataset: xr.Dataset, name: Hashable, wanted: Iterable[Any] = ()) -> xr.DataArray:
+    """A variable, with its time bounds, its cell area and the ``wanted`` as coordinates."""
+    data = dataset[name]
+    for key in (*wanted, area_name(data)):
+        beside = isinstance(key, str) and key != name and key in dataset.data_vars
+        if beside and set(dataset[key].dims) <= set(data.dims):
+            data = data.assign_coords({key: dataset[key].variable})
+    return with_time_bounds(data, dataset)
+
+
+def area_name(data: xr.DataArray) -> str | None:
+    stated = data.attrs.get("cell_measures", data.encoding.get("cell_measures", ""))
+    found = re.search(r"area:\s*(\S+)", str(stated))
+    return found[1] if found else None
+
+
+def valid_range(data: xr.DataArray) -> tuple[float, float] | None:
+    """The range outside which values are missing, in the units of the unpacked values."""
+    notes = data.encoding | data.attrs
+    if RANGES[-1] in notes:
+        return notes[RANGES[-1]]
+    stated = [notes.get("valid_min"), notes.get("valid_max")]
+    try:
+        if "valid_range" in notes:
+            text = notes["valid_range"]
+            stated[:] = re.split(r"[\s,]+", text.strip(" []")) if isinstance(text, str) else text
+        low, high = (_unpacked(end, data, side) for end, side in zip(stated, (-1, 1), strict=True))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{data.name or 'The variable'} has the valid range {stated}, which is not two "
+            "numbers. Correct or drop the attribute."
+        ) from None
+    return None if stated == [None, None] else (min(low, high), max(low, high))
+
+
+def with_range_settled(data: xr.DataArray) -> xr.DataArray:
+    """How a valid range reads depends on the packing, which many operations forget."""
+    valid = valid_range(data)
+    return data if valid is None else data.assign_attrs({RANGES[-1]: valid})
+
+
+def _unpacked(end: Any, data: xr.DataArray, side: int) -> float:
+    """CF gives it in the packed type. Some files give a float, and mean the unpacked value."""
+    notes = data.encoding | data.attrs
+    scale, offset = (float(notes.get(k, d)) for k, d in (("scale_factor", 1), ("add_offset", 0)))
+    stored = np.dtype(notes.get("dtype", data.dtype))
+    if end is None:
+        return side * np.sign(scale) * np.inf
+    value = float(end)
+    if stored.kind == "f":
+        with np.errstate(over="ignore"):
+            return float(stored.type(value)) * scale + offset
+    if np.asarray(end).dtype.kind not in "iu":
+        return value + side * abs(scale) / 2 * ((scale, offset) != (1, 0))
+    if value < 0 and str(notes.get("_Unsigned")).lower() == "true":
+        value += 2 ** (8 * stored.itemsize)
+    return (value + side / 2) * scale + offset
+
+
+def physical_bounds(preds: xr.DataArray, reference: Any) -> Bounds | None:
+    """In the units of ``preds``, from either input's standard name."""
+    names = [
+        str(getattr(a, "attrs", {}).get("standard_name", "")).strip() for a in (preds, reference)
+    ]
+    if any(re.search(_SIGNED, name) for name in names):
+        return None
+    for pattern, most in _PHYSICAL.items():
+        if any(re.search(pattern, name) for name in names):
+            whole = most and plain_conversion("1", preds.attrs.get("units"))
+            return 0.0, whole[0] if whole else None
+    return None
+
+
+def decoded(array: Any, name: str) -> xr.DataArray:
+    """As float32 or float64, with declared packing and fill values applied."""
+    if not isinstance(array, xr.DataArray):
+        remedy = (
+            "Select a variable, as in dataset['tas'], or give two Datasets."
+            if isinstance(array, xr.Dataset)
+            else "Use calibrate for plain arrays."
+        )
+        raise TypeError(f"{name} is a {type(array).__name__}, not a DataArray. {remedy}")
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} holds {array.dtype}, not numbers. Choose another variable.")
+    if not array.size:
+        raise ValueError(
+            f"{name} has no values: its sizes are {dict(array.sizes)}. Check the selection."
+        )
+    array = with_range_settled(array)
+    if set(array.attrs) & set(PACKING[1:]):
+        variable = xr.decode_cf(
+            xr.Dataset({"v": array.variable.copy(deep=False)}), decode_times=False
+        ).v.variable
+        array = xr.DataArray(variable, array.coords, name=array.name)
+    if array.dtype not in (np.float32, np.float64):
+        array = array.astype(np.float32 if array.dtype == np.float16 else np.float64)
+    return array
+
+
+def finished(result: xr.Variable, preds: xr.DataArray, action: str) -> xr.DataArray:
+    """``preds`` with new values, a line of history, and no packing to wrap them."""
+    out = preds.copy(deep=False, data=result.transpose(*preds.dims).data)
+    out.attrs = {key: value for key, value in preds.attrs.items() if key not in RANGES}
+    earlier = preds.attrs.get("history")
+    out.attrs["history"] = (f"{earlier}\n" if earlier else "") + f"dicali {__version__}: {action}"
+    stale = (
+        *PACKING,
+        "chunks",
+        "preferred_chunks",
+        "shards",
+        "least_significant_digit",
+        "filters",
+    )
+    out.encoding = {key: value for key, value in preds.encoding.items() if key not in stale}
+    return out

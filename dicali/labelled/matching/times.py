@@ -1,0 +1,163 @@
+"""An input's dates, whatever its time axis is called, and the step between them."""
+
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dicali.labelled.matching.meaning import holds_dates, is_dated, kind_of
+from dicali.support.warning import warn
+
+#: The coordinates that carry a Dataset's time bounds along with one of its variables.
+STARTS, ENDS = "start of the time bounds", "end of the time bounds"
+DAY = 86_400
+
+
+def find_time(data: xr.DataArray | xr.Dataset, name: Hashable = "time") -> xr.DataArray | None:
+    """The coordinate of that name if it is a time axis, or else the one that is."""
+    found = [
+        c for n, c in data.coords.items() if n not in (STARTS, ENDS) and kind_of(n, c) == "time"
+    ]
+
+    def preference(each: xr.DataArray) -> tuple[bool, ...]:
+        stated = each.attrs.get("standard_name")
+        dated = is_dated(each)
+        return each.size > 1, dated, each.name == name, stated == "time", each.name in each.dims
+
+    return max(found, key=preference, default=None)
+
+
+def with_time_bounds(data: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
+    time = find_time(data)
+    bounds = None if time is None else time.attrs.get("bounds", time.encoding.get("bounds"))
+    if time is None or bounds is None:
+        return data
+    edges = dataset.variables.get(bounds)
+    if edges is None or edges.shape != (*time.shape, 2) or holds_dates(edges) != holds_dates(time):
+        # There are none to be had, so there is no point in asking for them.
+        stripped = time.variable.copy(deep=False)
+        for notes in (stripped.attrs, stripped.encoding):
+            notes.pop("bounds", None)
+        return data.assign_coords({time.name: stripped})
+    if f"{time.name}: point" in data.attrs.get("cell_methods", ""):
+        return data
+    sides = zip((STARTS, ENDS), np.moveaxis(edges.values, -1, 0), strict=True)
+    return data.assign_coords({key: (time.dims, side, time.attrs) for key, side in sides})
+
+
+def dates_of(data: xr.DataArray, purpose: str, name: str, axis: Hashable = "time") -> xr.DataArray:
+    """The date of each value: the middle of its time bounds, or else its stamp."""
+    time = find_time(data, axis)
+    if time is None:
+        raise ValueError(
+            f"{purpose} needs dates, but {name} has no time coordinate; its coordinates are "
+            f"{', '.join(map(str, data.coords)) or 'none'}. Give it one."
+        )
+    try:
+        if STARTS in data.coords and data[STARTS].dims == time.dims:
+            starts, ends = _decoded(data[STARTS]), _decoded(data[ENDS])
+            return xr.DataArray(starts + (ends - starts) / 2, dims=time.dims, name=time.name)
+        dates = xr.DataArray(_decoded(time), dims=time.dims, name=time.name)
+    except (ValueError, OverflowError, TypeError):
+        raise ValueError(
+            f"{purpose} needs dates, but those of {name} cannot be decoded: {time.name} holds "
+            f"{time.dtype} in units {time.attrs.get('units')!r}. Give it units such as 'days "
+            "since 2000-01-01'."
+        ) from None
+    monthly = "bounds" in time.attrs | time.encoding and (time_step(data) or 0) > 27 * DAY
+    if monthly and ((dates.dt.day == 1) & (dates.dt.hour == 0)).all():
+        warn(
+            f"{name} is stamped on the first of each month, which may start or end its interval, "
+            "and a DataArray cannot carry its time bounds. Pass the Dataset."
+        )
+    return dates
+
+
+def _decoded(time: xr.DataArray) -> NDArray:
+    if not holds_dates(time):
+        with warnings.catch_warnings(action="ignore"):
+            bare = xr.Dataset({"dates": (time.dims, time.values, time.attrs)})
+            time = xr.decode_cf(bare, decode_timedelta=False).dates
+    if not holds_dates(time):
+        raise ValueError("no dates")
+    return time.values
+
+
+def durations(data: xr.DataArray, step: float | None) -> xr.Variable | float | None:
+    """The seconds that each value covers, or None if the time axis does not say."""
+    if step is None or not 27 * DAY < step < 32 * DAY:
+        return step
+    with warnings.catch_warnings(action="ignore"):
+        return dates_of(data, "", "").dt.days_in_month.variable * float(DAY)
+
+
+def time_step(data: xr.DataArray) -> float | None:
+    """The usual seconds from one value to the next, or None if there is no such thing."""
+    time = find_time(data)
+    if time is None or not time.ndim:
+        return None
+    try:
+        if STARTS in data.coords:
+            starts, ends = (_decoded(data[key]).ravel() for key in (STARTS, ENDS))
+        else:
+            dates = _decoded(time).reshape(-1, time.shape[-1])[0]
+            if time.ndim > 1:  # a place of a table, padded with its first date
+                dates = np.append(dates[0], dates[dates != dates[0]])
+            in_order = time.name in data.indexes and data.indexes[time.name].is_monotonic_increasing
+            dates = dates if in_order else np.sort(dates)
+            starts, ends = dates[:-1], dates[1:]
+        # Subtracting dates of a model's calendar is slow, and some steps tell as much as all.
+        some = (
+            np.random.default_rng(0).integers(ends.size, size=40) if ends.size > 40 else slice(None)
+        )
+        steps = _seconds(ends[some] - starts[some])
+    except (ValueError, OverflowError, TypeError):
+        return None
+    usual = float(np.median(steps)) if steps.size else 0.0
+    return usual if usual > 0 and np.mean(np.abs(steps - usual) <= 0.11 * usual) > 0.6 else None
+
+
+def _seconds(gaps: NDArray) -> NDArray:
+    return (gaps.astype("timedelta64[ms]") / np.timedelta64(1, "s")).ravel()
+
+
+def warn_of_other_step(own: float | None, other: float | None, name: str) -> None:
+    if own and other and not 0.85 < own / other < 1 / 0.85:
+        warn(
+            f"preds has a time step of {in_words(own)}, but {name} has {in_words(other)}. Means "
+            "over different steps have different spreads, so the result takes on the wrong one. "
+            "Resample to one step."
+        )
+
+
+def in_words(seconds: float) -> str:
+    units = ("day", DAY), ("hour", 3600), ("minute", 60)
+    unit, length = next((each for each in units if seconds >= each[1]), ("second", 1))
+    return f"{seconds / length:.3g} {unit}{'s' * (seconds != length)}"
+
+
+def year_of(dates: xr.DataArray) -> xr.Variable:
+    if dates.dtype.kind == "M":
+        return dates.dt.year.variable
+    years = [date.year for date in dates.values.flat]  # far quicker than xarray's own
+    return xr.Variable(dates.dims, np.reshape(years, dates.shape))
+
+
+def days_in_year(dates: xr.DataArray) -> int:
+    """360, 365, or 366 if some date is the last of a leap year."""
+    if dates.dt.calendar == "360_day":
+        return 360
+    return 366 if dates.dt.dayofyear.max() == 366 else 365
+
+
+def day_of_year(dates: xr.DataArray, length: int | None) -> Any:
+    """In a year of ``length`` days, which the other input's calendar also has."""
+    day, own = dates.dt.dayofyear.variable, 360 if dates.dt.calendar == "360_day" else 365
+    if length is None:
+        return day
+    if (own == 360) != (length == 360):
+        day = ((day - 0.5) * min(length, 365) // own + 1).astype(int)
+    return day.clip(None, length)

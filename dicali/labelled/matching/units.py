@@ -1,0 +1,170 @@
+"""Convert between the units of two inputs, as UDUNITS and real files spell them, or refuse."""
+
+import re
+import unicodedata
+from functools import cache
+from typing import Any, NamedTuple
+
+import cf_units
+import numpy as np
+
+from dicali.support.warning import warn
+
+#: Spellings that UDUNITS refuses, or worse, reads as something else: "degrees C" as an angle
+#: times a charge, "mb" as millibarns, and "mm/3hr" as a third of a millimetre-hour.
+_SPELLINGS = {
+    r"(?:\bdeg(?:ree)?s?|°|º|^o?)[ _.]*(?:c|celsius|celcius|centigrade)\b": "degC",
+    r"(?:\bdeg(?:ree)?s?|°|º|^o?)[ _.]*(?:f|fahrenheit)\b": "degF",
+    r"(?:\bdeg(?:ree)?s?|°|º)[ _.]*(?:k|kelvin)\b": "K",
+    r"\bdelta_?(?=deg)| of water(?: equivalent)?| w\.?e\.?(?=\W|$)": "",
+    r"^(?:fraction|dimensionless|unitless|none|-|\(?0 ?- ?1\)?)$": "1",
+    r"^mb$": "mbar",
+    r"^hpa$": "hPa",
+    r"^mph$": "mile/hour",
+    r"^gpm$": "m",
+    r"^(?-i:MM)\b": "mm",
+    r"^ms\^?-1$": "m s-1",
+    r"^wm\^?-2$": "W m-2",
+    r"(?<![\w.])mon\b": "month",
+    r"/ ?(\d+) ?([a-z]+)$": r"/(\1 \2)",
+}
+_SALINITY = re.compile(r"psu|pss-?(78)?|practical[ _]salinity[ _]units?|ppt|‰|per ?mille?", re.I)
+_SALINITY_NAME = re.compile(r"salinity|^(so|sos|sss|psal|salt?)\b", re.I)
+_DIFFERENCE = re.compile(r"anomal|difference|\brange\b|standard deviation|^(dtr|delta)\b", re.I)
+
+
+class Quantity(NamedTuple):
+    """What an input's metadata say about its values."""
+
+    units: str
+    #: Its name, standard name, long name and cell methods.
+    words: str
+    is_difference: bool
+    #: The seconds that a value covers, one number or one for each.
+    duration: Any = None
+
+    @classmethod
+    def of(cls, name: Any, attrs: dict[Any, Any], duration: Any = None) -> "Quantity":
+        keys = "standard_name", "long_name", "cell_methods"
+        words = " ".join(map(str, [name or "", *(attrs.get(key, "") for key in keys)]))
+        words, units = words.replace("_", " "), str(attrs.get("units", "")).strip()
+        stated = str(attrs.get("units_metadata", ""))
+        implied = "on_scale" not in stated and (_DIFFERENCE.search(words) or "delta" in units)
+        return cls(units, words, "difference" in stated or bool(implied), duration)
+
+
+class Conversion(NamedTuple):
+    """values × scale + offset. The scale is one for each value where months' lengths enter."""
+
+    scale: Any = 1.0
+    offset: float = 0.0
+    #: What was done, or "" for nothing.
+    description: str = ""
+
+
+def convert(source: Quantity, target: Quantity, name: str) -> Conversion:
+    """From the units of ``name`` to those of the predictions."""
+    if bool(source.units) != bool(target.units):
+        warn(
+            f"Only one of preds and {name} states its units ({source.units or target.units}). "
+            "Both are taken to be in them."
+        )
+    if not source.units or not target.units or source.units == target.units:
+        return Conversion()
+    done, spelled = f"{source.units} to {target.units}", _spelled(source, target)
+    # "mm/month" is a total over each month, since months differ in length.
+    own, wanted = (re.sub(r" ?(/ ?month|month\^?-1)$", "", each) for each in spelled)
+    words, monthly = f"{source.words} {target.words}", [own, wanted] != spelled
+    if found := plain_conversion(own, wanted):
+        if found[1] and (source.is_difference or target.is_difference):
+            return Conversion(found[0], 0.0, f"{done}, as a difference")
+        return Conversion(*found, done)
+    if scale := _as_water(own, wanted, words):
+        return Conversion(scale, 0.0, done)
+    for total, power in ((source, -1), (target, 1)) if _accumulates(own, wanted, words) else ():
+        rate = f"({own}) s{power}"
+        if scale := _scale(rate, wanted) or _as_water(rate, wanted, words):
+            seconds = _duration(total, source, monthly, name)
+            return Conversion(scale * seconds**power, 0.0, f"{done}, through the time step")
+    raise ValueError(
+        f"preds is in {target.units!r} and {name} is in {source.units!r}, which cannot be "
+        "converted. Correct the one that is wrong: set its 'units' attribute, or give --units or "
+        "--reference-units."
+    )
+
+
+@cache
+def plain_conversion(source: Any, target: Any) -> tuple[float, float] | None:
+    """``(scale, offset)`` from one unit to another, or None if there is none."""
+    if not source or not target:
+        return None
+    try:
+        with cf_units.suppress_errors():
+            own, wanted = (cf_units.Unit(_respelled(str(each))) for each in (source, target))
+            zero, one, far = own.convert(np.array([0.0, 1.0, 1000.0]), wanted).tolist()
+    except ValueError:
+        return None
+    # UDUNITS also converts between reciprocals, and to logarithms.
+    scale = float(f"{(far - zero) / 1000:.14g}")
+    straight = np.isfinite([zero, far]).all() and abs(one - zero - scale) <= 1e-6 * scale
+    return (scale, float(f"{zero:.14g}")) if straight else None
+
+
+def _respelled(units: str) -> str:
+    units = unicodedata.normalize("NFKC", units.replace("º", "°")).strip()
+    units = units.replace("−", "-").replace("μ", "u").replace("·", " ")
+    for pattern, spelling in _SPELLINGS.items():
+        units = re.sub(pattern, spelling, units, flags=re.I)
+    return units
+
+
+def _spelled(source: Quantity, target: Quantity) -> list[str]:
+    """Both units, with every salinity scale, which all put sea water near 35, as one."""
+    units = [_respelled(each.units) for each in (source, target)]
+    named = any(_SALINITY_NAME.search(each.words) for each in (source, target))
+    stated = [each for each in units if _SALINITY.fullmatch(each)]
+    # Elsewhere "ppt" is parts per trillion.
+    per_mille = any(_scale(each, "1e-3") == 1 for each in units)
+    if named or any(each.lower() != "ppt" or per_mille for each in stated):
+        return ["1e-3" if each == "1" or _SALINITY.fullmatch(each) else each for each in units]
+    return units
+
+
+def _scale(source: str, target: str) -> float | None:
+    found = plain_conversion(source, target)
+    return found[0] if found and not found[1] else None
+
+
+def _as_water(source: str, target: str, words: str) -> float | None:
+    """The scale between a mass of water on an area and its depth, or between their rates."""
+    if re.search(r"snow (depth|thickness)|ice thickness", words) and "lwe" not in words:
+        return None
+    for mass, depth in (("kg m-2", "mm"), ("kg m-2 s-1", "mm s-1")):
+        for own, wanted in ((mass, depth), (depth, mass)):
+            first, second = _scale(source, own), _scale(wanted, target)
+            if first and second:
+                return first * second
+    return None
+
+
+def _accumulates(source: str, target: str, words: str) -> bool:
+    """Whether this is water or energy. A wave's height in m is no total of a speed in m s-1."""
+    amount = re.search(r"\b(mm|cm|in|inch|inches|k?g|[kM]?J|W)(?![a-zA-Z])", f"{source} {target}")
+    return bool(amount or re.search(r"precip|rain|snowfall|evap|runoff", words))
+
+
+def _duration(total: Quantity, source: Quantity, monthly: bool, name: str) -> Any:
+    """The seconds over which a total was taken, for each of the source's values."""
+    varies = np.ndim(total.duration) > 0
+    if total.duration is not None and not varies and not monthly:
+        return total.duration
+    if (varies or monthly) and np.ndim(source.duration) > 0:
+        return source.duration
+    if monthly and total is source:
+        return 365.25 / 12 * 86_400
+    whose = name if total is source else "preds"
+    raise ValueError(
+        f"{whose} holds totals in {total.units!r}, and the other a rate, but the time step that "
+        "would convert them is missing or uneven. Give its units as a rate, as in 'mm day-1': set "
+        "its 'units' attribute, or give --units or --reference-units."
+    )

@@ -1,0 +1,40 @@
+"""Let a checkpoint that holds a knowledge or a map load under ``weights_only=True``.
+
+Both pickle as a call of ``restore`` on their saved JSON, which runs no code from the file. torch
+must be told so before it loads one, and either package may be imported first.
+"""
+
+import json
+from importlib import import_module
+from typing import Any
+
+from wrapt import register_post_import_hook
+
+from dicali.support.storage import FORMAT_VERSIONS, check_version
+
+_HOMES = {
+    "knowledge": ("dicali.core.knowledge", "Knowledge"),
+    "map": ("dicali.core.map", "CalibrationMap"),
+}
+
+
+def pickled(kind: str, body: dict[str, Any]) -> tuple[Any, ...]:
+    """What ``__reduce__`` returns for an object that is saved as such a document."""
+    return restore, (kind, json.dumps({"version": FORMAT_VERSIONS[kind], **body}))
+
+
+def restore(kind: str, text: str) -> Any:
+    module, name = _HOMES[kind]
+    saved = json.loads(text)
+    check_version(kind, saved["version"], "The pickle")
+    return getattr(import_module(module), name).from_dict(saved)
+
+
+# Checkpoints name the function by this path, and torch trusts a function by its name.
+restore.__module__ = "dicali.restore"
+
+
+def trust_in_torch() -> None:
+    register_post_import_hook(
+        lambda torch: torch.serialization.add_safe_globals([restore]), "torch"
+    )

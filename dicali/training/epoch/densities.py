@@ -1,0 +1,130 @@
+"""The picture of a calibration: densities before and after, beside the knowledge."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.inputs.groups import Index, Label, look_up, parts
+from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.fitting import TABLE_LEVELS
+from dicali.core.knowledge.sources import KnowledgeTable
+from dicali.core.samples.pool import Pool
+from dicali.core.samples.quantiles import midpoints
+from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.training.checks import is_named
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = {
+    "raw": "#D55E00",
+    "normalized": "#E69F00",
+    "calibrated": "#0072B2",
+    "target": "#000000",
+    "knowledge": "#C8CDD2",
+}
+
+
+@dataclass(frozen=True)
+class Densities:
+    """Histograms on shared bins."""
+
+    edges: NDArray
+    heights: dict[str, NDArray]
+
+    @classmethod
+    def of(
+        cls,
+        samples: Mapping[str, NDArray],
+        knowledge: Sequence[tuple[Knowledge, float]] = (),
+        ranks: Ranks = ONE_PROCESS,
+        bins: int = 40,
+    ) -> "Densities":
+        """``knowledge`` pairs each group's knowledge with this process's count of its values."""
+        finite = {name: v[np.isfinite(v)].astype(np.float64) for name, v in samples.items()}
+        ends = [np.quantile(v, [0.001, 0.999]) for v in finite.values() if v.size]
+        ends = [end for held in ranks.gather(ends) for end in held]
+        edges = np.histogram_bin_edges(np.ravel(ends), bins)
+        counts = {name: (np.histogram(v, edges)[0], v.size) for name, v in finite.items()}
+        shares = [np.zeros(bins), *(n * np.diff(_below(known, edges)) for known, n in knowledge)]
+        counts = {"knowledge": (np.sum(shares, axis=0), sum(n for _, n in knowledge))} | counts
+        heights = {}
+        for name, (count, size) in counts.items():
+            total = ranks.sum(np.append(count, size).astype(np.float64))
+            if total[-1]:
+                heights[name] = total[:-1] / total[-1] / np.diff(edges)
+        return cls(edges, heights)
+
+    def draw(self, axes: Any) -> None:
+        centres = (self.edges[1:] + self.edges[:-1]) / 2
+        for name, height in self.heights.items():
+            style = {"label": name, "color": COLOURS.get(name)}
+            if name == "knowledge":
+                axes.fill_between(centres, height, linewidth=0, **style)
+            elif name == "target":
+                axes.plot(centres, height, linewidth=1, linestyle="--", **style)
+            else:
+                axes.plot(centres, height, linewidth=1.2 if name == "normalized" else 2, **style)
+        axes.set(ylim=(0, None), yticks=[])
+        axes.spines[["top", "right", "left"]].set_visible(False)
+
+    def figure(self, title: str = "", label: str = "value") -> "Figure":
+        from matplotlib.figure import Figure  # not pyplot, which keeps global state
+
+        figure = Figure(figsize=(7, 3.4), layout="constrained")
+        axes = figure.subplots()
+        self.draw(axes)
+        axes.set_title(title, parse_math=False)
+        axes.set_xlabel(label, parse_math=False)
+        axes.set_ylabel("density")
+        axes.legend(frameon=False)
+        return figure
+
+
+def even_sample(pool: Pool, functions: Sequence[Callable[..., NDArray]] | None = None) -> NDArray:
+    """This process's part of about 50,000 values that stand for a pool, each group mapped."""
+    found, total = [np.empty(0)], pool.weights.sum()
+    for group, (sample, unit) in enumerate(zip(pool.samples, pool.units, strict=True)):
+        if sample.size:
+            count = math.ceil(50_000 * sample.weight * unit / total)
+            values = sample.select((midpoints(count) * sample.size).astype(np.int64))
+            found.append(values if functions is None else functions[group](values))
+    return np.concatenate(found)
+
+
+def knowledge_by_size(
+    knowledge: KnowledgeTable, values: NDArray, members: Mapping[Label, Index]
+) -> list[tuple[Knowledge, float]]:
+    """Each group's knowledge and its count of values, as ``Densities.of`` takes them."""
+    sizes = [part.size for part in parts(values, members)]
+    return list(zip(look_up(knowledge, members, "knowledge"), sizes, strict=True))
+
+
+def figure_loggers(trainer: Any) -> list[Any]:
+    return [logger for logger in trainer.loggers if _kind(logger)]
+
+
+def send_figure(trainer: Any, key: str, densities: Densities) -> None:
+    if not trainer.is_global_zero:
+        return
+    for logger in figure_loggers(trainer):
+        if _kind(logger) == "WandbLogger":
+            logger.log_image(key, [densities.figure(key)], step=trainer.global_step)
+        else:
+            logger.experiment.add_figure(key, densities.figure(key), trainer.global_step, False)
+            logger.experiment.flush()
+
+
+def _kind(logger: Any) -> str | None:
+    return next((n for n in ("WandbLogger", "TensorBoardLogger") if is_named(logger, n)), None)
+
+
+def _below(knowledge: Knowledge, edges: NDArray) -> NDArray:
+    """The share of the knowledge below each edge. A point mass on the first edge is above it."""
+    nudged = np.append(np.nextafter(edges[0], -np.inf), edges[1:])
+    return np.interp(nudged, knowledge.table, TABLE_LEVELS)

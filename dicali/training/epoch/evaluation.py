@@ -1,0 +1,133 @@
+"""One run of a Trainer's validation, test or predict loop, from its first batch to its results."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dicali.core.calibrate import Calibration
+from dicali.core.group import needs_order
+from dicali.core.knowledge.sources import KnowledgeTable
+from dicali.core.map import CalibrationMap
+from dicali.core.options import Options
+from dicali.core.samples.ranks import Ranks
+from dicali.support.warning import warn
+from dicali.training.checks import warn_of_fills, warn_of_other_units
+from dicali.training.epoch.collecting import Channel, Epoch
+from dicali.training.epoch.densities import Densities
+from dicali.training.epoch.scoring import Scoring
+from dicali.training.reading.batches import Reader, Reading
+
+
+@dataclass
+class Outcome:
+    """What one channel of one loader gave. A spoilt epoch has only its metrics, which are NaN."""
+
+    metrics: dict[str, float] = field(default_factory=dict)
+    result: Calibration | None = None
+    densities: Densities | None = None
+
+
+@dataclass
+class Evaluation:
+    #: "val", "test" or "predict".
+    stage: str
+    reader: Reader
+    knowledge: Mapping[Channel, KnowledgeTable]
+    options: Options
+    memory_limit: int
+    loaders: list[Any]
+    ranks: Ranks
+    #: The map of each channel, or None to fit them to this very epoch.
+    maps: Mapping[Channel, CalibrationMap] | None
+    #: The outputs are kept whole by Lightning, and every value must be written back into them.
+    returned: bool = False
+    epochs: dict[int, Epoch] = field(default_factory=dict)
+    _warned_of_memory: bool = False
+
+    def loader(self, index: int) -> Any:
+        return self.loaders[index] if index < len(self.loaders) else None
+
+    def epoch(self, loader: int) -> Epoch:
+        if loader not in self.epochs:
+            ordered = self.maps is None and needs_order(self.options)
+            own = self.loader(loader)
+            self.epochs[loader] = Epoch(self.reader, [*self.knowledge], own, self.ranks, ordered)
+        return self.epochs[loader]
+
+    def add(self, loader: int, reading: Reading) -> None:
+        self.epoch(loader).add(reading)
+        if sum(epoch.nbytes for epoch in self.epochs.values()) <= self.memory_limit:
+            return
+        if not self.returned:
+            for epoch in self.epochs.values():
+                epoch.stream(self.memory_limit)
+        elif not self._warned_of_memory:
+            self._warned_of_memory = True
+            warn(
+                'predict has passed memory_limit, but refit="always" must keep every value to '
+                'return it calibrated. For constant memory use refit="validation" or "never", '
+                "with a prediction writer and return_predictions=False."
+            )
+
+    def finish(self, draw: bool) -> dict[int, dict[Channel, Outcome]]:
+        """Calibrate and score each loader's epoch. All processes must call this."""
+        outcomes = {}
+        for loader in sorted(set().union(*self.ranks.gather(set(self.epochs)))):
+            epoch = self.epoch(loader)
+            epoch.settle()
+            streamed = any(variable.streamed for variable in epoch.variables.values())
+            if any(self.ranks.gather(streamed)):
+                epoch.stream(self.memory_limit)
+                if epoch.ordered:
+                    warn(
+                        "The epoch passed memory_limit, so its effective size was estimated piece "
+                        'by piece, which can overstate it and so strength="auto". Give '
+                        "effective_size, or raise memory_limit."
+                    )
+            outcomes[loader] = {name: self._outcome(epoch, name, draw) for name in self.knowledge}
+            del self.epochs[loader]
+        return outcomes
+
+    def _outcome(self, epoch: Epoch, channel: Channel, draw: bool) -> Outcome:
+        variable, of = epoch.variables.pop(channel), "" if channel is None else f" of {channel}"
+        local = [variable.infinite, variable.unpredicted, len(variable.codes), epoch.has_targets]
+        infinite, unpredicted, groups, has_targets = self.ranks.sum(np.array(local)).tolist()
+        counts = {"nan_preds": float(unpredicted)} if unpredicted else {}
+        if infinite or not groups:
+            fault = (
+                f"{infinite} infinite value(s)" if infinite else "no predictions that are not NaN"
+            )
+            if self.stage != "val":
+                remedy = (
+                    "Replace them with NaN, which is ignored" if infinite else "Check the model"
+                )
+                raise ValueError(f"The {self.stage} epoch{of} has {fault}. {remedy}.")
+            warn(f"The validation epoch{of} has {fault}, so its scores are NaN and it has no map.")
+            stages = ["raw", *(["normalized"] if self.maps is None else []), "calibrated"]
+            names = ["mse", "w2sq", "ksd"][0 if has_targets else 1 :]
+            return Outcome({f"{s}/{name}": math.nan for s in stages for name in names} | counts)
+        if unpredicted:
+            warn(
+                f"{unpredicted} predictions{of} are NaN where there is a target. They are left "
+                "out of the scores, which flatters the model, and are logged as nan_preds. If "
+                "they are masked on purpose, set those targets to NaN too."
+            )
+
+        scoring = Scoring(epoch, variable, self.knowledge[channel], self.ranks)
+        if not scoring.pools.preds.weights.any():
+            raise ValueError(f"weights is zero for every prediction{of}. Give some a positive one.")
+        warn_of_fills(scoring.pools.preds, f"preds{of}")
+        warn_of_fills(scoring.pools.target, f"target{of}")
+        warn_of_other_units(scoring.pools.target, scoring.knowledge, f"target{of}")
+        fitted = scoring.fit(self.options) if self.maps is None else self.maps.get(channel)
+        if fitted is not None and self.maps is not None:
+            scoring.apply(fitted)
+        outcome = Outcome()
+        if self.stage != "predict":
+            outcome.metrics = scoring.metrics(self.options.bandwidth) | counts
+            outcome.densities = scoring.densities() if draw else None
+        outcome.result = None if fitted is None else scoring.result(fitted)
+        return outcome

@@ -1,0 +1,84 @@
+"""Which axes of a batch's predictions its labels, weights or targets run along."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicali.core.discrepancy.scores import check_target_shape
+from dicali.core.inputs.alignment import broadcast, fit_shape
+from dicali.core.inputs.arrays import same_when_squeezed
+
+Shape = tuple[int, ...]
+
+
+class Axes:
+    """Works out, over the batches of an epoch, how one kind of array lies against the predictions.
+
+    It either broadcasts, or goes with the first axes, as one label for each sample does. A single
+    batch can fit both by accident of its size, so a reading is kept until some batch rules it out.
+    Axes in the middle are never chosen, but an array that fits there too is in doubt.
+    """
+
+    def __init__(self, name: str, per_batch: bool) -> None:
+        self.name, self._per_batch = name, per_batch
+        #: How many axes of length 1 each reading appends to the array's shape.
+        self._readings: list[int] | None = None
+        self._length: Shape | None = None
+
+    def narrow(self, array: NDArray, shape: Shape) -> None:
+        spare = max(len(shape) - array.ndim, 0)
+        if self._readings is None:
+            middle = [] if 1 in array.shape else range(1, spare)
+            self._readings = sorted({0, *middle, *([spare] if self._per_batch else [])})
+            self._length = array.shape[:1]
+        fitting = [n for n in self._readings if fit_shape(array.shape + (1,) * n, shape)]
+        if array.shape[:1] != self._length and spare in fitting:  # it follows the batch's length
+            fitting = [spare]
+        if not {0, spare} & set(fitting):
+            broadcast(array, shape, self.name)
+        self._readings = fitting or [0]
+
+    def is_plain(self, array: NDArray, shape: Shape) -> bool:
+        """Whether all the readings that remain agree on this batch."""
+        first, *others = self._spreads(array, shape)
+        return all(first.strides == other.strides or (first == other).all() for other in others)
+
+    def may_become_plain(self, array: NDArray, shape: Shape) -> bool:
+        """Only the first axis changes between batches."""
+        return self._per_batch and len(shape) - array.ndim in (self._readings or [])
+
+    def spread(self, array: NDArray, shape: Shape) -> NDArray:
+        """A view of ``array`` in the predictions' shape."""
+        if not self.is_plain(array, shape):
+            either = "the first or the last axes"
+            if self._readings != [0, len(shape) - array.ndim]:
+                either = "more than one axis"
+            raise ValueError(
+                f"{self.name} of shape {array.shape} could run along {either} of preds of shape "
+                f"{shape}. Give {self.name} as many axes as preds, as in {self.name}[:, None]."
+            )
+        return self._spreads(array, shape)[0]
+
+    def _spreads(self, array: NDArray, shape: Shape) -> list[NDArray]:
+        padded = (array.reshape(array.shape + (1,) * n) for n in self._readings or [0])
+        return [broadcast(each, shape, self.name) for each in padded]
+
+
+def spread_target(target: NDArray, shape: Shape, has_channels: bool) -> NDArray:
+    """A view of the targets in the predictions' shape. Ensemble members may share one target."""
+    if same_when_squeezed(target.shape, shape):
+        return target.reshape(shape)
+    # Samples and channels are never members.
+    members = range(2 if has_channels else 1, len(shape))
+    fits = [
+        (*shape[:axis], 1, *shape[axis + 1 :])
+        for axis in members
+        if target.shape in ((*shape[:axis], *one, *shape[axis + 1 :]) for one in ((), (1,)))
+    ]
+    if len(fits) > 1:
+        raise ValueError(
+            f"target of shape {target.shape} leaves it open which axis of preds, of shape {shape}, "
+            "holds the ensemble's members. Give target an axis of length 1 there."
+        )
+    if not fits:
+        check_target_shape(target.shape, shape)
+    return np.broadcast_to(target.reshape(fits[0]), shape)
