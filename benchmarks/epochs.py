@@ -5,7 +5,8 @@ import resource
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import psutil
 import torch
 from lightning.pytorch import LightningModule
 from timing import Ratio, fastest
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 import dicali
 from dicali.training.quiet import quiet_trainer, quietly
@@ -81,6 +82,25 @@ def large_epoch() -> Iterator[Ratio]:
             )
 
 
+def globe() -> Iterator[Ratio]:
+    """A year of days with one group for each cell, on 1,000 cells and on a 1° globe."""
+
+    def epoch(cells: int, options: dict[str, Any]) -> Callable[[], object]:
+        truth = torch.randn(365, cells, generator=torch.Generator().manual_seed(0))
+        batches = DataLoader(TensorDataset(truth + torch.randn_like(truth), truth), batch_size=16)
+        module, groups = dicali.RegressionModule(torch.nn.Identity()), np.arange(cells)[None]
+        callback = dicali.KSDCalibrationCallback(
+            dicali.Knowledge.normal(0, 1), groups=groups, **options
+        )
+        return partial(quiet_trainer(callbacks=[callback]).test, module, batches, verbose=False)
+
+    for how, options in (("defaults", {}), ("max_steps=0", {"max_steps": 0})):
+        with quietly():
+            small, large = fastest(epoch(1000, options), epoch(64_800, options), repeats=2)
+        work = f"The callback's time for a cell, 64,800 cells / 1,000 cells, {how}"
+        yield Ratio(work, large / 64.8 / small, f"{large:.1f} s, {small:.2f} s", high=1.3)
+
+
 def streamed_accuracy() -> Iterator[Ratio]:
     gaps = []
     groups, weights = np.arange(300)[:, None], np.linspace(0.1, 1, 1000)[None]
@@ -92,9 +112,9 @@ def streamed_accuracy() -> Iterator[Ratio]:
         (0.2, {"groups": groups, "weights": weights}),
     ):
         module = Replay(drift, 300_000)
-        knowledge = dicali.Knowledge.fit([module.target[i % 8] + drift * i for i in range(40)])
+        knowledge = dicali.Knowledge.fit([module.target[i % 8] + drift * i for i in range(80)])
         exact, streamed = (
-            validate(module, 40, knowledge, memory_limit=limit, **arguments)
+            validate(module, 80, knowledge, memory_limit=limit, **arguments)
             for limit in ("2GB", "10MB")
         )
         mse = max(abs(streamed[key] / exact[key] - 1) for key in exact if key.endswith("mse"))

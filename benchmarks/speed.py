@@ -9,7 +9,7 @@ import sys
 import tempfile
 import tracemalloc
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -21,7 +21,7 @@ import numpy as np
 import torch
 import xarray as xr
 import xsdba
-from epochs import large_epoch, streamed_accuracy
+from epochs import globe, large_epoch, streamed_accuracy
 from threadpoolctl import threadpool_limits
 from timing import Ratio, fastest, run_dicali
 from torch.utils.data import DataLoader
@@ -93,10 +93,15 @@ def step() -> Iterator[Ratio]:
 
         def one_step(count: int, preds: Any = preds, knowledge: Any = knowledge) -> float:
             """The mean over a descent's first 50 steps, with all its set-up."""
-            (knots,) = knots_of(Pool.of([preds]), [count])
+            knots = knots_of(Pool.of(preds), np.array([count]))
             start = (knots.x - knots.mean) / knots.std * knowledge.std + knowledge.mean
             options = dicali.Options(max_steps=50, patience=50)
-            return fastest(partial(descend, start, knots, knowledge, options))[0] / 50
+            return (
+                fastest(partial(descend, start, knots, knowledge.stack, options, np.array([True])))[
+                    0
+                ]
+                / 50
+            )
 
         (slow,) = fastest(partial(pairwise_gradient, torch.tensor(preds), knowledge), repeats=2)
         for how, count in (("every value", n), ("knots, as calibrate does", KNOTS)):
@@ -143,15 +148,35 @@ def ten_million() -> Iterator[Ratio]:
 def grid() -> Iterator[Ratio]:
     preds, reference = map(labelled, biased_pair(500, 10_950))
     by_cell = partial(dicali.calibrate_xarray, preds, reference, dim="time")
-    for by, how, target in (("time.month", "by month", 1), (None, "no groups", 0.5)):
-        for count in (2, 1):
+
+    def on_threads(count: int, work: Callable[..., object], **how: Any) -> Callable[[], None]:
+        def run() -> None:
             with threads(count):
-                peers = (partial(peer, preds, reference, by) for peer in (by_xsdba, by_cmethods))
-                ours, *others = fastest(partial(by_cell, by=by), *peers)
-            for name, theirs in zip(("xsdba", "python-cmethods"), others, strict=True):
+                work(**how)
+
+        return run
+
+    peers = {"xsdba": by_xsdba, "python-cmethods": by_cmethods}
+    for by, how, target in (("time.month", "by month", 0.6), (None, "no groups", 0.5)):
+        works = [by_cell, *(partial(peer, preds, reference) for peer in peers.values())]
+        times = fastest(*(on_threads(count, work, by=by) for count in (2, 1) for work in works))
+        for count, (ours, *others) in ((2, times[:3]), (1, times[3:])):
+            for name, theirs in zip(peers, others, strict=True):
                 work = f"500 cells × 10,950 days, {how}, {count} thread(s) / {name}"
                 high = target if (name, count) == ("xsdba", 2) else np.inf
                 yield Ratio(work, ours / theirs, f"{ours:.2f} s, {theirs:.2f} s", high=high)
+        work, basis = (
+            f"500 cells × 10,950 days, {how}, 1 thread / 2 threads",
+            f"{times[3]:.2f} s, {times[0]:.2f} s",
+        )
+        yield Ratio(work, times[3] / times[0], basis, low=1.5)
+    with threads(2):
+        ours, theirs = fastest(
+            partial(by_cell, by="time.month", transport=1),
+            partial(by_cmethods, preds, reference, "time.month"),
+        )
+    work = "500 cells × 10,950 days, by month, transport=1, 2 threads / python-cmethods"
+    yield Ratio(work, ours / theirs, f"{ours:.2f} s, {theirs:.2f} s", high=0.6)
     ours, theirs = fastest(
         partial(by_cell, max_steps=0, transport=1), partial(by_xsdba, preds, reference)
     )
@@ -275,6 +300,7 @@ if __name__ == "__main__":
             joint,
             command,
             callback,
+            globe,
             large_epoch,
             streamed_accuracy,
             start_up,

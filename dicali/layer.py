@@ -12,15 +12,18 @@ import torch
 from torch import nn
 
 from dicali.core.calibrate import calibrate
+from dicali.core.curves import LARGEST
 from dicali.core.inputs.arrays import to_numpy
-from dicali.core.inputs.groups import Label, label_array, look_up, split
+from dicali.core.inputs.groups import Label, label_array, look_up, number_groups
 from dicali.core.inputs.tensors import to_tensor
-from dicali.core.knowledge.bounds import limits
+from dicali.core.knowledge.bounds import finite_limits
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.map import CalibrationMap
 from dicali.core.options import parse_options
-from dicali.core.samples.sample import MIN_VALUES
-from dicali.support.storage import FORMAT_VERSIONS, check_version
+from dicali.core.samples.pool import MIN_VALUES
+from dicali.support.aliases import Array, KnowledgeSource
+from dicali.support.damage import require
+from dicali.support.storage import FORMAT_VERSIONS, check_version, parse_json
 
 
 class _Tables(NamedTuple):
@@ -36,19 +39,39 @@ class _Tables(NamedTuple):
 
     @classmethod
     def of(cls, fitted: CalibrationMap) -> "_Tables":
-        curves = fitted.curves
-        longest = max((curve.x.size - 1 for curve in curves.values()), default=1)
-        segments = np.full((len(curves), 3, 1 << (longest - 1).bit_length()), np.inf)
-        for row, curve in zip(segments, curves.values(), strict=True):
-            row[:, : curve.x.size - 1] = curve.x[:-1], curve.y[:-1], curve.slopes
-        ends = [(*limits(c.bounds), *limits(c.bounds, np.float32)) for c in curves.values()]
-        numbers = [label if isinstance(label, int | float) else np.nan for label in curves]
-        labels = np.frombuffer(json.dumps(list(curves)).encode(), dtype=np.uint8)
-        arrays = segments, np.reshape(ends, (-1, 4)), labels, np.array(numbers, dtype=np.float64)
+        curves = fitted.stack
+        width = 1 << int(curves.counts.max(initial=2) - 2).bit_length()
+        x, y = curves.padded(width + 1).swapaxes(0, 1)
+        with np.errstate(over="ignore"):
+            slopes = np.minimum(np.diff(y) / np.diff(x), LARGEST)
+        segments = np.stack([x[:, :-1], y[:, :-1], slopes], axis=1)
+        segments = np.where(np.isnan(x[:, None, 1:]), np.inf, segments)
+        ends = np.hstack([finite_limits(curves.bounds, kind) for kind in (np.float64, np.float32)])
+        numbers = [label if isinstance(label, int | float) else np.nan for label in fitted.labels]
+        labels = np.frombuffer(json.dumps(fitted.labels).encode(), dtype=np.uint8)
+        arrays = segments, ends, labels, np.array(numbers, dtype=np.float64)
         return cls(*(torch.tensor(array) for array in arrays))
 
     def names(self) -> list[Label]:
-        return json.loads(bytes(self.labels.tolist()))
+        return parse_json(bytes(self.labels.tolist()), "The layer's labels")
+
+    def checked(self) -> "_Tables":
+        """These tables, unless a saved copy of them is damaged."""
+        try:
+            segments, ends = (table.detach().cpu().double() for table in self[:2])
+            count, width = len(self.names()), segments.shape[-1]
+            shapes = segments.shape, ends.shape, self.numbers.shape, width.bit_count()
+            require(shapes == ((count, 3, width), (count, 4), (count,), 1), "their shapes disagree")
+            (x, y, slopes), used = segments.unbind(1), segments[:, 0] != torch.inf
+            finite = (x.isfinite() & y.isfinite() & (slopes >= 0))[used].all()
+            require(finite and used[:, 0].all(), "a curve is not finite numbers")
+            require(((x[:, 1:] >= x[:, :-1]) & (y[:, 1:] >= y[:, :-1])).all(), "a curve falls")
+            require((ends[:, 0] <= ends[:, 1]).all() and not ends.isnan().any(), "bad bounds")
+        except (ValueError, TypeError, IndexError) as error:
+            raise ValueError(
+                f"The saved tables of a KSDLayer are damaged: {error}. Fit the layer again."
+            ) from error
+        return self
 
     def apply(self, preds: torch.Tensor, row: torch.Tensor) -> torch.Tensor:
         """Map each value by its row, with operations that torch.export and ONNX both have."""
@@ -82,7 +105,7 @@ class KSDLayer(nn.Module):
     tensor([10.])
     """
 
-    def __init__(self, knowledge: Any, **options: Any) -> None:
+    def __init__(self, knowledge: KnowledgeSource, **options: Any) -> None:
         super().__init__()
         fitted = isinstance(knowledge, CalibrationMap)
         self.knowledge = None if fitted else as_knowledge_table(knowledge)
@@ -99,13 +122,13 @@ class KSDLayer(nn.Module):
         self._follow_original()
         return bool(self._names)
 
-    def fit(self, preds: Any, groups: Any = None, *, weights: Any = None) -> "KSDLayer":
+    def fit(self, preds: Array, groups: Array = None, *, weights: Array = None) -> "KSDLayer":
         """Fit the map to uncalibrated predictions, as ``calibrate`` does, and return the layer."""
         self._store(self._calibrate(preds, groups, weights))
         self._original = None
         return self
 
-    def forward(self, preds: torch.Tensor, groups: Any = None) -> torch.Tensor:
+    def forward(self, preds: torch.Tensor, groups: Array = None) -> torch.Tensor:
         if self.training:
             return preds
         preds = to_tensor(preds, "preds")
@@ -130,7 +153,7 @@ class KSDLayer(nn.Module):
         return f"fitted to {len(self._names)} group(s)" if self.fitted else "not fitted"
 
     @torch.compiler.disable
-    def _calibrate(self, preds: Any, groups: Any, weights: Any = None) -> _Tables:
+    def _calibrate(self, preds: Array, groups: Array, weights: Array = None) -> _Tables:
         if self.knowledge is None:
             raise ValueError("This KSDLayer was made from a map. To fit one, give it a knowledge.")
         values = to_numpy(preds, "preds")
@@ -178,7 +201,7 @@ class KSDLayer(nn.Module):
         if keys[0] in state_dict:
             check_version("layer", int(state_dict[keys[0]]), "The state_dict")
         if all(key in state_dict for key in keys[1:]):
-            self._store(_Tables(*(state_dict[key] for key in keys[1:])))
+            self._store(_Tables(*(state_dict[key] for key in keys[1:])).checked())
         rest = {key: value for key, value in state_dict.items() if key not in keys}
         super()._load_from_state_dict(rest, prefix, metadata, strict, missing, *args)
 
@@ -200,6 +223,7 @@ class KSDLayer(nn.Module):
             self._tables = _Tables(*tables)
             self.register_buffer("averaged", self._tables.limits.new_ones(()), persistent=False)
             self._original = None
+        self._tables.checked()
 
 
 def _moved(table: torch.Tensor, device: torch.device) -> torch.Tensor:
@@ -208,10 +232,8 @@ def _moved(table: torch.Tensor, device: torch.device) -> torch.Tensor:
     return table.to(device)
 
 
-def _rows(preds: torch.Tensor, groups: Any, names: list[Label]) -> torch.Tensor:
-    members = split(to_numpy(preds, "preds"), label_array(groups, preds))
-    found = look_up({name: row for row, name in enumerate(names)}, members, "map")
-    rows = np.zeros(preds.numel(), dtype=np.int64)
-    for index, row in zip(members.values(), found, strict=True):
-        rows[index] = row
-    return torch.from_numpy(rows).to(preds.device).reshape(preds.shape)
+def _rows(preds: torch.Tensor, groups: Array, names: list[Label]) -> torch.Tensor:
+    labels, codes = number_groups(to_numpy(preds, "preds"), label_array(groups, preds))
+    found = look_up({name: row for row, name in enumerate(names)}, labels, "map")
+    rows = np.array([*found, 0])[0 if codes is None else codes]
+    return torch.as_tensor(rows, device=preds.device)

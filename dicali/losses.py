@@ -1,7 +1,6 @@
 """Distribution terms for a training loss. All have no units, and cost time linear in the batch."""
 
 from itertools import compress
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +12,7 @@ from dicali.core.inputs.arrays import to_numpy
 from dicali.core.inputs.groups import label_array, look_up, split
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.samples.quantiles import midpoints, probit
+from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import positive
 
 
@@ -23,7 +23,7 @@ class DistributionLoss(nn.Module):
     a bound. A subclass gives ``by_group``.
     """
 
-    def __init__(self, knowledge: Any) -> None:
+    def __init__(self, knowledge: KnowledgeSource) -> None:
         super().__init__()
         table = as_knowledge_table(knowledge)
         self._rows = {label: row for row, label in enumerate(table)}
@@ -35,7 +35,7 @@ class DistributionLoss(nn.Module):
         """The knowledge's variance, averaged over groups. Times this, the loss has MSE's units."""
         return float(np.square(self._moments[:, 1]).mean())
 
-    def forward(self, preds: torch.Tensor, groups: Any = None) -> torch.Tensor:
+    def forward(self, preds: torch.Tensor, groups: Array = None) -> torch.Tensor:
         dtype = torch.promote_types(preds.dtype, torch.float32)
         values = to_numpy(preds, "preds")
         members = split(values, label_array(groups, preds))
@@ -78,7 +78,7 @@ class KSDLoss(DistributionLoss):
     tensor(-1.0037)
     """
 
-    def __init__(self, knowledge: Any, *, bandwidth: float = 3.0) -> None:
+    def __init__(self, knowledge: KnowledgeSource, *, bandwidth: float = 3.0) -> None:
         super().__init__(knowledge)
         self.bandwidth = positive("bandwidth", bandwidth)
         warn_of_spikes(self._knowledge)
@@ -126,7 +126,7 @@ class MMDLoss(DistributionLoss):
     tensor(0.8492)
     """
 
-    def __init__(self, knowledge: Any, *, bandwidth: float = 1.0) -> None:
+    def __init__(self, knowledge: KnowledgeSource, *, bandwidth: float = 1.0) -> None:
         super().__init__(knowledge)
         nodes = (np.arange(32) + 0.5) / 6
         self._weights = np.exp(-(nodes**2) / 2) * np.sqrt(2 / np.pi) / 6

@@ -11,12 +11,15 @@ from torchmetrics import Metric
 from dicali.core.discrepancy import boxes
 from dicali.core.discrepancy.stein import box_table, statistic, warn_of_spikes
 from dicali.core.discrepancy.wasserstein import even_levels, pooled_wasserstein
-from dicali.core.inputs.weights import Counted, weights_of_target
+from dicali.core.inputs.weights import ValidValues, weights_of_target
 from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
-from dicali.core.samples.torch_ranks import current_ranks
+from dicali.core.samples.processes import ONE_PROCESS, Processes
+from dicali.core.samples.repeats import summary_of
+from dicali.core.samples.torch_processes import current_processes
+from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import positive
+from dicali.support.warning import warn
 
 
 def _stay_local(state: torch.Tensor, group: Any = None) -> list[torch.Tensor]:
@@ -41,8 +44,8 @@ class _PooledMetric(Metric):
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return super().forward(*args, **kwargs)
 
-    def _ranks(self) -> Ranks:
-        return current_ranks(self.process_group) if self._is_synced else ONE_PROCESS
+    def _processes(self) -> Processes:
+        return current_processes(self.process_group) if self._is_synced else ONE_PROCESS
 
     def _append(self, name: str, values: NDArray) -> None:
         bits = values.astype(np.float64).reshape(-1).view(np.int64)
@@ -73,7 +76,9 @@ class KernelSteinDiscrepancy(_PooledMetric):
     -1.0036743529
     """
 
-    def __init__(self, knowledge: Any, *, bandwidth: float = 3.0, **kwargs: Any) -> None:
+    def __init__(
+        self, knowledge: KnowledgeSource, *, bandwidth: float = 3.0, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
         self.knowledge, self.bandwidth = as_knowledge(knowledge), positive("bandwidth", bandwidth)
         self.knowledge.require_density()
@@ -86,10 +91,15 @@ class KernelSteinDiscrepancy(_PooledMetric):
 
     @torch.compiler.disable
     def update(
-        self, preds: torch.Tensor, target: torch.Tensor | None = None, weights: Any = None
+        self, preds: torch.Tensor, target: torch.Tensor | None = None, weights: Array = None
     ) -> None:
         """Add a batch of any shape. ``target`` is unused, and lets a collection pass one."""
-        values, weights, _ = Counted.of(preds, weights, partial=True)
+        values, weights, _ = ValidValues.of(preds, weights, partial=True)
+        if weights is not None and summary_of(weights).are_large():
+            warn(
+                "weights are large, and the KSD reads them as numbers of repeats. If they are "
+                "areas or lengths of time, divide them by their mean over the whole data set."
+            )
         self._append(self._state, box_table(values, weights, self.knowledge, self.bandwidth))
         self._compact()
 
@@ -104,7 +114,7 @@ class KernelSteinDiscrepancy(_PooledMetric):
 
     @torch.compiler.disable
     def compute(self) -> torch.Tensor:
-        table = boxes.merge(self._ranks().gather(self._read(self._state)))
+        table = boxes.merge(self._processes().gather(self._read(self._state)))
         return self._scalar(statistic(table, self.bandwidth))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -141,7 +151,7 @@ class SquaredWasserstein(_PooledMetric):
     """
 
     def __init__(
-        self, knowledge: Any = None, *, n_quantiles: int | None = None, **kwargs: Any
+        self, knowledge: KnowledgeSource = None, *, n_quantiles: int | None = None, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
         even_levels(n_quantiles)
@@ -153,13 +163,13 @@ class SquaredWasserstein(_PooledMetric):
 
     @torch.compiler.disable
     def update(
-        self, preds: torch.Tensor, target: torch.Tensor | None = None, weights: Any = None
+        self, preds: torch.Tensor, target: torch.Tensor | None = None, weights: Array = None
     ) -> None:
         """Add a batch of any shape. NaN is ignored in each argument separately.
 
         A ``target`` in the shape of ``preds`` takes the same ``weights``.
         """
-        batch = {"preds": Counted.of(preds, weights, partial=True)}
+        batch = {"preds": ValidValues.of(preds, weights, partial=True)}
         if self.knowledge is None:
             if target is None:
                 raise ValueError(
@@ -167,7 +177,7 @@ class SquaredWasserstein(_PooledMetric):
                     "or give the metric a knowledge."
                 )
             shared = weights_of_target(weights, preds, target)
-            batch["target"] = Counted.of(target, shared, "target", partial=True)
+            batch["target"] = ValidValues.of(target, shared, "target", partial=True)
         for side, (values, own, _) in batch.items():
             if own is None:
                 self._append(f"{side}_bits", values)
@@ -177,7 +187,7 @@ class SquaredWasserstein(_PooledMetric):
     @torch.compiler.disable
     def compute(self) -> torch.Tensor:
         preds = self._pool("preds")
-        other: Any = self._pool("target") if self.knowledge is None else [self.knowledge]
+        other: Any = self._pool("target") if self.knowledge is None else self.knowledge.stack
         if not preds.counts[0] or (self.knowledge is None and not other.counts[0]):
             return self._scalar(np.nan)
         return self._scalar(pooled_wasserstein(preds, other, self.n_quantiles)[0])
@@ -192,6 +202,6 @@ class SquaredWasserstein(_PooledMetric):
         plain = self._read(f"{side}_bits")
         values, weights = self._read(f"{side}_weighted_bits").reshape(-1, 2).T
         if not values.size:
-            return Pool.of([plain], None, self._ranks())
+            return Pool.of(plain, processes=self._processes())
         weights = np.append(np.ones(plain.size), weights)
-        return Pool.of([np.append(plain, values)], [weights], self._ranks())
+        return Pool.of(np.append(plain, values), weights=weights, processes=self._processes())

@@ -97,7 +97,7 @@ def test_no_module_reads_anothers_underscored_names(root):
 
     trees = dict(modules(root))
     ours = set().union(*map(defined, trees.values()))
-    assert "_curves" in ours
+    assert "_rows" in ours
     for path, tree in trees.items():
         foreign = private(tree, ast.Attribute, ast.alias) - defined(tree) - inherited(tree)
         assert not foreign & ours, path

@@ -88,7 +88,10 @@ def test_a_bad_file_says_why(kind, name):
             kind.load("bad.json")
 
 
-@pytest.mark.parametrize(("name", "error"), [("knowledge-v1-rain", 0.01), ("knowledge-v2", 1e-12)])
+@pytest.mark.parametrize(
+    ("name", "error"),
+    [("knowledge-v1-rain", 0.01), ("knowledge-v2", 1e-12), ("knowledge-v3", 1e-12)],
+)
 def test_a_saved_knowledge_has_its_dry_days(name, error):
     """Of 600 zeros and 400 values from 0.1 to 10. Version 1 has the share only in its quantiles."""
     knowledge = Knowledge.load(FIXTURES / f"{name}.json")
@@ -187,3 +190,9 @@ def test_labelled_map_v2():
 def test_error_model_v1():
     errors = dicali.ErrorModel.load(FIXTURES / "error-model-v1.json")
     assert (errors.correlations, errors.pooled) == ({1: 0.5, "b": 0.75}, 0.625)
+
+
+def test_knowledge_v3_remembers_that_its_bounds_were_given():
+    """The sample of version 2, which is read as having found its own bound."""
+    assert Knowledge.load(FIXTURES / "knowledge-v3.json").bounds_given
+    assert not Knowledge.load(FIXTURES / "knowledge-v2.json").bounds_given

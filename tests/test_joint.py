@@ -114,3 +114,15 @@ def test_a_minimum_above_its_maximum_gets_a_warning_that_the_range_avoids(rng):
         for each in (preds, reference)
     )
     assert calibrate_xarray(*ranged, joint=True, bounds={"dtr": (0, None)}).dtr.min() >= 0
+
+
+def test_strength_is_a_share_of_the_reordering_too(rng):
+    preds, reference = rng.normal(size=(2, 2000, 2))
+    reference[:, 1] = 0.95 * reference[:, 0] + 0.3 * reference[:, 1]
+    none, half, whole = (calibrate_joint(preds, reference, strength=s).values for s in (0, 0.5, 1))
+    np.testing.assert_array_equal(none, preds)
+    assert 0.3 < np.corrcoef(half.T)[0, 1] < 0.7 < 0.9 < np.corrcoef(whole.T)[0, 1]
+    own, other = (
+        xr.Dataset({"a": ("time", x[:, 0]), "b": ("time", x[:, 1])}) for x in (preds, reference)
+    )
+    xr.testing.assert_equal(calibrate_xarray(own, other, joint=True, strength=0), own)

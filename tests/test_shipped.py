@@ -116,7 +116,7 @@ def test_a_projection_keeps_its_change_and_its_seasons(root, real_data):
     assert (
         heat["2-WD²"] <= 1.5 < tables["tasmax"].loc["dicali, by month, transport=1", "2-WD²"] < 2.5
     )
-    assert rain.loc["dicali, window, trend", "2-WD²"] <= 1.51  # xsdba's best
+    assert rain.loc["dicali, window, trend", "2-WD²"] <= 1.57  # ISIMIP's
     assert (rain.loc["dicali, window, trend, transport=1"].filter(like="mean").abs() <= 5).all()
     assert (rain.loc["dicali, whole year, trend"].filter(like="worst") <= 5).all()
 

@@ -5,9 +5,8 @@ import threading
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.knowledge import Knowledge
+from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import LEVELS
-from dicali.core.samples.sample import Sample
 from dicali.support.storage import atomic_path
 
 
@@ -19,17 +18,22 @@ class Distances:
         self._kept: list[NDArray] = []
         self._seen, self._stride, self._lock = 0, 1, threading.Lock()
 
-    def add(self, before: NDArray, after: NDArray, knowledge: Knowledge) -> None:
-        quantiles = [Sample.of(values).quantiles(LEVELS) for values in (before, after)]
-        squares = np.square(quantiles - knowledge.level_quantiles).mean(axis=1)
+    def add(self, before: Pool, after: Pool, known: NDArray) -> None:
+        """``known`` has each group's quantiles at ``LEVELS``."""
+        quantiles = np.array([before.quantiles(LEVELS), after.quantiles(LEVELS), known])
+        squares = np.square(quantiles[:2] - known).mean(axis=2)
         with self._lock:
-            self.squares += before.size * squares
-            self.count += before.size
-            if self._seen % self._stride == 0:
-                self._kept.append(np.array([*quantiles, knowledge.level_quantiles]))
-            if len(self._kept) > 500:  # thin out, so that memory does not grow with the grid
-                self._kept, self._stride = self._kept[::2], 2 * self._stride
-            self._seen += 1
+            self.squares += squares @ before.counts
+            self.count += int(before.counts.sum())
+            self._kept += [
+                *quantiles[:, -self._seen % self._stride :: self._stride].swapaxes(0, 1).copy()
+            ]
+            while len(self._kept) > 500:  # thin out, so that memory does not grow with the grid
+                self._kept, self._stride = (
+                    [each.copy() for each in self._kept[::2]],
+                    2 * self._stride,
+                )
+            self._seen += len(known)
 
     def save_figure(self, path: str, label: str) -> None:
         from dicali.training.epoch.densities import Densities

@@ -10,12 +10,12 @@ import dask
 from tqdm.dask import TqdmCallback
 
 from dicali.cli.distances import Distances
-from dicali.cli.reading import Side, Variable, masked_counts, matched_inputs, say
+from dicali.cli.reading import FileVariable, Side, masked_counts, matched_inputs, say
 from dicali.core.map import CalibrationMap
 from dicali.files.archives import expand
 from dicali.files.formats import is_json, output_format
 from dicali.labelled.adjusting.caveats import Observer
-from dicali.labelled.chunks.operands import Running
+from dicali.labelled.chunks.operands import ChunkSettings
 from dicali.labelled.map import XarrayMap
 from dicali.labelled.together import apply_all, calibrate_all, fit_all
 from dicali.labelled.variable_map import VariableMap
@@ -31,8 +31,8 @@ def calibrate(arguments: Namespace) -> None:
         variables, matched = matched_inputs(arguments, preds)
         if arguments.dry_run:
             return
-        running = Running(arguments.memory_limit, lazy=True)
-        results = _as_read(variables, calibrate_all(matched, running, observers))
+        chunking = ChunkSettings(arguments.memory_limit, lazy=True)
+        results = _as_read(variables, calibrate_all(matched, chunking, observers))
         with atomic_path(arguments.output) as draft:
             preds.source.write(results, draft)
             _report(observers)
@@ -52,7 +52,7 @@ def fit_map(arguments: Namespace) -> None:
         _, matched = matched_inputs(arguments, preds)
         if arguments.dry_run:
             return
-        maps = fit_all(matched, Running(arguments.memory_limit, lazy=True), observers)
+        maps = fit_all(matched, ChunkSettings(arguments.memory_limit, lazy=True), observers)
         maps = maps if len(maps) > 1 else {None: maps[arguments.var[0]]}
         with atomic_path(arguments.output) as draft:
             XarrayMap(maps).save(draft)
@@ -74,15 +74,15 @@ def apply_map(arguments: Namespace) -> None:
         for number, name in enumerate(arguments.var):
             own = fitted.map_of(name)
             labels, curves = arguments.by or own.label_names, own.dataset.curves
-            variable = Variable(name, preds.read(number, labels, [*curves.coords]))
+            variable = FileVariable(name, preds.read(number, labels, [*curves.coords]))
             data = variable.in_cells(curves, []) if own.cells else variable.data
             application = own.match(data, arguments.by, not arguments.no_fill_check, fitted.joint)
             say(name, application.notes + masked_counts({"preds": data}, arguments.fill_value))
             variables[name], matched[name] = variable, application
         if arguments.dry_run:
             return
-        running = Running(arguments.memory_limit, lazy=True)
-        results = _as_read(variables, apply_all(fitted.maps, matched, running, observers))
+        chunking = ChunkSettings(arguments.memory_limit, lazy=True)
+        results = _as_read(variables, apply_all(fitted.maps, matched, chunking, observers))
         with atomic_path(arguments.output) as draft:
             preds.source.write(results, draft)
     for observer in observers.values():
@@ -117,7 +117,7 @@ def _command(arguments: Namespace, others: Sequence[str], writes_values: bool) -
         raise ValueError(message) from error
 
 
-def _as_read(variables: dict[str, Variable], results: dict[str, Any]) -> dict[str, Any]:
+def _as_read(variables: dict[str, FileVariable], results: dict[str, Any]) -> dict[str, Any]:
     return {name: variable.as_read(results[name]) for name, variable in variables.items()}
 
 

@@ -12,11 +12,11 @@ import xarray as xr
 
 from dicali.core.knowledge import Knowledge
 from dicali.core.options import OPTION_NAMES, parse_options
-from dicali.core.samples.sample import MIN_VALUES
+from dicali.core.samples.pool import MIN_VALUES
 from dicali.files.formats import is_json
 from dicali.files.source import Arrays, Tables, open_source
 from dicali.labelled.chunks.blocks import outside
-from dicali.labelled.inputs import MatchedInputs, Settings
+from dicali.labelled.inputs import FitArguments, MatchedInputs
 from dicali.labelled.matching.conventions import valid_range, with_range_settled
 from dicali.labelled.matching.labels import labels_of
 from dicali.labelled.matching.meaning import kind_of, kind_of_dim
@@ -61,7 +61,7 @@ class Side:
 
 
 @dataclass
-class Variable:
+class FileVariable:
     """One variable of the predictions, and the cells that a table's rows were sorted into."""
 
     name: str
@@ -83,7 +83,7 @@ class Variable:
 
 def matched_inputs(
     arguments: Namespace, preds: Side
-) -> tuple[dict[str, Variable], dict[str, MatchedInputs]]:
+) -> tuple[dict[str, FileVariable], dict[str, MatchedInputs]]:
     years, by = getattr(arguments, "years", None), arguments.by or []
     wanted = [*by, *(["time.year"] if years else [])]
     weights = [arguments.weights] if arguments.weights else []
@@ -98,7 +98,9 @@ def matched_inputs(
 
     variables, matched = {}, {}
     for number, name in enumerate(preds.names):
-        variable = Variable(name, _within(preds.read(number, [*wanted, *weights]), years, "preds"))
+        variable = FileVariable(
+            name, _within(preds.read(number, [*wanted, *weights]), years, "preds")
+        )
         data, dim = variable.data, arguments.dim
         if knowledge:
             reference: Any = Knowledge.load(arguments.reference[0])
@@ -143,9 +145,11 @@ def masked_counts(sides: dict[str, xr.DataArray], fill_values: Sequence[float]) 
     return notes
 
 
-def _settings(arguments: Namespace, preds: xr.DataArray, dim: Any) -> Settings:
+def _settings(arguments: Namespace, preds: xr.DataArray, dim: Any) -> FitArguments:
     given = {
-        each.name: vars(arguments)[each.name] for each in fields(Settings) if each.name in arguments
+        each.name: vars(arguments)[each.name]
+        for each in fields(FitArguments)
+        if each.name in arguments
     }
     # A grid of labels is passed as itself, so that it serves a file that lacks it.
     gridded = [key for key in arguments.by or [] if key in preds.coords and preds[key].ndim > 1]
@@ -163,7 +167,7 @@ def _settings(arguments: Namespace, preds: xr.DataArray, dim: Any) -> Settings:
         given["trend"] = {
             name: each for name, each in zip(arguments.var, own, strict=True) if each != "none"
         }
-    return Settings(options=options, **given)
+    return FitArguments(options=options, **given)
 
 
 def _within(data: xr.DataArray, years: list[int] | None, name: str) -> xr.DataArray:

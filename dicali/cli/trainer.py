@@ -8,11 +8,12 @@ from typing import Any
 
 import torch
 from jsonargparse import ArgumentError
-from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.cli import LightningCLI, SaveConfigCallback
 
-from dicali.files.encodings import read_configuration
+from dicali.files.configurations import check_limits, read_configuration
 from dicali.report.tracking import stay_offline_without_login
+from dicali.support.arguments import shortened
 from dicali.support.storage import atomic_path
 
 
@@ -24,7 +25,7 @@ def _unused(path: Path) -> Path:
 class _SaveConfig(SaveConfigCallback):
     """W&B gives every run the same folder, where Lightning would refuse a second configuration."""
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.config_filename = _unused(Path(trainer.log_dir or ".") / "config.yaml").name
         super().setup(trainer, pl_module, stage)
 
@@ -54,10 +55,14 @@ def _readable(arguments: list[str]) -> tuple[list[str], list[str]]:
         for part in (word.split("=", 1) if word.startswith("--config=") else [word])
     ]
     files = []
+    for word in words:  # any value may be YAML
+        value = word.partition("=")[2] if word.startswith("--") else word
+        check_limits(value, "An argument")
     for place, (flag, name) in enumerate(itertools.pairwise(words), start=1):
         if flag in ("--config", "-c") and os.path.isfile(name):  # noqa: PTH113 - it may be YAML too long for a path
             files.append(name)
             text = read_configuration(name)
+            check_limits(text, name)
             if text.encode() != Path(name).read_bytes():
                 words[place] = text
     return words, files
@@ -78,6 +83,7 @@ def run(arguments: list[str]) -> None:
             args=arguments,
         )
     except ArgumentError as error:
-        raise ValueError(f"{' and '.join(files)}: {error}" if files else str(error)) from error
+        fault = shortened(error, 1500)
+        raise ValueError(f"{' and '.join(files)}: {fault}" if files else fault) from error
     finally:
         sys.argv = given

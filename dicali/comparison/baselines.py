@@ -10,12 +10,13 @@ from dicali.core.inputs.groups import label_array, look_up, split
 from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.samples.quantiles import midpoints
+from dicali.support.aliases import Array, KnowledgeSource
 
 #: A group with fewer residuals than this takes those of all groups.
 MIN_RESIDUALS = 30
 
 
-def mean_shift(preds: NDArray, knowledge: Any, groups: Any = None) -> NDArray:
+def mean_shift(preds: NDArray, knowledge: KnowledgeSource, groups: Array = None) -> NDArray:
     """Move each group to the knowledge's mean, within its bounds."""
     members, flat = split(preds, label_array(groups, preds)), preds.flatten()
     known = look_up(as_knowledge_table(knowledge), members, "knowledge")
@@ -32,7 +33,11 @@ class ResidualForecast:
     """
 
     def __init__(
-        self, validation: tuple[Any, Any, Any], preds: NDArray, knowledge: Any, groups: Any = None
+        self,
+        validation: tuple[Any, Any, Any],
+        preds: NDArray,
+        knowledge: KnowledgeSource,
+        groups: Array = None,
     ) -> None:
         values, truth, seen = paired(*validation)
         every = (truth - values).reshape(-1)
@@ -47,7 +52,7 @@ class ResidualForecast:
             for (label, index), each in zip(members.items(), known, strict=True)
         ]
 
-    def quantile(self, q: Any) -> NDArray:
+    def quantile(self, q: Array) -> NDArray:
         result = np.full((*np.shape(q), self._preds.size), np.nan)
         for index, residuals, bounds in self._groups:
             moved = self._preds.reshape(-1)[index] + np.quantile(residuals, q)[..., None]

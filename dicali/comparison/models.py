@@ -14,13 +14,14 @@ from dicali.comparison.settings import build
 from dicali.comparison.task import Task
 from dicali.comparison.trials import run_trials
 from dicali.comparison.workspace import Workspace
+from dicali.support.aliases import KnowledgeSource
 from dicali.support.storage import PathLike
 
 
 def compare(
     model_factory: Callable[[], nn.Module],
     datamodule: Any,
-    knowledge: Any = None,
+    knowledge: KnowledgeSource = None,
     *,
     methods: Sequence[str] | None = None,
     seeds: Sequence[int] = (0, 1, 2),

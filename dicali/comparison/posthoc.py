@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dicali.comparison.baselines import ResidualForecast, coverage, mean_shift
 from dicali.comparison.methods import FORECASTS, METHODS
-from dicali.comparison.task import Evaluation, Task
+from dicali.comparison.task import EvaluationSet, Task
 from dicali.core.discrepancy.scores import estimate_skill
 from dicali.core.options import Options
 from dicali.forecast.errors import ErrorModel, Forecast
@@ -75,7 +75,7 @@ class Trained:
 
     @cached_property
     def _validation(self) -> tuple[NDArray, NDArray, NDArray | None]:
-        rows = Evaluation(self.task.datamodule.val_dataloader())
+        rows = EvaluationSet(self.task.datamodule.val_dataloader())
         return rows.predict(self.module), rows.target, rows.groups
 
     @cached_property

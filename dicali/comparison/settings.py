@@ -7,9 +7,9 @@ import pydantic
 import yaml
 
 from dicali.core.options import OPTION_NAMES, Options
-from dicali.files.encodings import read_configuration
-from dicali.support.arguments import require_known
-from dicali.support.storage import PathLike
+from dicali.files.configurations import check_limits, read_configuration
+from dicali.support.arguments import require_known, shortened
+from dicali.support.storage import MAX_NESTING, PathLike
 
 
 class Settings(pydantic.BaseModel):
@@ -61,9 +61,9 @@ def build(kind: type[S], given: Mapping[str, Any], source: str = "The configurat
         fault = error.errors()[0]
         where = ".".join(str(part) for part in fault["loc"])
         if fault["type"] == "value_error":
-            message = str(fault["ctx"]["error"])
+            message = shortened(fault["ctx"]["error"], 600)
         else:
-            message = f"{fault['msg']}, not {fault['input']!r}."
+            message = f"{fault['msg']}, not {shortened(repr(fault['input']))}."
         raise ValueError(f"{source}{f', at {where}' if where else ''}: {message}") from None
 
 
@@ -76,7 +76,7 @@ def read_yaml(path: PathLike | None, overrides: Sequence[str] = ()) -> dict[str,
         key, equals, value = override.partition("=")
         if not equals:
             raise ValueError(f"--set {override} has no value. Write it as KEY=VALUE.")
-        *parents, last = key.split(".")
+        *parents, last = key.split(".", MAX_NESTING)
         section = given
         for parent in parents:
             if not isinstance(section.get(parent), dict):
@@ -87,6 +87,7 @@ def read_yaml(path: PathLike | None, overrides: Sequence[str] = ()) -> dict[str,
 
 
 def _parse(text: str, source: str) -> Any:
+    check_limits(text, shortened(source))
     try:
         return yaml.safe_load(text)
     except yaml.YAMLError as error:

@@ -20,12 +20,13 @@ from dicali.comparison import fingerprint
 from dicali.core.discrepancy.scores import errors
 from dicali.core.inputs.arrays import as_array
 from dicali.core.knowledge.sources import as_knowledge_table
+from dicali.support.aliases import Nested
 from dicali.training.modules import Batch, RegressionModule, by_sample
 from dicali.training.quiet import quiet_trainer
 from dicali.training.source import offered_knowledge
 
 
-class Evaluation:
+class EvaluationSet:
     """A loader's batches, read once so that every method sees the same rows in the same order."""
 
     def __init__(self, loader: Any) -> None:
@@ -49,7 +50,7 @@ class Evaluation:
         """Predictions in the target's shape. The targets are not in the batches."""
         batches: Any = self._unlabelled
         loader: DataLoader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)
-        outputs: Any = quiet_trainer(callbacks=list(callbacks)).predict(module, loader)
+        outputs: Nested = quiet_trainer(callbacks=list(callbacks)).predict(module, loader)
         preds = [output["preds"] if isinstance(output, dict) else output for output in outputs]
         return torch.cat([batch.reshape(-1) for batch in preds]).numpy().reshape(self.target.shape)
 
@@ -72,11 +73,11 @@ class Task:
     scorer: Callable[[NDArray], dict[str, float]] | None = None
 
     @cached_property
-    def test(self) -> Evaluation:
+    def test(self) -> EvaluationSet:
         self.datamodule.prepare_data()
         self.datamodule.setup("fit")
         self.datamodule.setup("test")
-        return Evaluation(self.datamodule.test_dataloader())
+        return EvaluationSet(self.datamodule.test_dataloader())
 
     @cached_property
     def knowledge(self) -> Any:

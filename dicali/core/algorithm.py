@@ -1,85 +1,101 @@
-"""Algorithm 1 of Hou et al. 2025 and its three optional steps, on one group of predictions.
+"""Algorithm 1 of Hou et al. 2025 and its optional steps, on many groups of predictions at once.
 
-Every entry point ends here. A group is known by its knots, so each step takes sorted values to
-sorted values, and the calibration is the curve through the results.
+Every entry point ends here. A group is one row of sorted knots, each step takes sorted rows to
+sorted rows, and the calibration is the curve through the results.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.descent import NO_DESCENT, descend
-from dicali.core.fit import Fit
-from dicali.core.group import Group
-from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.bounds import limits
-from dicali.core.map import in_chunks
+from dicali.core import overshoot
+from dicali.core.curves import Curves
+from dicali.core.descent import descend
+from dicali.core.fit import Fits, Traces, curves_through
+from dicali.core.group import Groups
+from dicali.core.knowledge.bounds import clip_rows
+from dicali.core.knowledge.stack import KnowledgeStack
 from dicali.core.options import Options
 from dicali.core.samples.knots import Knots
 from dicali.core.samples.quantiles import probit
 from dicali.core.strength import choose_strength
 
 
-def calibrate_group(group: Group, options: Options, trim: int = 0, record: bool = True) -> Fit:
-    """Fit one group's calibration.
+# The rows of groups that are left alone may divide by zero, and their results are not used.
+@np.errstate(all="ignore")
+def calibrate_groups(groups: Groups, options: Options, trim: int = 0, record: bool = True) -> Fits:
+    """Fit each group's calibration.
 
     ``trim`` leaves that many knots at each end out of the curve, and ``record=False`` skips a
     descent that would change nothing but the trace.
     """
-    if group.obstacle:
-        return Fit.unchanged(group)
-    # Predictions that go to a point mass are set aside for the first three steps.
-    knowledge, rest, continuous = group.knowledge, group.rest, group.knowledge.continuous
-    descent = NO_DESCENT
+    # Predictions that go to a point mass are set aside until the last two steps.
+    knowledge, rest, continuous = groups.knowledge, groups.rest, groups.knowledge.continuous
+    descends = groups.can_descend & (record or (options.max_steps > 0 and options.transport < 1))
 
     y = normalise(rest.x, rest, continuous, options.normalize)
-    if group.can_descend and (record or (options.max_steps and options.transport < 1)):
-        y, descent = descend(y, rest, continuous, options)
-    y = transport(y, rest, continuous, options.transport if group.can_descend else 1)
-    x, y = group.with_point_masses(y)
+    overshot = overshoot.find(y, groups, options)
+    y, descents = descend(y, rest, continuous, options, where=descends & ~overshot)
+    y = transport(y, rest, continuous, np.where(groups.can_descend, options.transport, 1))
+    overshot |= overshoot.find(y, groups, options)
+    y = overshoot.follow_quantiles(y, groups, where=overshot)
+    x, y = groups.with_point_masses(rest.x, y)
     y = apply_skill(y, knowledge, options.skill)
-    strength, reason = choose_strength(group, options)
+    strength, evidence = choose_strength(groups, options)
     y = apply_strength(x, y, knowledge, strength)
 
-    return Fit.through(x, y, group, descent, strength, reason, trim)
+    traces = Traces.of(groups, descents, overshot, strength, evidence)
+    return Fits(curves_through(x, y, groups, moved=strength > 0, trim=trim), traces)
 
 
-def normalise(x: NDArray, knots: Knots, knowledge: Knowledge, moments: bool) -> NDArray:
+def normalise(x: NDArray, knots: Knots, knowledge: KnowledgeStack, moments: bool) -> NDArray:
     """Match the knowledge's mean and standard deviation, and then its range."""
     if moments:
-        with np.errstate(over="ignore"):
-            x = (x - knots.mean) / (knots.std or 1.0) * knowledge.std + knowledge.mean
-    return x.clip(*limits(knowledge.bounds))
+        z = (x - knots.mean[:, None]) / np.where(knots.std > 0, knots.std, 1)[:, None]
+        x = z * knowledge.std[:, None] + knowledge.mean[:, None]
+    return clip_rows(x, knowledge.bounds)
 
 
-def transport(y: NDArray, knots: Knots, knowledge: Knowledge, share: float) -> NDArray:
+def transport(y: NDArray, knots: Knots, knowledge: KnowledgeStack, share: NDArray) -> NDArray:
     """Cover a share of the way to the knowledge's quantiles at the values' own levels."""
-    if not share:
+    if not share.any():
         return y
-    return (1 - share) * y + share * knowledge.at_probits(probit(knots.levels))
+    return _blend(y, knowledge.at_probits(probit(knots.levels)), share)
 
 
-def apply_skill(y: NDArray, knowledge: Knowledge, skill: float) -> NDArray:
+def apply_skill(y: NDArray, knowledge: KnowledgeStack, skill: float) -> NDArray:
     """Multiply the anomalies about the knowledge's mean."""
     if skill == 1:
         return y
-    mean = knowledge.clipped_mean
+    mean = knowledge.clipped_moments[0][:, None]
     return mean + skill * (y - mean)
 
 
-def apply_strength(x: NDArray, y: NDArray, knowledge: Knowledge, strength: float) -> NDArray:
+def apply_strength(x: NDArray, y: NDArray, knowledge: KnowledgeStack, strength: NDArray) -> NDArray:
     """Apply a share of the whole move, within the bounds."""
-    blended = y if strength == 1 else strength * y + (1 - strength) * x
-    return blended.clip(*limits(knowledge.bounds))
+    return clip_rows(_blend(x, y, strength), knowledge.bounds)
 
 
-def normalised(values: NDArray, group: Group, options: Options) -> NDArray:
-    """A group's own flat values after the first step alone."""
-    knowledge, (low, high) = group.knowledge, group.cuts
+def _blend(start: NDArray, end: NDArray, share: NDArray) -> NDArray:
+    return end if (share == 1).all() else (1 - share[:, None]) * start + share[:, None] * end
 
-    def first_step(x: NDArray) -> NDArray:
-        y = normalise(x, group.rest, knowledge.continuous, options.normalize)
-        if group.rest is not group.knots:
-            y[x >= high], y[x <= low] = limits(knowledge.bounds)[::-1]
-        return y
 
-    return in_chunks(values, (lambda x: x) if group.obstacle else first_step, knowledge.bounds)
+@np.errstate(all="ignore")
+def normalising_curves(groups: Groups, options: Options) -> Curves:
+    """The first step alone. It is a straight line, which bends only where it meets a bound."""
+    rest, continuous = groups.rest, groups.knowledge.continuous
+    first, last, bends = rest.x[:, :1], rest.x[:, -1:], continuous.bounds
+    if options.normalize:
+        z = (bends - continuous.mean[:, None]) / continuous.std[:, None]
+        bends = z * rest.std[:, None] + rest.mean[:, None]
+    x = np.hstack([first, np.fmin(np.fmax(bends, first), last), last])
+    y = normalise(x, rest, continuous, options.normalize)
+    slope = continuous.std / rest.std if options.normalize else np.ones(len(x))
+    everywhere = np.ones(len(x), bool)
+    lines = curves_through(*groups.with_point_masses(x, y), groups, everywhere, slope=slope)
+
+    y = normalise(rest.x, rest, continuous, options.normalize) if groups.non_negative.any() else y
+    rows = np.flatnonzero(overshot := overshoot.find(y, groups, options))
+    if not rows.size:
+        return lines
+    points = groups.with_point_masses(rest.x, overshoot.follow_quantiles(y, groups, overshot))
+    return lines.replaced(rows, curves_through(*points, groups, everywhere).take(rows))

@@ -1,25 +1,21 @@
 """``calibrate``: the algorithm on an array of predictions."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
-from numpy.typing import NDArray
-
-from dicali.core.algorithm import calibrate_group, normalised
-from dicali.core.caveats import Caveats
-from dicali.core.fit import Fit, Trace
-from dicali.core.group import Group, summarise
+from dicali.core.fit import Trace
 from dicali.core.inputs.arrays import like, require_values, to_numpy
 from dicali.core.inputs.fill import warn_of_fill
-from dicali.core.inputs.groups import Index, Label, label_array, look_up, parts, split
+from dicali.core.inputs.groups import Label, label_array, look_up, number_groups
 from dicali.core.inputs.weights import as_weights
 from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.sources import KnowledgeTable, as_knowledge_table
-from dicali.core.map import CalibrationMap, map_groups
-from dicali.core.options import Options, parse_options
-from dicali.support.threads import in_parallel
+from dicali.core.knowledge.sources import as_knowledge_table
+from dicali.core.map import CalibrationMap
+from dicali.core.options import parse_options
+from dicali.core.pooled import fit_pool, pool_with_sizes
+from dicali.core.samples.grouped import Columns
+from dicali.support.aliases import Array, KnowledgeSource
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +29,7 @@ class Calibration:
         history: A ``Trace`` for each group. Without groups, its one key is None.
     """
 
-    values: Any = field(repr=False)
+    values: Array = field(repr=False)
     normalized: Any = field(repr=False)
     map: CalibrationMap
     history: dict[Label, Trace]
@@ -46,14 +42,20 @@ class Calibration:
 
 
 def calibrate(
-    preds: Any, knowledge: Any, *, groups: Any = None, weights: Any = None, **options: Any
+    preds: Array,
+    knowledge: KnowledgeSource,
+    *,
+    groups: Array = None,
+    weights: Array = None,
+    **options: Any,
 ) -> Calibration:
     """Move predictions toward a known distribution, keeping their order.
 
     The steps are normalise, descend the KSD, transport, skill and strength; the last three do
     nothing by default. Where the knowledge has a point mass at a bound, as rain has at zero, that
-    share of the predictions goes to the bound. It costs about one sort, needs no labels, and
-    passes no gradients.
+    share of the predictions goes to the bound. A quantity that is never negative in either input
+    stays so: where normalising would overshoot, it follows the quantiles. It costs about one sort,
+    needs no labels, and passes no gradients.
 
     Args:
         preds: A tensor or an array of any shape. NaN is ignored and stays NaN.
@@ -61,8 +63,8 @@ def calibrate(
             ``GaussianMixture``, a saved file's path, or a mapping from group to any of these.
         groups: Numbers or strings that broadcast against ``preds``. Each group is calibrated
             on its own. A DataArray or a Series is matched to ``preds`` by name and index.
-        weights: How much each prediction counts, such as its cell's area; likewise matched. A
-            whole number counts as that many repeats. A value of no weight is still calibrated.
+        weights: How much each prediction counts, such as its cell's area; likewise matched.
+            Small whole numbers count as repeats. A value of no weight is still calibrated.
         **options: See ``Options``.
 
     >>> import numpy as np
@@ -74,42 +76,20 @@ def calibrate(
     settings = parse_options(**options)
     values = to_numpy(preds, "preds")
     warn_of_fill(values, "preds")
-    members = split(values, label_array(groups, preds))
-    weights = as_weights(weights, preds, values)
-    result = calibrate_members(values, members, as_knowledge_table(knowledge), settings, weights)
-    calibrated, normalized = like(result.values, preds), like(result.normalized, preds)
-    return Calibration(calibrated, normalized, result.map, result.history)
+    labels, codes = number_groups(values, label_array(groups, preds))
+    columns = Columns(values, codes, as_weights(weights, preds, values))
+    table = as_knowledge_table(knowledge)
+    require_values(len(labels), "preds")
+    known = look_up(table, labels, "knowledge")
 
-
-def calibrate_members(
-    values: NDArray,
-    members: dict[Label, Index],
-    knowledge: KnowledgeTable,
-    options: Options,
-    weights: NDArray | None = None,
-) -> Calibration:
-    """``calibrate`` on an array whose groups have been found."""
-    require_values(len(members), "preds")
-    known = look_up(knowledge, members, "knowledge")
-    groups = summarise(
-        parts(values, members), known, options, None if weights is None else parts(weights, members)
-    )
-    fits = dict(zip(members, calibrate_groups(groups, options), strict=True))
-    Caveats.of(groups, fits.values(), options).warn()
+    fits = fit_pool(*pool_with_sizes(columns, len(labels), settings), known, settings)
+    fits.caveats.warn()
     return Calibration(
-        map_groups(values, members, [fit.curve for fit in fits.values()]),
-        map_groups(
-            values, members, [partial(normalised, group=g, options=options) for g in groups]
-        ),
-        CalibrationMap({label: fit.curve for label, fit in fits.items()}),
-        {label: fit.trace for label, fit in fits.items()},
+        like(fits.curves(values, codes), preds),
+        like(fits.normalising(values, codes), preds),
+        CalibrationMap.of(labels, fits.curves),
+        dict(zip(labels, fits.traces.each(), strict=True)),
     )
-
-
-def calibrate_groups(groups: Sequence[Group], options: Options, record: bool = True) -> list[Fit]:
-    """Fit each group, on several threads if there is a descent to share out."""
-    fit = partial(calibrate_group, options=options, record=record)
-    return in_parallel(fit, groups, at_most=len(groups) // 4 if options.max_steps else 1)
 
 
 @cache

@@ -1,15 +1,15 @@
 """What the user must be told about groups that could not be given their knowledge."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dicali.core.fit import Fit
-from dicali.core.group import Group
-from dicali.core.knowledge.bounds import limits
+import numpy as np
+
+from dicali.core.fit import Fits
+from dicali.core.group import Groups
+from dicali.core.knowledge.bounds import clip_rows
 from dicali.core.options import Options
-from dicali.core.point_masses import Excess
-from dicali.core.samples.sample import MIN_VALUES
+from dicali.core.samples.pool import MIN_VALUES
 from dicali.support.warning import warn
 
 #: A mean is reported if it is this much farther from a bound than it should be: 10% too much rain.
@@ -25,22 +25,44 @@ class Drift(NamedTuple):
     wanted: float
 
 
-def find_drift(group: Group, fit: Fit, options: Options) -> Drift | None:
+class Excess(NamedTuple):
+    """Predictions that have more of their values at a bound than the knowledge has."""
+
+    bound: float
+    share: float
+    known_share: float
+
+
+def find_excess(groups: Groups) -> tuple[int, Excess | None]:
+    """How many groups have too many values at a bound, and the worst of them."""
+    known, shares = groups.knowledge, groups.shares_at_bounds
+    if not groups.in_excess.any():
+        return 0, None
+    worst = np.where(groups.in_excess, shares - known.point_masses, 0).argmax()
+    figures = (each.flat[worst].item() for each in (known.bounds, shares, known.point_masses))
+    return int(groups.in_excess.any(axis=1).sum()), Excess(*figures)
+
+
+@np.errstate(all="ignore")
+def find_drift(groups: Groups, fits: Fits, options: Options) -> tuple[int, Drift | None]:
     """Normalising matches the mean, and then clipping to a bound pushes it away from that bound."""
-    knowledge, knots, strength = group.knowledge, group.knots, fit.trace.strength
-    normalises = options.normalize and options.transport < 1 and group.can_descend and strength
-    if knowledge.bounds == (None, None) or not normalises:
-        return None
-    before_and_after = [knots.x.clip(*limits(knowledge.bounds)), fit.curve(knots.x)]
-    raw, mean = (before_and_after @ (knots.mass / knots.mass.sum())).tolist()
-    wanted = strength * knowledge.clipped_mean + (1 - strength) * raw
-    bound = knowledge.bounds[0 if mean > wanted else 1]
-    if bound is None or wanted == bound:
-        return None
-    if group.excess and group.excess.bound != bound:
-        return None  # ties at the other bound explain it, and have a warning of their own
+    knowledge, knots, strength = groups.knowledge, groups.knots, fits.traces.strength
+    if np.isinf(knowledge.bounds).all() or not options.normalize or options.transport == 1:
+        return 0, None
+    rows, shares = np.arange(strength.size), knots.mass / knots.mass.sum(axis=1, keepdims=True)
+    raw = (clip_rows(knots.x, knowledge.bounds) * shares).sum(axis=1)
+    mean = (fits.curves(knots.x, rows[:, None]) * shares).sum(axis=1)
+    wanted = strength * knowledge.clipped_moments[0] + (1 - strength) * raw
+    side = (mean <= wanted).astype(np.intp)
+    bound = knowledge.bounds[rows, side]
     share = (mean - wanted) / (wanted - bound)
-    return Drift(share, bound, mean, wanted) if share > NOTABLE_DRIFT else None
+    # Ties at the other bound would explain it, and have a warning of their own.
+    drifted = (share > NOTABLE_DRIFT) & (wanted != bound) & ~groups.in_excess[rows, 1 - side]
+    drifted &= groups.can_descend & (strength > 0) & (fits.traces.stop_reason != "overshoot")
+    if not drifted.any():
+        return 0, None
+    worst = np.where(drifted, share, 0).argmax()
+    return int(drifted.sum()), Drift(*(each[worst].item() for each in (share, bound, mean, wanted)))
 
 
 @dataclass
@@ -55,12 +77,9 @@ class Caveats:
     farthest: Drift | None = None
 
     @classmethod
-    def of(cls, groups: Iterable[Group], fits: Iterable[Fit], options: Options) -> "Caveats":
-        found = cls()
-        for group, fit in zip(groups, fits, strict=True):
-            excess, drift = group.excess, find_drift(group, fit, options)
-            found.add(cls(1, bool(group.obstacle), bool(excess), excess, bool(drift), drift))
-        return found
+    def of(cls, groups: Groups, fits: Fits, options: Options) -> "Caveats":
+        counts = groups.left_alone.size, int(groups.left_alone.sum())
+        return cls(*counts, *find_excess(groups), *find_drift(groups, fits, options))
 
     def add(self, other: "Caveats") -> None:
         self.groups += other.groups

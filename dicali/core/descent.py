@@ -1,17 +1,19 @@
 """The loop of Algorithm 1: gradient descent on KSD, stopped early by 2-WD²."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.discrepancy.boxes import ksd_and_direction
-from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.bounds import limits
+from dicali.core.discrepancy.boxes import Workspace, ksd_and_direction
+from dicali.core.group import FEWER_KNOTS, KNOTS, is_smooth
+from dicali.core.knowledge.bounds import finite_limits
+from dicali.core.knowledge.score_table import empty_table, score_by_table
+from dicali.core.knowledge.stack import KnowledgeStack
 from dicali.core.options import Options
 from dicali.core.samples.knots import Knots
-from dicali.support.compiled import compiled
+from dicali.support.compiled import compiled, compiled_helper
 
 #: The gradient is clipped at this many times its median magnitude.
 CLIP = 5.0
@@ -21,99 +23,154 @@ CLIP = 5.0
 GRID = 2.0**-26
 
 
-class Descent(NamedTuple):
-    """The record of every step, in standardised units, and which step was kept."""
+class Descents(NamedTuple):
+    """For each group, how many steps were scored, which was kept, and why there were no more."""
 
-    ksd: NDArray
-    w2sq: NDArray
-    best_step: int
-    stop_reason: str
+    #: The KSD and the 2-WD² of every step, one group after another.
+    record: NDArray
+    steps: NDArray
+    best_step: NDArray
+    stop_reason: NDArray
 
 
-NO_DESCENT = Descent(np.empty(0), np.empty(0), 0, "max_steps")
+class _Problem(NamedTuple):
+    """What the loop needs, with a row for each group. All lengths are in bandwidths."""
+
+    start: NDArray
+    mass: NDArray
+    n_knots: NDArray
+    mixture: NDArray
+    #: See ``_distance_terms``.
+    distance_terms: NDArray
+    #: The least and the greatest value allowed, and the grid.
+    range_and_grid: NDArray
+    #: Whether the gradient need only be good to a few digits.
+    rough: NDArray
 
 
 @compiled
 def _algorithm_1(
-    x: NDArray,
-    mass: NDArray,
-    mixture: NDArray,
-    levels: tuple[NDArray, NDArray],
-    quantiles: NDArray,
-    range_and_grid: tuple[float, float, float],
+    problem: _Problem,
     step_size: float,
     patience: int,
     max_steps: int,
-) -> tuple[NDArray, int, list[float]]:
-    """The best iterate, its step, and the KSD and 2-WD² of each step. ``x`` is used up."""
-    best, least, best_step = np.empty(x.size), np.inf, 0
-    record = []
-    for step in range(max_steps + 1):
-        ksd, gradient = ksd_and_direction(x, mass, mixture)
-        w2sq = _squared_wasserstein(x, levels, quantiles)
-        record.append(ksd)
-        record.append(w2sq)
-        # A gain at the level of rounding is no gain: it would differ between units.
-        if w2sq < least * (1 - 1e-10) or step == 0:
-            least, best_step = w2sq, step
-            for i in range(x.size):
-                best[i] = x[i]
-        if step - best_step >= patience or not _step(x, gradient, mass, step_size, range_and_grid):
-            break
-    return best, best_step, record
+    work: Workspace,
+    table: NDArray,
+    iterate: NDArray,
+    best: NDArray,
+    record: NDArray,
+    outcome: NDArray,
+) -> None:
+    """Write each group's best iterate, its record as far as there is room, and its outcome."""
+    for group in range(problem.n_knots.size):
+        count, rough, mixture = problem.n_knots[group], problem.rough[group], problem.mixture[group]
+        x, start, mass = iterate[:count], problem.start[group], problem.mass[group]
+        for i in range(count):
+            x[i] = start[i]
+        least, best_step, middle, table[0, 0] = np.inf, 0, count // 3, np.nan
+        for step in range(max_steps + 1):
+            score_by_table(x, mixture, rough, table, work.scores, work.scratch)
+            ksd = ksd_and_direction(x, mass, rough, work)
+            w2sq = _squared_wasserstein(x, start, problem.distance_terms[group])
+            if step < record.shape[1]:
+                record[group, step, 0], record[group, step, 1] = ksd, w2sq
+            # A gain at the level of rounding is no gain: it would differ between units.
+            if w2sq < least * (1 - 1e-10) or step == 0:
+                least, best_step = w2sq, step
+                for i in range(count):
+                    best[group, i] = x[i]
+            outcome[group, 0], outcome[group, 1] = step + 1, best_step
+            if step - best_step >= patience or step == max_steps:
+                break
+            middle = _median_size(work.gradient[:count], mass, middle, work.scores[0])
+            if not _step(x, work.gradient, middle, mass, step_size, problem.range_and_grid[group]):
+                break
 
 
+def _solve(
+    problem: _Problem, options: Options, room: int = 256
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The best iterates, the record, and each group's number of steps and its best one."""
+    n_groups, width = problem.start.shape
+    settings = options.step_size, min(options.patience, 2**62), min(options.max_steps, 2**62)
+    space = Workspace.of(width, width, problem.mixture.shape[2]), empty_table(), np.empty(width)
+    best, record = problem.start.copy(), np.empty((n_groups, room, 2))
+    outcome = np.empty((n_groups, 2), np.int64)
+    _algorithm_1(problem, *settings, *space, best, record, outcome)
+    if (longest := int(outcome[:, 0].max())) > room:
+        return _solve(problem, options, longest)
+    return best, record[np.arange(room) < outcome[:, :1]], outcome
+
+
+@np.errstate(all="ignore")  # values that overflow have no gradient, and stay
 def descend(
-    start: NDArray, knots: Knots, knowledge: Knowledge, options: Options
-) -> tuple[NDArray, Descent]:
-    """Move ``start``, the values at a group's knots, toward the knowledge."""
-    low, high = limits(knowledge.bounds)
-    with np.errstate(all="ignore"):  # values that overflow have no gradient, and stay
-        z = np.rint(knowledge.standardise(np.concatenate([(low, high), start])) / GRID) * GRID
-        mass, mixture = _rounded(knots.mass), _rounded(knowledge.standard_mixture)
-        h = options.bandwidth * _std(z[2:], mass)
-        h = h if 0 < h < math.inf else 1.0
-        z /= h  # the loop works in bandwidths
-        mixture[1:] /= h
-        best, best_step, record = _algorithm_1(
-            z[2:].copy(),
-            mass,
-            mixture,
-            knots.place_levels(),
-            knowledge.standardise(knowledge.level_quantiles) / h,
-            (z[0], z[1], GRID / h),
-            options.step_size,
-            min(options.patience, 2**62),
-            min(options.max_steps, 2**62),
-        )
-        # The move, not the rounded iterate, is the result; what reached a bound stays on it.
-        moved = start + (best - z[2:]) * (h * knowledge.std) if best_step else start
-        if best_step and (best[0] <= z[0] or best[-1] >= z[1]):
-            moved[best <= z[0]], moved[best >= z[1]] = low, high
-        ksd, w2sq = np.array(record).reshape(-1, 2).T
-        last = ksd.size - 1
-        reason = "max_steps" if last == options.max_steps else "no gradient"
-        reason = "patience" if last - best_step >= options.patience else reason
-        return moved, Descent(ksd / h / h, w2sq * h * h, best_step, reason)
+    start: NDArray, knots: Knots, knowledge: KnowledgeStack, options: Options, where: NDArray
+) -> tuple[NDArray, Descents]:
+    """Move some rows of ``start``, the values at each group's knots, toward the knowledge."""
+    steps, best_step = np.zeros((2, where.size), np.int64)
+    if not where.any():
+        return start, Descents(np.empty((0, 2)), steps, best_step, np.full(where.size, "max_steps"))
+    moved = start.copy()
+    if not where.all():
+        start, knots, knowledge = start[where], knots.take(where), knowledge.take(where)
+    mean, std, limits = (
+        knowledge.mean[:, None],
+        knowledge.std[:, None],
+        finite_limits(knowledge.bounds),
+    )
+
+    z, ends = (np.rint((each - mean) / std / GRID) * GRID for each in (start, limits))
+    mass, mixture = _rounded(knots.mass), _rounded(knowledge.mixture)
+    h = options.bandwidth * _stds(z, mass)
+    h[~((h > 0) & (h < np.inf))] = 1.0
+    z, ends = z / h, ends / h  # the loop works in bandwidths
+    mixture[:, 1:] /= h[:, None]
+    quantiles = (knowledge.level_quantiles - mean) / (std * h)
+    terms = np.zeros((len(z), 4, z.shape[1] + 1))
+    _distance_terms(z, knots.level_positions(), quantiles, terms)
+    # Few knots stand for many values only to a few thousandths, so a finer gradient is wasted.
+    rough = (knots.n_knots <= FEWER_KNOTS) & (knots.size > KNOTS) & is_smooth(knowledge)
+    problem = _Problem(z, mass, knots.n_knots, mixture, terms, np.hstack([ends, GRID / h]), rough)
+    best, record, outcome = _solve(problem, options)
+    steps[where], best_step[where] = outcome.T
+
+    # The move, not the rounded iterate, is the result; what reached a bound stays on it.
+    result = start + (best - z) * (h * std)
+    result = np.select([best <= ends[:, :1], best >= ends[:, 1:]], np.hsplit(limits, 2), result)
+    last = np.take_along_axis(result, knots.n_knots[:, None] - 1, 1)
+    result = np.where(np.arange(z.shape[1]) < knots.n_knots[:, None], result, last)
+    moved[where] = np.where(outcome[:, 1:] > 0, result, start)
+
+    record *= np.repeat(np.hstack([1 / h / h, h * h * std * std]), outcome[:, 0], axis=0)
+    stops = [steps - 1 - best_step >= options.patience, steps - 1 == options.max_steps]
+    reason = np.select(stops, ["patience", "max_steps"], "no gradient")
+    return moved, Descents(record, steps, best_step, reason)
 
 
-def _rounded(values: Any) -> NDArray:
-    return np.array(values, np.float32).astype(np.float64)
+def _stds(z: NDArray, mass: NDArray) -> NDArray:
+    shares = mass / mass.sum(axis=1, keepdims=True)
+    anomalies = z - np.einsum("gk,gk->g", shares, z)[:, None]
+    return np.sqrt(np.einsum("gk,gk,gk->g", shares, anomalies, anomalies))[:, None]
 
 
-@compiled
+def _rounded(values: NDArray) -> NDArray:
+    return values.astype(np.float32).astype(np.float64)
+
+
+@compiled_helper
 def _step(
     x: NDArray,
     gradient: NDArray,
+    middle: int,
     mass: NDArray,
     step_size: float,
-    range_and_grid: tuple[float, float, float],
+    range_and_grid: NDArray,
 ) -> bool:
     """Move down the gradient, clipped and scaled to the values' spread. Says whether it could."""
-    low, high, grid = range_and_grid
-    median, square, total = _median_size(gradient, mass), 0.0, 0.0
+    low, high, grid = range_and_grid[0], range_and_grid[1], range_and_grid[2]
+    square, total, inverse = 0.0, 0.0, 1 / abs(gradient[middle])
     for i in range(x.size):
-        scaled = gradient[i] / median
+        scaled = gradient[i] * inverse
         gradient[i] = CLIP if scaled > CLIP else -CLIP if scaled < -CLIP else scaled
         square += mass[i] * gradient[i] * gradient[i]
         total += mass[i]
@@ -122,21 +179,52 @@ def _step(
         return False
     for i in range(x.size):
         x[i] = min(max(x[i] - grid * np.rint(gradient[i] * (gain / grid)), low), high)
-    _restore_order(x)
+    for i in range(1, x.size):  # an insertion sort, since few values pass their neighbours
+        if x[i - 1] > x[i]:
+            value, place = x[i], i
+            while place > 0 and x[place - 1] > value:
+                x[place] = x[place - 1]
+                place -= 1
+            x[place] = value
     return True
 
 
 @compiled
-def _squared_wasserstein(x: NDArray, levels: tuple[NDArray, NDArray], quantiles: NDArray) -> float:
-    """``levels`` gives the knot below each level, and the share of the one above."""
-    (below, share), above, total = levels, x[1:], 0.0
-    for i in range(quantiles.size):
-        gap = x[below[i]] + share[i] * (above[below[i]] - x[below[i]]) - quantiles[i]
-        total += gap * gap
-    return total / quantiles.size
+def _distance_terms(start: NDArray, positions: NDArray, quantiles: NDArray, terms: NDArray) -> None:
+    """2-WD² on the 999 levels, as a quadratic in each knot's move d from ``start``.
+
+    A level's gap to its quantile depends on the two knots around it. So the mean of the squared
+    gaps is Σ a + b d + c d² + e d d′, where d′ is the next knot's move. This writes a, b, c and e,
+    and each step then costs one term for each knot, and not one for each level.
+    """
+    for group in range(start.shape[0]):
+        x, own, weight = start[group], terms[group], 1 / quantiles.shape[1]
+        for level in range(quantiles.shape[1]):
+            knot = np.uint64(positions[group, level])
+            share, after = positions[group, level] - knot, knot + np.uint64(1)
+            gap = (
+                x[knot] + (share * (x[after] - x[knot]) if share else 0.0) - quantiles[group, level]
+            )
+            own[0, knot] += weight * gap * gap
+            own[1, knot] += weight * 2 * gap * (1 - share)
+            own[1, after] += weight * 2 * gap * share
+            own[2, knot] += weight * (1 - share) * (1 - share)
+            own[2, after] += weight * share * share
+            own[3, knot] += weight * 2 * share * (1 - share)
 
 
-@compiled
+@compiled_helper
+def _squared_wasserstein(x: NDArray, start: NDArray, terms: NDArray) -> float:
+    total, next_x, next_start = 0.0, x[1:], start[1:]
+    for i in range(x.size):
+        move = x[i] - start[i]
+        total += terms[0, i] + move * (terms[1, i] + terms[2, i] * move)
+    for i in range(next_x.size):
+        total += terms[3, i] * (x[i] - start[i]) * (next_x[i] - next_start[i])
+    return abs(total)
+
+
+@compiled_helper
 def _std(x: NDArray, mass: NDArray) -> float:
     total = first = second = 0.0
     for i in range(x.size):
@@ -147,15 +235,19 @@ def _std(x: NDArray, mass: NDArray) -> float:
     return math.sqrt(second / total)
 
 
-@compiled
-def _median_size(values: NDArray, mass: NDArray) -> float:
-    """The weighted median of |values|, by bisection on their bits, which sort as they do."""
-    sizes, total = np.empty(values.size), 0.0
+@compiled_helper
+def _median_size(values: NDArray, mass: NDArray, guess: int, sizes: NDArray) -> int:
+    """Which of |values| is their weighted median.
+
+    It bisects their bits, which sort as they do, starting from the value that was the median at
+    the last step.
+    """
+    total = 0.0
     for i in range(values.size):
         sizes[i] = abs(values[i])
         total += mass[i]
-    bits = sizes.view(np.int64)
-    low, high, pivot = 0, 2**63 - 1, bits[bits.size // 3]
+    bits = sizes[: values.size].view(np.int64)
+    low, high, pivot, reach = 0, 2**63 - 1, bits[guess], 2**46
     while low < high:
         weight, under, over = 0.0, low, high
         for i in range(bits.size):
@@ -163,17 +255,9 @@ def _median_size(values: NDArray, mass: NDArray) -> float:
             under = max(under, bits[i] if bits[i] <= pivot else low)
             over = min(over, high if bits[i] <= pivot else bits[i])
         low, high = (low, under) if weight >= total / 2 else (over, high)
-        pivot = low + (high - low) // 2
-    bits[0] = low
-    return sizes[0]
-
-
-@compiled
-def _restore_order(x: NDArray) -> None:
-    """An insertion sort, since a step takes few values past their neighbours."""
-    for i in range(1, x.size):
-        value, place = x[i], i
-        while place > 0 and x[place - 1] > value:
-            x[place] = x[place - 1]
-            place -= 1
-        x[place] = value
+        half, reach = (high - low) // 2, min(4 * reach, 2**60)
+        pivot = high - 1 - min(half, reach) if weight >= total / 2 else low + min(half, reach)
+        pivot = max(pivot, low)
+    for i in range(bits.size):
+        guess = i if bits[i] == low else guess
+    return guess

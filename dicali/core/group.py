@@ -1,19 +1,17 @@
-"""All that the algorithm needs to know of a group, gathered from every process that holds it."""
+"""All that the algorithm needs to know of some groups, gathered from every process."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.bounds import ROUNDING, never_negative
+from dicali.core.knowledge.stack import KnowledgeStack
 from dicali.core.options import Options
-from dicali.core.point_masses import Cuts, Excess, find_cuts, find_excess
-from dicali.core.samples.dependence import effective_sizes
-from dicali.core.samples.knots import Knots, knots_of
-from dicali.core.samples.pool import Pool
-from dicali.core.samples.sample import MIN_VALUES
+from dicali.core.point_masses import find_cuts, in_excess, shares_at_bounds
+from dicali.core.samples.knots import Knots, interpolation_weights, knots_of
+from dicali.core.samples.pool import MIN_VALUES, Pool
 
 #: A group of up to this many values has each as a knot, and a large group has this many knots.
 KNOTS = 400
@@ -27,89 +25,89 @@ SHARP = 0.22
 
 
 @dataclass(frozen=True)
-class Group:
-    """One group's predictions, as knots, with its knowledge."""
+class Groups:
+    """Each group's predictions, as knots, with its knowledge. Every array has a row for each."""
 
-    knowledge: Knowledge
+    knowledge: KnowledgeStack
     knots: Knots
-    cuts: Cuts
-    #: The predictions between the cuts, which go to no point mass.
+    #: See ``find_cuts``, and the share of the predictions that lies beyond each cut.
+    cuts: NDArray
+    shares_at_bounds: NDArray
+    #: The predictions between the cuts, and the weights that give their exact mean once mapped.
     rest: Knots
-    excess: Excess | None
+    rest_weights: NDArray
+    #: Whether neither input is ever negative, and the user gave no bounds.
+    non_negative: NDArray
     #: How many independent values the predictions are worth, where the options need to know.
-    effective_size: float
+    effective_size: NDArray
 
-    @property
-    def obstacle(self) -> str | None:
-        """Why the group cannot be calibrated, if it cannot."""
-        if self.knots.size and not self.knowledge.std:
-            return None
-        if self.knots.size < MIN_VALUES:
-            return "too few values"
-        return None if self.knots.std else "constant"
-
-    @property
-    def can_descend(self) -> bool:
-        """If not, as with a few wet days, the rest go straight to their quantiles."""
-        spread = self.rest.std and self.knowledge.continuous.std
-        return bool(spread) and self.rest.size >= MIN_VALUES
-
-    def with_point_masses(self, y: NDArray) -> tuple[NDArray, NDArray]:
-        """The points from the rest's knots to ``y``, and those from beyond the cuts to a bound."""
-        if self.rest is self.knots:
-            return self.rest.x, y
-        (low, high), ends = self.cuts, self.knots.x[[0, -1]].tolist()
-        under = sorted({ends[0], low}) if low > -math.inf else []
-        over = sorted({x for x in (high, ends[1]) if x > low}) if high < math.inf else []
-        bottom, top = self.knowledge.bounds
-        x = np.concatenate([under, self.rest.x, over])
-        return x, np.concatenate([[bottom] * len(under), y, [top] * len(over)])
-
-
-def summarise(
-    values: Sequence[NDArray],
-    knowledge: Sequence[Knowledge],
-    options: Options,
-    weights: Sequence[NDArray] | None = None,
-) -> list[Group]:
-    """Summarise each group's finite values, which are in their order."""
-    pool = Pool.of(values, weights)
-    sizes = effective_sizes(values, pool.moments(), weights) if needs_order(options) else None
-    return summarise_pool(pool, knowledge, options, sizes)
-
-
-def needs_order(options: Options) -> bool:
-    """Whether effective sizes have to be estimated, from the order of the values."""
-    return options.strength == "auto" and options.effective_size is None
-
-
-def summarise_pool(
-    pool: Pool, knowledge: Sequence[Knowledge], options: Options, sizes: Sequence[float] | None
-) -> list[Group]:
-    """With the effective ``sizes``, if needed. Every process calls this, and gets the same."""
-    knots, cuts = knots_of(pool, _knot_counts(pool, knowledge, options)), find_cuts(pool, knowledge)
-    rests: list[Knots] = knots
-    excesses: list[Excess | None] = [None] * len(knots)
-    if any(cut != Cuts() for cut in cuts):
-        inner = pool.between(cuts)
-        counts = _knot_counts(inner, [known.continuous for known in knowledge], options)
-        between = zip(knots, knots_of(inner, counts), cuts, strict=True)
-        rests = [whole if cut == Cuts() else rest for whole, rest, cut in between]
-        outside = pool.sum(
-            [
-                np.array([sample.weight_through(low), sample.weight - sample.weight_below(high)])
-                for sample, (low, high) in zip(pool.samples, cuts, strict=True)
-            ]
+    @classmethod
+    def of(
+        cls, pool: Pool, knowledge: KnowledgeStack, options: Options, sizes: NDArray | None = None
+    ) -> "Groups":
+        """With the effective ``sizes``, if needed. Every process calls this, and gets the same."""
+        knots, cuts = (
+            knots_of(pool, _knot_limits(pool, knowledge, options)),
+            find_cuts(pool, knowledge),
         )
-        excesses = list(map(find_excess, outside, pool.sizes, knowledge))
-    return list(map(Group, knowledge, knots, cuts, rests, excesses, sizes or pool.sizes))
+        inner, rest, shares = pool, knots, np.zeros(cuts.shape)
+        if np.isfinite(cuts).any():
+            inner, shares = pool.between(cuts), shares_at_bounds(pool, cuts)
+            rest = knots_of(inner, _knot_limits(inner, knowledge.continuous, options))
+        non_negative = _never_negative(knowledge) & never_negative(pool)
+        weights = interpolation_weights(inner, rest) if non_negative.any() else rest.mass
+        sizes = pool.sizes if sizes is None else sizes
+        return cls(knowledge, knots, cuts, shares, rest, weights, non_negative, sizes)
+
+    @cached_property
+    def left_alone(self) -> NDArray:
+        """Which groups cannot be calibrated, since they are constant or have too few values."""
+        all_to_bound = (self.knots.size > 0) & (self.knowledge.std == 0)
+        return ~all_to_bound & ((self.knots.size < MIN_VALUES) | (self.knots.std == 0))
+
+    @cached_property
+    def can_descend(self) -> NDArray:
+        """Where a group cannot, as with a few wet days, its rest go straight to their quantiles."""
+        spread = (self.rest.std > 0) & (self.knowledge.continuous.std > 0)
+        return spread & (self.rest.size >= MIN_VALUES) & ~self.left_alone
+
+    @cached_property
+    def in_excess(self) -> NDArray:
+        """(groups, 2): whether a bound gets too many values, as when a model is too dry."""
+        return in_excess(self.shares_at_bounds, self.knots.size, self.knowledge)
+
+    def with_point_masses(self, x: NDArray, y: NDArray) -> tuple[NDArray, NDArray]:
+        """Add two points at each end of the rest's, which take what is beyond a cut to its bound.
+
+        Where there is no cut, they repeat their neighbour.
+        """
+        if self.rest is self.knots:
+            return x, y
+        (low, high), (bottom, top) = self.cuts.T, self.knowledge.bounds.T
+        has_low, has_high = np.isfinite(self.cuts.T)
+        empty = self.rest.n_knots[:, None] == 0
+        x = np.where(empty, np.where(has_low, low, high)[:, None], x)
+        y = np.where(empty, np.where(has_low, bottom, top)[:, None], y)
+        least, greatest = self.knots.x[:, 0], self.knots.x[:, -1]
+
+        def between(under: list[NDArray], rows: NDArray, over: list[NDArray]) -> NDArray:
+            first = np.where(has_low, under, rows[:, 0]).T
+            return np.hstack([first, rows, np.where(has_high, over, rows[:, -1]).T])
+
+        x = between([least, low], x, [np.maximum(high, low), greatest])
+        return x, between([bottom, bottom], y, [top, top])
 
 
-def _knot_counts(pool: Pool, knowledge: Sequence[Knowledge], options: Options) -> list[int]:
-    def count(size: int, known: Knowledge) -> int:
-        if not KNOTS < size <= LARGE_ABOVE:
-            return KNOTS
-        smooth = min(known.standard_mixture.stds) >= SHARP
-        return FEWER_KNOTS if smooth and options.max_steps and not options.transport else size
+def is_smooth(knowledge: KnowledgeStack) -> NDArray:
+    return knowledge.mixture[:, 2].min(axis=1) >= SHARP
 
-    return list(map(count, pool.sizes, knowledge))
+
+def _never_negative(knowledge: KnowledgeStack) -> NDArray:
+    least, large = knowledge.table[:, 0], knowledge.level_quantiles[:, -1]
+    return (least >= -ROUNDING * large.clip(0)) & ~knowledge.bounds_given
+
+
+def _knot_limits(pool: Pool, knowledge: KnowledgeStack, options: Options) -> NDArray:
+    only_descends = options.max_steps > 0 and not options.transport
+    middling = np.where(is_smooth(knowledge) & only_descends, FEWER_KNOTS, LARGE_ABOVE)
+    return np.where((pool.sizes > KNOTS) & (pool.sizes <= LARGE_ABOVE), middling, KNOTS)

@@ -1,117 +1,34 @@
 """A calibration as a function of one variable, to apply to new predictions."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.inputs.arrays import chunks, like, to_numpy
+from dicali.core.curves import Curves
+from dicali.core.inputs.arrays import like, to_numpy
 from dicali.core.inputs.fill import warn_of_fill
-from dicali.core.inputs.groups import Index, Label, as_label, label_array, look_up, split
-from dicali.core.knowledge.bounds import Bounds, limits, parse_bounds
-from dicali.support.compiled import compiled_strictly
+from dicali.core.inputs.groups import Label, as_label, label_array, look_up, number_groups
+from dicali.core.knowledge.bounds import Bounds, as_row, from_row, parse_bounds
+from dicali.support.aliases import Array
+from dicali.support.damage import finite_numbers, require
 from dicali.support.pickles import pickled
 from dicali.support.storage import PathLike, open_document, save_document
-from dicali.support.threads import in_parallel
-
-#: Mapping this many values repays starting a thread.
-_VALUES_A_THREAD = 1_000_000
-_LARGEST = float(np.finfo(np.float64).max)
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A monotone piecewise-linear function, continued linearly and clipped to the bounds."""
+    """One group's curve, as it is saved and drawn."""
 
     x: NDArray
     y: NDArray
     bounds: Bounds = (None, None)
 
-    @classmethod
-    def identity(cls, bounds: Bounds = (None, None)) -> "Curve":
-        return cls(np.array([0.0, 1.0]), np.array([0.0, 1.0]), bounds)
-
-    @classmethod
-    def through(cls, x: NDArray, y: NDArray, slope: float, bounds: Bounds) -> "Curve":
-        """Join points of rising x, and continue at ``slope``.
-
-        The outermost two values of a sample can be arbitrarily close, so their own slope is no
-        guide to what lies beyond. One more point on each side carries the given slope.
-        """
-        points = np.empty((2, x.size + 2))
-        points[0, 1:-1], points[1, 1:-1] = x, np.maximum.accumulate(y)
-        first, last, lowest, highest = float(x[0]), float(x[-1]), float(y[0]), points.item(1, -2)
-        span = last - first or abs(last) or 1.0
-        before, after = (first - span, lowest - slope * span), (last + span, highest + slope * span)
-        points[:, 0], points[:, -1] = before, after
-        start = 0 if before[0] < first and all(map(math.isfinite, before)) else 1
-        stop = None if after[0] > last and all(map(math.isfinite, after)) else -1
-        return cls(points[0, start:stop], points[1, start:stop], bounds)
-
-    @property
-    def slopes(self) -> NDArray:
-        with np.errstate(over="ignore"):
-            return np.minimum(np.diff(self.y) / np.diff(self.x), _LARGEST)
-
     def __call__(self, values: NDArray) -> NDArray:
-        """Map flat values in float64, and return them in their own type."""
-        if self.x.size == 2 and np.array_equal(self.x, self.y):
-            return in_chunks(values, lambda part: part, self.bounds)
-        points = np.array([self.x, self.y])
-        return in_chunks(values, lambda part: _interpolate(part, points), self.bounds)
-
-
-def in_chunks(values: NDArray, function: Callable[[NDArray], NDArray], bounds: Bounds) -> NDArray:
-    """Apply ``function`` to float64 copies of chunks, and cast back within the bounds."""
-    result = np.empty_like(values)
-    low, high = limits(bounds, values.dtype)
-
-    def work(slab: slice) -> None:
-        given, mapped = values[slab], result[slab]
-        for part in chunks(given.size):
-            function(given[part].astype(np.float64)).clip(low, high, out=mapped[part])
-
-    in_parallel(work, list(chunks(values.size, _VALUES_A_THREAD)))
-    return result
-
-
-@compiled_strictly
-def _interpolate(values: NDArray, points: NDArray) -> NDArray:
-    """Map ``values``, in place, by the curve through x and y, the rows of ``points``."""
-    x, y, last = points[0], points[1], np.uint64(points.shape[1] - 2)
-    segments = np.empty(256, np.uint64)
-    for start in range(0, values.size, segments.size):
-        part, stride = values[start : start + segments.size], np.uint64(1)
-        for i in range(part.size):
-            segments[i] = 0
-        while stride + stride <= last:
-            stride += stride
-        while stride:  # many binary searches side by side, with no branch to mispredict
-            for i in range(part.size):
-                trial = min(segments[i] + stride, last)
-                segments[i] = trial if x[trial] <= part[i] else segments[i]
-            stride >>= np.uint64(1)
-        for i in range(part.size):
-            left, right = segments[i], segments[i] + np.uint64(1)
-            slope = min((y[right] - y[left]) / (x[right] - x[left]), _LARGEST)
-            mapped = y[left] + slope * min(max(part[i] - x[left], -_LARGEST), _LARGEST)
-            # Rounding must not overtake the next segment.
-            part[i] = y[right] if mapped > y[right] and left < last else mapped
-    return values
-
-
-def map_groups(values: NDArray, members: Mapping[Any, Index], functions: list[Any]) -> NDArray:
-    """Apply each group's function to its values. The rest, which are NaN, stay NaN."""
-    flat, indices = values.reshape(-1), list(members.values())
-    if indices and isinstance(indices[0], slice):
-        return functions[0](flat).reshape(values.shape)
-    result = flat.copy()
-    for index, function in zip(indices, functions, strict=True):
-        result[index] = function(flat[index])
-    return result.reshape(values.shape)
+        return CalibrationMap({None: self}).stack(values)
 
 
 class CalibrationMap:
@@ -127,14 +44,20 @@ class CalibrationMap:
     """
 
     def __init__(self, curves: Mapping[Label, Curve]) -> None:
-        self._curves = dict(curves)
+        each = list(curves.values())
+        x, y = (np.concatenate([[], *(getattr(curve, axis) for curve in each)]) for axis in "xy")
+        starts = np.cumsum([0, *(curve.x.size for curve in each)])
+        bounds = np.reshape([as_row(curve.bounds) for curve in each], (-1, 2))
+        self.labels, self.stack = list(curves), Curves(x, y, starts, bounds)
 
-    def __call__(self, preds: Any, groups: Any = None) -> Any:
+    def __call__(self, preds: Array, groups: Array = None) -> Any:
         """Calibrate ``preds``, and return the same shape and kind."""
         values = to_numpy(preds, "preds")
         warn_of_fill(values, "preds")
-        members = split(values, None if None in self.curves else label_array(groups, preds))
-        return like(map_groups(values, members, look_up(self.curves, members, "map")), preds)
+        given = None if None in self._rows else label_array(groups, preds)
+        labels, codes = number_groups(values, given)
+        rows = np.append(self.rows_of(labels), -1)
+        return like(self.stack(values, np.asarray(rows[0 if codes is None else codes])), preds)
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON."""
@@ -147,16 +70,36 @@ class CalibrationMap:
             return cls.from_dict(saved)
 
     def __repr__(self) -> str:
-        return f"CalibrationMap({len(self.curves)} curve(s))"
+        return f"CalibrationMap({len(self.labels)} curve(s))"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pickled("map", self.to_dict())
 
     # What follows serves the rest of the package, and is no part of the public API.
 
+    @classmethod
+    def of(cls, labels: Sequence[Label], curves: Curves) -> "CalibrationMap":
+        """From one curve for each label."""
+        fitted = object.__new__(CalibrationMap)
+        fitted.labels, fitted.stack = list(labels), curves
+        return fitted
+
     @property
     def curves(self) -> dict[Label, Curve]:
-        return self._curves
+        stack = self.stack
+        x, y = (np.split(points, stack.starts[1:-1]) for points in (stack.x, stack.y))
+        return dict(zip(self.labels, map(Curve, x, y, map(from_row, stack.bounds)), strict=True))
+
+    def rows_of(self, labels: Sequence[Label]) -> NDArray:
+        """The number of each label's curve."""
+        return np.array(look_up(self._rows, labels, "map"), np.int64)
+
+    @cached_property
+    def _rows(self) -> dict[Label, int]:
+        return {label: row for row, label in enumerate(self.labels)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        CalibrationMap.__init__(self, state["_curves"])  # as version 0.1.0 pickled it
 
     def to_dict(self) -> dict[str, Any]:
         curves = [
@@ -169,14 +112,16 @@ class CalibrationMap:
     def from_dict(cls, saved: Mapping[str, Any]) -> "CalibrationMap":
         if "channels" in saved:
             maps = {channel: cls.from_dict(each) for channel, each in saved["maps"].items()}
+            require(maps and set(maps) <= set(saved["channels"]), "its channels do not match")
             return ChannelMap(saved["channels"], maps)
         curves = {}
         for entry in saved["curves"]:
-            x, y = np.array([entry["x"], entry["y"]], dtype=np.float64)
-            if x.size < 2 or not ((x[1:] > x[:-1]).all() and (y[1:] >= y[:-1]).all()):
-                raise ValueError("a curve is not monotone")
+            x, y = (finite_numbers(entry[axis], f"a curve's {axis}") for axis in "xy")
+            require(2 <= x.size == y.size, "a curve lacks two points")
+            require((x[1:] > x[:-1]).all() and (y[1:] >= y[:-1]).all(), "a curve is not monotone")
             label = None if entry["group"] is None else as_label(entry["group"])
             curves[label] = Curve(x, y, parse_bounds(entry["bounds"]))
+        require(0 < len(curves) == len(saved["curves"]), "it lacks one curve for each group")
         return CalibrationMap(curves)
 
 
@@ -192,7 +137,7 @@ class ChannelMap(CalibrationMap):
     def __getitem__(self, channel: str) -> CalibrationMap:
         return self.maps[channel]
 
-    def __call__(self, preds: Any, groups: Any = None) -> Any:
+    def __call__(self, preds: Array, groups: Array = None) -> Any:
         values = np.array(to_numpy(preds, "preds"))
         check_channels(self.channels, values.shape)
         for channel, fitted in self.maps.items():
@@ -204,7 +149,7 @@ class ChannelMap(CalibrationMap):
         return f"CalibrationMap(channels {', '.join(self.maps)})"
 
     @property
-    def curves(self) -> Any:
+    def stack(self) -> Curves:  # type: ignore[override]
         raise ValueError(
             f"The map has the channels {list(self.maps)}, but this takes one variable's. Choose "
             f"one, as in map[{next(iter(self.maps))!r}]."

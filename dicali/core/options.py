@@ -56,6 +56,11 @@ class Options:
         for name, value in plain.items():
             object.__setattr__(self, name, value)
 
+    @property
+    def needs_order(self) -> bool:
+        """Whether effective sizes have to be estimated, from the order of the values."""
+        return self.strength == "auto" and self.effective_size is None
+
 
 OPTION_NAMES = [field.name for field in fields(Options)]
 

@@ -1,82 +1,46 @@
 """Point masses: which predictions go to a bound, as dry days go to zero.
 
 Where the knowledge has a share p at a bound, the outermost p of the ranks go there. Equal values
-stay together, so a tie that straddles p stays on the bound.
+stay together, so a model that has more dry days than the knowledge keeps them all.
 """
-
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.bounds import pile_size
+from dicali.core.knowledge.bounds import OPEN, pile_size
+from dicali.core.knowledge.stack import KnowledgeStack
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.sample import Sample
 
 
-class Cuts(NamedTuple):
-    """Predictions up to ``low`` go to the lower bound, and those from ``high`` to the upper."""
-
-    low: float = -math.inf
-    high: float = math.inf
-
-
-class Excess(NamedTuple):
-    """Predictions that have more of their values at a bound than the knowledge has."""
-
-    bound: float
-    share: float
-    known_share: float
-
-
-def find_cuts(pool: Pool, knowledge: Sequence[Knowledge]) -> list[Cuts]:
-    if all(known.bounds == (None, None) for known in knowledge):
-        return [Cuts()] * len(knowledge)
-    piles = pool.sum([_at_bounds(*pair) for pair in zip(pool.samples, knowledge, strict=True)])
-    counts = [
-        [_count(share, size, *pile) for share, pile in zip(known.point_masses, both, strict=True)]
-        for known, size, both in zip(knowledge, pool.sizes, piles, strict=True)
-    ]
-    ranks = [
-        np.array([max(low - 1, 0), size - max(high, 1)] if size else [], dtype=np.int64)
-        for (low, high), size in zip(counts, pool.sizes, strict=True)
-    ]
-    return [
-        Cuts(float(found[0]) if low else -math.inf, float(found[1]) if high else math.inf)
-        for (low, high), found in zip(counts, pool.select(ranks), strict=True)
-    ]
+def find_cuts(pool: Pool, knowledge: KnowledgeStack) -> NDArray:
+    """(groups, 2). Predictions up to the first cut go to the lower bound, and likewise above."""
+    if np.isinf(knowledge.bounds).all():
+        return np.tile(OPEN, (len(pool), 1))
+    sizes, shares = pool.sizes[:, None], knowledge.point_masses
+    below, through = pool.weight_below(knowledge.bounds), pool.weight_through(knowledge.bounds)
+    on_bound, beyond = through - below, np.stack([below[:, 0], pool.weight - through[:, 1]], axis=1)
+    # Predictions that already pile up on a bound stay there. But if more lie beyond it than on
+    # it, they are not yet in the knowledge's units, and to meet the bound is an accident.
+    piled = (on_bound > beyond) & ((shares > 0) | (on_bound >= pile_size(sizes)))
+    piled &= knowledge.std[:, None] > 0  # with no spread, all go to the bound anyway
+    counts = np.rint(np.maximum(shares * sizes, piled * (on_bound + beyond))).astype(np.int64)
+    ranks = np.stack([counts[:, 0] - 1, pool.sizes - counts[:, 1].clip(1)], axis=1)
+    return np.where(counts > 0, pool.select(ranks.clip(0)), OPEN)
 
 
-def find_excess(outside: NDArray, size: int, knowledge: Knowledge) -> Excess | None:
-    """The bound, if any, that gets more than its share of the weight, and not just by chance."""
-    shares = (outside / max(size, 1)).tolist()
-    for bound, share, known in zip(knowledge.bounds, shares, knowledge.point_masses, strict=True):
-        if bound is not None and share > known:
-            variance = known * (1 - known) * (1 / size + 1 / (knowledge.sample_size or math.inf))
-            if share - known > min(0.1, max(0.01, 1 / size, 3 * math.sqrt(variance))):
-                return Excess(bound, share, known)
-    return None
+def shares_at_bounds(pool: Pool, cuts: NDArray) -> NDArray:
+    """The share of each group's predictions that goes to each bound."""
+    low, high = (
+        pool.weight_through(cuts[:, :1]),
+        pool.weight[:, None] - pool.weight_below(cuts[:, 1:]),
+    )
+    return np.hstack([low, high]) / pool.sizes[:, None].clip(1)
 
 
-def _at_bounds(sample: Sample, knowledge: Knowledge) -> NDArray:
-    """For each bound, the weight that is exactly on it and the weight beyond it."""
-    found = np.zeros((2, 2))
-    for side, bound in enumerate(knowledge.bounds):
-        if bound is not None and knowledge.std:  # with no spread, all go to the bound anyway
-            with np.errstate(over="ignore"):
-                below, through = sample.weight_below(bound), sample.weight_through(bound)
-            found[side] = through - below, sample.weight - through if side else below
-    return found
-
-
-def _count(share: float, size: int, on_bound: float, beyond: float) -> int:
-    """How many ranks go to a bound.
-
-    Predictions that already pile up on it stay there. If more lie beyond it than on it, they are
-    not yet in the knowledge's units, and to meet the bound is an accident.
-    """
-    dry = on_bound > beyond and (share > 0 or on_bound >= pile_size(size))
-    return max(round(share * size), round(on_bound + beyond) if dry else 0)
+def in_excess(shares: NDArray, sizes: NDArray, knowledge: KnowledgeStack) -> NDArray:
+    """Whether each bound gets more than the knowledge has there, and not just by chance."""
+    known, sizes = knowledge.point_masses, sizes[:, None].clip(1)
+    variance = (
+        known * (1 - known).clip(0) * (1 / sizes + 1 / knowledge.sample_size[:, None].clip(1))
+    )
+    return shares - known > np.maximum(1 / sizes, 3 * np.sqrt(variance)).clip(0.01, 0.1)

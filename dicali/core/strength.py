@@ -1,10 +1,12 @@
 """How much of the move the evidence supports, judged without labels."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.group import Group
-from dicali.core.knowledge import Knowledge
+from dicali.core.group import Groups
+from dicali.core.knowledge.stack import KnowledgeStack
 from dicali.core.options import Options
 from dicali.core.samples.quantiles import LEVELS, probit
 
@@ -18,42 +20,44 @@ _PROBITS = probit(LEVELS)
 _PROBIT_ERRORS = np.sqrt(LEVELS * (1 - LEVELS) * 2 * np.pi * np.exp(_PROBITS**2))
 
 
-def choose_strength(group: Group, options: Options) -> tuple[float, str]:
-    """The share of the move to apply, and the reason in words."""
-    if options.strength != "auto":
-        return options.strength, "as given"
-    if not group.knowledge.std:
-        return 1.0, "the knowledge is all at its bound"
-    size = options.effective_size or group.effective_size
-    return _auto_strength(group.knots.quantiles(), group.knots.std, group.knowledge, size)
-
-
-def chance_distance(knowledge: Knowledge, size: float) -> float:
-    """The mean 2-WD² of a true sample of ``size`` values, in the knowledge's variances.
-
-    A sample quantile misses its level by a known standard error. Reading the table that far to
-    each side needs no density, so it also holds at a point mass.
-    """
-    reach = _PROBIT_ERRORS * np.sqrt(1 / size + 1 / (knowledge.sample_size or np.inf))
-    missed = knowledge.at_probits(np.stack([_PROBITS - reach, _PROBITS + reach]))
-    return float(np.square((missed - knowledge.level_quantiles) / knowledge.std).mean())
-
-
-def _auto_strength(
-    quantiles: NDArray, std: float, knowledge: Knowledge, size: float
-) -> tuple[float, str]:
-    """The strength for predictions with these quantiles and spread, and the reason in words.
+def choose_strength(groups: Groups, options: Options) -> tuple[NDArray, NDArray]:
+    """The share of the move to apply, and the two figures that ``describe_strength`` takes.
 
     The move is part signal and part chance, and the share that minimises MSE is the signal's:
     1 − chance / observed, as in James–Stein. Taking for chance the most that it plausibly gives,
     not its mean, leaves a true sample alone 95% of the time. Like a t-test, this judges chance
     by the sample's own spread, but never by more than the knowledge's.
     """
-    observed = float(np.square((quantiles - knowledge.level_quantiles) / knowledge.std).mean())
-    chance = chance_distance(knowledge, size) * min(1.0, std / knowledge.std) ** 2
-    ratio = float(observed / max(chance, 1e-300))
-    strength = 1 - CHANCE_MULTIPLE / ratio if ratio > CHANCE_MULTIPLE else 0.0
-    return strength, (
+    knots, knowledge = groups.knots, groups.knowledge
+    if options.strength != "auto":
+        return ~groups.left_alone * options.strength, np.full((knots.size.size, 2), np.nan)
+    sizes = np.broadcast_to(options.effective_size or groups.effective_size, knots.size.shape).clip(
+        1
+    )
+    gaps = (knots.quantiles() - knowledge.level_quantiles) / knowledge.std[:, None]
+    chance = chance_distance(knowledge, sizes) * np.minimum(1, knots.std / knowledge.std) ** 2
+    ratio = np.where(knowledge.std > 0, np.square(gaps).mean(axis=1) / chance.clip(1e-300), np.inf)
+    strength = np.where(ratio > CHANCE_MULTIPLE, 1 - CHANCE_MULTIPLE / ratio, 0)
+    return ~groups.left_alone * strength, np.stack([ratio, sizes], axis=1)
+
+
+def chance_distance(knowledge: KnowledgeStack, sizes: NDArray) -> NDArray:
+    """The mean 2-WD² of true samples of these sizes, in the knowledge's variances.
+
+    A sample quantile misses its level by a known standard error. Reading the table that far to
+    each side needs no density, so it also holds at a point mass.
+    """
+    reach = _PROBIT_ERRORS * np.sqrt(1 / sizes + 1 / knowledge.sample_size.clip(1))[:, None]
+    missed = knowledge.at_probits(np.array([_PROBITS - reach, _PROBITS + reach]))
+    return np.square((missed - knowledge.level_quantiles) / knowledge.std[:, None]).mean((0, 2))
+
+
+def describe_strength(strength: float, ratio: float, size: float) -> str:
+    if math.isnan(size):
+        return "as given"
+    if math.isinf(ratio):
+        return "the knowledge is all at its bound"
+    return (
         f"2-WD² to the knowledge is {ratio:.3g} times what {size:.0f} independent values show by "
         f"chance, which is {'beyond' if strength else 'within'} the {CHANCE_MULTIPLE:.2f} times "
         "that chance can reach"

@@ -1,22 +1,23 @@
 """Calibrate the state of a running simulation."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.calibrate import Calibration, calibrate_groups, calibrate_members
-from dicali.core.group import summarise
+from dicali.core.calibrate import Calibration, calibrate
 from dicali.core.inputs.arrays import like, refuse_infinite, to_numpy
-from dicali.core.inputs.groups import split
 from dicali.core.knowledge.bounds import point_mass_bounds
 from dicali.core.knowledge.distribution import Knowledge
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options, parse_options
-from dicali.core.samples.sample import Sample
+from dicali.core.pooled import fit_pool, pool_with_sizes
+from dicali.core.samples.grouped import Columns
+from dicali.core.samples.pool import Pool
+from dicali.support.aliases import Array
 from dicali.support.arguments import number, positive
 from dicali.support.warning import warn
 from dicali.version import __version__
@@ -42,7 +43,7 @@ class FieldCalibrator:
     @classmethod
     def fit(
         cls,
-        snapshots: Any,
+        snapshots: Array,
         *,
         band_width: float | None = None,
         max_wavenumber: float | None = None,
@@ -83,11 +84,13 @@ class FieldCalibrator:
         rings = _rings(fields.shape[1:], positive("band_width", band_width), finest)
         amplitudes = np.abs(_spectrum(fields, "snapshots")).reshape(len(fields), -1)
         _warn_of_bounds(fields)
-        stds = [Sample.of(_signed(amplitudes[:, ring])).moments()[1] for ring in rings]
+        stds = Pool.of(
+            _signed(amplitudes), _ring_numbers(rings, amplitudes[0]), len(rings)
+        ).moments[1]
         knowledge = [Knowledge.normal(0, max(std, _TINY)) for std in stds]
         return cls(settings, fields.shape[1:], knowledge, rings)
 
-    def __call__(self, state: Any) -> Any:
+    def __call__(self, state: Array) -> Any:
         """The calibrated state, in the same shape and kind. The input is not changed."""
         values = to_numpy(state, "state")
         pointwise = self._rings is None and values.ndim == 3 and len(values) == self._shape[0]
@@ -101,19 +104,24 @@ class FieldCalibrator:
 
         spectrum = _spectrum(values, "state").reshape(-1)
         amplitudes = np.abs(spectrum)
-        signed = [_signed(amplitudes[ring]) for ring in self._rings]
-        groups = summarise(signed, self._knowledge, self.options)
-        fits = calibrate_groups(groups, self.options, record=False)
-        for ring, fit in zip(self._rings, fits, strict=True):
-            old = amplitudes[ring]
-            spectrum[ring] *= fit.curve(old) / np.where(old > 0, old, 1)
+        numbers = _ring_numbers(self._rings, amplitudes)
+        pooled = pool_with_sizes(
+            Columns(_signed(amplitudes), numbers), len(self._rings), self.options
+        )
+        curves = fit_pool(*pooled, self._knowledge, self.options, record=False).curves
+        spectrum *= np.where(
+            numbers < 0, 1, curves(amplitudes, numbers) / np.where(amplitudes > 0, amplitudes, 1)
+        )
         result = np.fft.ifft2(spectrum.reshape(values.shape)).real
         return like(result.astype(values.dtype), state)
 
     def _by_level(self, values: NDArray) -> Calibration:
-        members = split(values, np.arange(values.shape[-3])[:, None, None], "state")
-        knowledge: Any = dict(enumerate(self._knowledge))
-        return calibrate_members(values, members, knowledge, self.options)
+        levels, knowledge = (
+            np.arange(values.shape[-3])[:, None, None],
+            dict(enumerate(self._knowledge)),
+        )
+        refuse_infinite(values, "state")
+        return calibrate(values, knowledge, groups=levels, **asdict(self.options))
 
     # What follows serves the rest of the package, and is no part of the public API.
 
@@ -142,7 +150,7 @@ def _gaussian(level: NDArray) -> Knowledge:
 
 def _warn_of_bounds(fields: NDArray) -> None:
     for index, level in enumerate(fields.swapaxes(0, 1)):
-        if piles := [b for b in point_mass_bounds(Sample.of(level.ravel())) if b is not None]:
+        if piles := [bound for bound in point_mass_bounds(Pool.of(level))[0] if np.isfinite(bound)]:
             warn(
                 f"Level {index} of snapshots piles up at {piles[0]:g}, as rain does at 0. Bands "
                 "rescale waves, so they keep no such bound, and can give values beyond it. To "
@@ -163,7 +171,14 @@ def _spectrum(fields: NDArray, name: str) -> NDArray:
 
 def _signed(amplitudes: NDArray) -> NDArray:
     """Each amplitude with both signs: a symmetric sample, whose variance is the ring's energy."""
-    return np.concatenate([amplitudes.ravel(), -amplitudes.ravel()])
+    return np.array([amplitudes, -amplitudes])
+
+
+def _ring_numbers(rings: list[NDArray], spectrum: NDArray) -> NDArray:
+    """Which ring each Fourier coefficient is in, or −1 for none."""
+    numbers = np.full(spectrum.size, -1)
+    numbers[np.concatenate(rings)] = np.repeat(np.arange(len(rings)), list(map(len, rings)))
+    return numbers
 
 
 def _rings(shape: tuple[int, ...], width: float, finest: float) -> list[NDArray]:

@@ -2,7 +2,6 @@
 
 import codecs
 import warnings
-from pathlib import Path
 
 from dicali.support.storage import PathLike
 
@@ -33,13 +32,3 @@ def encoding_of(data: bytes, path: PathLike, remedy: str) -> str:
             )
         return "cp1252"
     return "utf-8"
-
-
-def read_configuration(path: PathLike) -> str:
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no configuration file at {path}. Check the path.")
-    data = Path(path).read_bytes()
-    try:
-        return data.decode(encoding_of(data, path, "save it as UTF-8"))
-    except UnicodeError as error:
-        raise ValueError(f"{path} is not a text file ({error}). Save it as UTF-8.") from None

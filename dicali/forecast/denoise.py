@@ -13,6 +13,7 @@ from dicali.core.inputs.fill import warn_of_fill
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge
+from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import number, positive, require_known
 from dicali.support.warning import warn
 
@@ -21,7 +22,12 @@ NOTABLE_HARM = 0.1
 
 
 def denoise(
-    preds: Any, knowledge: Any, noise: float, *, method: str = "stein", bandwidth: float = 3.0
+    preds: Array,
+    knowledge: KnowledgeSource,
+    noise: float,
+    *,
+    method: str = "stein",
+    bandwidth: float = 3.0,
 ) -> Any:
     """Lower the error of predictions that are the truth plus independent normal noise.
 

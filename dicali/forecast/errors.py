@@ -17,10 +17,12 @@ from dicali.core.inputs.groups import Index, Label, as_label, label_array, look_
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge_table
+from dicali.core.samples.pool import MIN_VALUES
 from dicali.core.samples.quantiles import probit
-from dicali.core.samples.sample import MIN_VALUES
 from dicali.forecast.copula import Scores, fit_correlations, truth_given
+from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import number, whole
+from dicali.support.damage import require
 from dicali.support.storage import PathLike, open_document, save_document
 from dicali.support.warning import warn
 
@@ -52,7 +54,7 @@ class ErrorModel:
     pooled: float
 
     @classmethod
-    def fit(cls, preds: Any, target: Any, *, groups: Any = None) -> "ErrorModel":
+    def fit(cls, preds: Array, target: Array, *, groups: Array = None) -> "ErrorModel":
         """Fit to pairs that the model was not trained on: hold out whole years or regions.
 
         Pairs with a NaN are ignored, and equal values, such as dry days, count as censored. Each
@@ -91,7 +93,9 @@ class ErrorModel:
             )
         return cls({label: max(rho, 0.0) for label, rho in found.items()}, max(pooled, 0.0))
 
-    def predict(self, preds: Any, knowledge: Any, *, groups: Any = None) -> "Forecast":
+    def predict(
+        self, preds: Array, knowledge: KnowledgeSource, *, groups: Array = None
+    ) -> "Forecast":
         """A distribution for each of ``preds``, with the arguments of ``calibrate``.
 
         Only ranks within each group are used, so pass all the cases that the knowledge describes.
@@ -133,6 +137,7 @@ class ErrorModel:
                 None if label is None else as_label(label): number("ρ", rho, 0, 1)
                 for label, rho in saved["correlations"]
             }
+            require(correlations, "it has no groups")
             return cls(correlations, number("ρ", saved["pooled"], 0, 1))
 
     def _of_groups(self, labels: list[Label]) -> list[float]:
@@ -187,7 +192,7 @@ class Forecast:
         """The value of least squared error. It varies less than the truth does."""
         return self._values(lambda g: np.concatenate([at @ _WEIGHTS for _, at in g.at_nodes()]))
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Array) -> Any:
         """The value below which the truth lies with chance ``q``. Several add a first axis."""
         levels = to_numpy(q, "q").astype(np.float64)
         if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
@@ -205,7 +210,7 @@ class Forecast:
         (rng,) = np.random.default_rng(whole("seed", seed, 0)).spawn(1)
         return self._values(lambda group: group.at(rng.normal(size=(n, group.centre.size))), (n,))
 
-    def exceedance(self, threshold: Any) -> Any:
+    def exceedance(self, threshold: Array) -> Any:
         """The chance that the truth is above ``threshold``, which broadcasts against ``preds``."""
         given = to_numpy(aligned(threshold, self._preds, "threshold"), "threshold")
         flat = broadcast(given, self._shape, "threshold").reshape(-1)
@@ -213,7 +218,7 @@ class Forecast:
             lambda g: ndtr((g.centre - g.knowledge.probits_through(flat[g.index])) / g.spread)
         )
 
-    def crps(self, target: Any) -> Any:
+    def crps(self, target: Array) -> Any:
         """Each value's continuous ranked probability score, in its units. Lower is better.
 
         It is twice the pinball loss of the quantiles, averaged over their levels.

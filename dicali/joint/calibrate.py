@@ -14,6 +14,7 @@ from dicali.core.inputs.groups import Index, Label, as_label, label_array, look_
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.map import CalibrationMap
 from dicali.joint.reordering import fit_reordering, random_rotations, reorder
+from dicali.support.aliases import Array
 from dicali.support.arguments import whole
 from dicali.support.warning import warn
 
@@ -32,31 +33,36 @@ class JointMap:
     #: The variables' names, if they had any.
     names: list[Any] | None
 
-    def __call__(self, preds: Any, groups: Any = None) -> Any:
+    def __call__(self, preds: Array, groups: Array = None) -> Any:
         """Calibrate ``preds`` of shape (..., variables), and return the same shape and kind."""
         values, places = _variables(preds, "preds", self.names, len(self.marginals))
         labels = None if None in self.tables else _row_labels(groups, preds)
         columns = [fitted(values[..., k], labels) for k, fitted in enumerate(self.marginals)]
-        rows = np.stack(columns, axis=-1).reshape(-1, len(columns))
-        members = _members(values, labels)
+        return like(
+            self.reordered(np.stack(columns, axis=-1), labels)[..., np.argsort(places)], preds
+        )
+
+    def reordered(self, values: NDArray, labels: NDArray | None) -> NDArray:
+        """Reorder, in place, values that have been calibrated one variable at a time."""
+        rows, members = values.reshape(-1, values.shape[-1]), _members(values, labels)
         for index, table in zip(
             members.values(), look_up(self.tables, members, "map"), strict=True
         ):
             if table is not None:
                 rows[index] = reorder(rows[index], table, self.rotations)
-        return like(rows.reshape(values.shape)[..., np.argsort(places)], preds)
+        return rows.reshape(values.shape)
 
 
 @dataclass(frozen=True, eq=False)
 class JointCalibration:
     """The result of ``calibrate_joint``: the calibrated ``values``, and a ``map`` for others."""
 
-    values: Any = field(repr=False)
+    values: Array = field(repr=False)
     map: JointMap
 
 
 def calibrate_joint(
-    preds: Any, reference: Any, *, groups: Any = None, seed: int = 0, **options: Any
+    preds: Array, reference: Any, *, groups: Array = None, seed: int = 0, **options: Any
 ) -> JointCalibration:
     """Calibrate each variable, and then reorder its values toward the reference's dependence.
 
@@ -68,7 +74,7 @@ def calibrate_joint(
         reference: Samples of any number, (..., variables), or a mapping from group to such.
         groups: Labels for the rows of ``preds``, and of a reference in the same shape.
         seed: Chooses the rotations.
-        **options: See ``Options``.
+        **options: See ``Options``. A numeric ``strength`` also applies to the reordering.
 
     >>> x, y, z = np.random.default_rng(0).normal(size=(3, 2000))
     >>> result = calibrate_joint(np.stack([x, y], -1), np.stack([z, z + 0.75 * y], -1))
@@ -90,14 +96,16 @@ def calibrate_joint(
     for (label, index), sample in zip(
         members.items(), look_up(samples, members, "reference"), strict=True
     ):
-        tables[label] = fit_reordering(rows[index], sample, rotations)
+        tables[label] = fit_reordering(rows[index], sample, rotations, options.get("strength", 1))
     if unordered := sum(table is None for table in tables.values()):
         warn(
             f"{unordered} of {len(tables)} group(s) have too few rows without a gap, so their "
             "variables are only calibrated one by one. Pool more rows into each."
         )
     fitted = JointMap(marginals, rotations, tables, names)
-    return JointCalibration(fitted(preds, groups), fitted)
+    return JointCalibration(
+        like(fitted.reordered(rows.reshape(values.shape), labels), preds), fitted
+    )
 
 
 def _names(array: Any) -> list[Any] | None:
@@ -133,7 +141,7 @@ def _variables(
     return values, np.arange(values.shape[-1])
 
 
-def _row_labels(groups: Any, preds: Any) -> NDArray | None:
+def _row_labels(groups: Array, preds: Array) -> NDArray | None:
     """Labels that broadcast against one variable."""
     first = (
         preds.iloc[:, 0] if is_a(preds, "pandas", "DataFrame") else to_numpy(preds, "preds")[..., 0]

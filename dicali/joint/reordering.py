@@ -9,8 +9,8 @@ are kept by rank, so they can be replayed on another period.
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.samples.pool import MIN_VALUES
 from dicali.core.samples.quantiles import midpoints, neighbours
-from dicali.core.samples.sample import MIN_VALUES
 
 STEPS = 20
 #: A step covers this share of the way, since a whole one overshoots along the other axes.
@@ -31,16 +31,30 @@ def table_size(variables: int) -> int:
     return variables * (variables + STEPS * _LEVELS.size)
 
 
-def fit_reordering(values: NDArray, reference: NDArray, rotations: NDArray) -> NDArray | None:
+def fit_reordering(
+    values: NDArray, reference: NDArray, rotations: NDArray, strength: float | str
+) -> NDArray | None:
     """The linear map and the steps as one flat table, or None if there are too few whole rows.
 
-    Both samples are (rows, variables), and a row with a gap is left out.
+    A numeric ``strength`` is the share of the way that the rows are carried. Both samples are
+    (rows, variables), and a row with a gap is left out.
     """
     x, target = (_centred(each[_whole(each)]) for each in (values, reference))
     if min(len(x), len(target)) < max(MIN_VALUES, 2 * values.shape[1]):
         return None
     scale = np.where(target.std(axis=0) > 0, target.std(axis=0), 1)
-    target /= scale
+    table, reached = _carried(x, target / scale, scale, rotations)
+    if isinstance(strength, str) or strength == 1:
+        return table
+    if strength == 0:
+        return np.pad(np.diag(1 / scale).ravel(), (0, table.size - scale.size**2))
+    return _carried(x, (1 - strength) * x / scale + strength * reached, scale, rotations)[0]
+
+
+def _carried(
+    x: NDArray, target: NDArray, scale: NDArray, rotations: NDArray
+) -> tuple[NDArray, NDArray]:
+    """The table that carries x to a target in units of ``scale``, and where the rows end up."""
     linear = _gaussian_transport(x / scale, target) / scale[:, None]
     z, moves = x @ linear, []
     for rotation in rotations:
@@ -49,7 +63,7 @@ def fit_reordering(values: NDArray, reference: NDArray, rotations: NDArray) -> N
         own = np.take_along_axis(turned, order, 1)
         moves.append(SHARE * (_quantiles(wanted) - _quantiles(own)))
         z = _moved(turned, order, moves[-1]).T @ rotation.T
-    return np.concatenate([linear, moves], axis=None)
+    return np.concatenate([linear, moves], axis=None), z
 
 
 def reorder(values: NDArray, table: NDArray, rotations: NDArray) -> NDArray:

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from dicali.core.options import parse_options
-from dicali.labelled.chunks.operands import Running
-from dicali.labelled.inputs import Settings
+from dicali.labelled.chunks.operands import ChunkSettings
+from dicali.labelled.inputs import FitArguments
 from dicali.labelled.matching.labels import By
 from dicali.labelled.together import calibrate_all
 from dicali.labelled.variables import match_variables, with_results
@@ -69,7 +69,7 @@ def calibrate_xarray(
     """
     if "trend" in options:
         raise TypeError("A trend is a change from one period to another. Use XarrayMap.fit.")
-    settings = Settings(
+    settings = FitArguments(
         options=parse_options(**options),
         dim=dim,
         by=by,
@@ -82,4 +82,4 @@ def calibrate_xarray(
         check_fill=check_fill,
     )
     matched = match_variables(preds, reference, settings)
-    return with_results(preds, calibrate_all(matched, Running(memory_limit), {}))
+    return with_results(preds, calibrate_all(matched, ChunkSettings(memory_limit), {}))

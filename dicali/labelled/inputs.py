@@ -10,12 +10,12 @@ import xarray as xr
 from dicali.core.inputs.groups import as_label
 from dicali.core.inputs.weights import as_weights
 from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.bounds import Bounds, parse_bounds
-from dicali.core.knowledge.sources import is_sample, knowledge_of_each
+from dicali.core.knowledge.bounds import parse_bounds
+from dicali.core.knowledge.sources import knowledge_of_each
 from dicali.core.options import Options
-from dicali.labelled.adjusting.cellwise import CellCalibration
+from dicali.labelled.adjusting.fitting import CellCalibration
 from dicali.labelled.adjusting.seasons import share_of_year
-from dicali.labelled.adjusting.transfer import Method
+from dicali.labelled.adjusting.transfer import MapOptions
 from dicali.labelled.chunks.operands import Operand
 from dicali.labelled.matching.conventions import decoded, physical_bounds, valid_range
 from dicali.labelled.matching.labels import (
@@ -49,7 +49,7 @@ BY_VARIABLE = ("bounds", "trend", "adapt_frequency")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class FitArguments:
     """The arguments of ``calibrate_xarray`` and ``XarrayMap.fit`` that have these names."""
 
     options: Options
@@ -75,7 +75,7 @@ class Settings:
             raise ValueError('window moves over the day of the year. Give by="time.dayofyear" too.')
         return [key for key in keys if not is_day_of_year(key)]
 
-    def for_variable(self, name: Hashable) -> "Settings":
+    def for_variable(self, name: Hashable) -> "FitArguments":
         """With this variable's own entry, of each argument that is a mapping by variable."""
         given = {key: getattr(self, key) for key in BY_VARIABLE}
         own: Any = {key: each.get(name) for key, each in given.items() if isinstance(each, Mapping)}
@@ -87,7 +87,7 @@ class MatchedInputs:
     """The predictions and their reference, cell by cell, and how each cell is to be calibrated."""
 
     preds: xr.DataArray
-    settings: Settings
+    settings: FitArguments
     operands: dict[str, Operand]
     grouping: Grouping
     how: CellCalibration
@@ -97,9 +97,9 @@ class MatchedInputs:
     notes: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, preds: xr.DataArray, reference: Any, settings: Settings) -> "MatchedInputs":
+    def of(cls, preds: xr.DataArray, reference: Any, settings: FitArguments) -> "MatchedInputs":
         preds, keys = decoded(preds, "preds"), settings.keys
-        method = Method.of(settings.window, settings.trend, settings.adapt_frequency)
+        method = MapOptions.of(settings.window, settings.trend, settings.adapt_frequency)
         pooled = pooled_dims(preds, settings.dim)
         cells = [dim for dim in preds.dims if dim not in pooled]
         notes: list[str] = []
@@ -132,7 +132,14 @@ class MatchedInputs:
             whole("trim", settings.trim, 0),
         )
         how = CellCalibration(
-            settings.options, settings.check_fill, bounds, n_components, method, trim=trim
+            options=settings.options,
+            check_fill=settings.check_fill,
+            bounds=bounds,
+            bounds_given=settings.bounds is not None,
+            n_components=n_components,
+            n_groups=len(grouping.keys),
+            method=method,
+            trim=trim,
         )
         inputs = cls(preds, settings, {"preds": own}, grouping, how, year_length, notes)
         if isinstance(reference, xr.DataArray):
@@ -140,7 +147,7 @@ class MatchedInputs:
         elif method.window or settings.joint:
             raise ValueError("window and joint need the reference's own days. Give it with dates.")
         else:
-            knowledge = _by_number(reference, grouping, how, physical=settings.bounds is None)
+            knowledge = _by_number(reference, grouping, how)
             inputs.how = replace(how, knowledge=knowledge)
             notes += [] if weights is None else ["weighted preds"]
         return inputs
@@ -184,7 +191,7 @@ class MatchedInputs:
                 operand.extras["weights"] = _checked(found)
 
 
-def dated(preds: xr.DataArray, method: Method, joint: bool = False) -> dict[str, xr.Variable]:
+def dated(preds: xr.DataArray, method: MapOptions, joint: bool = False) -> dict[str, xr.Variable]:
     """The day for a window, and the year if the values have dates and it may matter."""
     extras = {}
     if method.window:
@@ -221,21 +228,11 @@ def _year_length(keys: Sequence[Any], preds: xr.DataArray, reference: Any) -> in
     )
 
 
-def _by_number(
-    reference: Any, grouping: Grouping, how: CellCalibration, physical: bool
-) -> list[Knowledge | None]:
+def _by_number(reference: Any, grouping: Grouping, how: CellCalibration) -> list[Knowledge | None]:
     """The knowledge of each group number. A combination that is not given is left alone."""
 
     def convert_each(sources: Mapping[Any, Any]) -> dict[Any, Knowledge]:
-        if not physical or how.bounds is None:
-            return knowledge_of_each(sources, how.n_components, how.bounds)
-        # A knowledge's own bounds come before those of a standard name.
-        samples = {key: each for key, each in sources.items() if is_sample(each)}
-        others = knowledge_of_each({k: v for k, v in sources.items() if k not in samples})
-        bounded = {
-            key: each.within(_either(each.bounds, how.bounds)) for key, each in others.items()
-        }
-        return knowledge_of_each(samples, how.n_components, how.bounds) | bounded
+        return knowledge_of_each(sources, how.n_components, how.bounds, given=how.bounds_given)
 
     if not isinstance(reference, Mapping):
         return [convert_each({None: reference})[None]] * len(grouping.keys)
@@ -252,8 +249,3 @@ def _by_number(
     labels = [xr.Variable("key", np.array(each, object)) for each in zip(*table, strict=True)]
     by_number = dict(zip(sum(grouping.encode(labels)).values.tolist(), table.values(), strict=True))  # type: ignore[union-attr]
     return [by_number.get(number) for number in range(len(grouping.keys))]
-
-
-def _either(first: Bounds, second: Bounds) -> Bounds:
-    low, high = (a if a is not None else b for a, b in zip(first, second, strict=True))
-    return low, high

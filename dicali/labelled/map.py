@@ -10,16 +10,25 @@ import xarray as xr
 from dicali.core.options import parse_options
 from dicali.labelled.adjusting.dependence import ROTATIONS_DIMS, STEPS_DIMS
 from dicali.labelled.calibrate import Labelled
-from dicali.labelled.chunks.operands import Running
+from dicali.labelled.chunks.operands import ChunkSettings
+from dicali.labelled.damage import check_saved_map
 from dicali.labelled.datasets import open_dataset
-from dicali.labelled.inputs import Settings
+from dicali.labelled.inputs import FitArguments
 from dicali.labelled.matching.conventions import variable_of
 from dicali.labelled.matching.labels import By, as_list
 from dicali.labelled.matching.times import find_time
 from dicali.labelled.together import apply_all, fit_all
 from dicali.labelled.variable_map import CORE, VariableMap
 from dicali.labelled.variables import match_variables, require_same, shared_variables, with_results
-from dicali.support.storage import FORMAT_VERSIONS, PathLike, atomic_path, check_version
+from dicali.support.damage import require
+from dicali.support.storage import (
+    FORMAT_VERSIONS,
+    PathLike,
+    atomic_path,
+    check_version,
+    parse_json,
+    reporting_damage,
+)
 
 _KIND = "labelled-map"
 
@@ -70,7 +79,7 @@ class XarrayMap:
         on at its overall slope there. With ``transport`` on a long tail such as rain's, the last
         few pairs are mostly chance, and ``trim=3`` carries better to other periods.
         """
-        settings = Settings(
+        settings = FitArguments(
             options=parse_options(**options),
             dim=dim,
             by=by,
@@ -84,7 +93,9 @@ class XarrayMap:
             trim=trim,
             check_fill=check_fill,
         )
-        return cls(fit_all(match_variables(preds, reference, settings), Running(memory_limit), {}))
+        return cls(
+            fit_all(match_variables(preds, reference, settings), ChunkSettings(memory_limit), {})
+        )
 
     def __call__(
         self,
@@ -115,7 +126,7 @@ class XarrayMap:
             name: self.map_of(name).match(data, by, check_fill, self.joint)
             for name, data in arrays.items()
         }
-        return with_results(preds, apply_all(self.maps, matched, Running(memory_limit), {}))
+        return with_results(preds, apply_all(self.maps, matched, ChunkSettings(memory_limit), {}))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned netCDF file. The variables of a Dataset each get a group."""
@@ -144,7 +155,9 @@ class XarrayMap:
         check_version(_KIND, int(version) if isinstance(version, np.integer) else None, path)
         if "variables" not in header:
             return cls({None: _read(path, None)})
-        names = json.loads(header["variables"])
+        with reporting_damage(path, "Fit the map again."):
+            names = list(parse_json(header["variables"], "Its list of variables"))
+            require(names and len(set(names)) == len(names), "it lacks a list of its variables")
         return cls({name: _read(path, f"variable_{number}") for number, name in enumerate(names)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -181,6 +194,10 @@ def _read(path: PathLike, group: str | None) -> VariableMap:
         chunks = dict.fromkeys(dataset.dims, "auto") | {
             d: -1 for d in dataset.dims if d in (*CORE, *STEPS_DIMS, *ROTATIONS_DIMS)
         }
-        return VariableMap(dataset.drop_encoding().chunk(chunks))
-    with dataset:
-        return VariableMap(dataset.load().drop_encoding())
+        dataset = dataset.drop_encoding().chunk(chunks)
+    else:
+        with dataset:
+            dataset = dataset.load().drop_encoding()
+    with reporting_damage(path, "Fit the map again."):
+        check_saved_map(dataset)
+    return VariableMap(dataset)

@@ -9,53 +9,53 @@ import xarray as xr
 from dicali.core.options import Options
 from dicali.labelled.adjusting.caveats import Observer
 from dicali.labelled.adjusting.dependence import fit_steps, reordered, with_crossings_checked
-from dicali.labelled.chunks.operands import Running, over_cells
+from dicali.labelled.chunks.operands import ChunkSettings, over_cells
 from dicali.labelled.inputs import MatchedInputs
 from dicali.labelled.matching.conventions import finished
-from dicali.labelled.variable_map import Application, VariableMap
+from dicali.labelled.variable_map import MatchedMap, VariableMap
 
 #: Without one for a variable, each of its blocks warns for itself.
 Observers = Mapping[Any, Observer]
 
 
 def calibrate_all(
-    matched: Mapping[Any, MatchedInputs], running: Running, observers: Observers
+    matched: Mapping[Any, MatchedInputs], chunking: ChunkSettings, observers: Observers
 ) -> dict[Any, xr.DataArray]:
     results = {
-        name: _calibrated(each, running, observers.get(name)) for name, each in matched.items()
+        name: _calibrated(each, chunking, observers.get(name)) for name, each in matched.items()
     }
     if _is_joint(matched):
-        steps, rotations = fit_steps(matched, results, running).values()
+        steps, rotations = fit_steps(matched, results, chunking).values()
         raw = {name: each.operands["preds"] for name, each in matched.items()}
-        results = reordered(raw, results, steps, rotations.values, [1.0] * len(raw), running)
+        results = reordered(raw, results, steps, rotations.values, [1.0] * len(raw), chunking)
     return with_crossings_checked(results)
 
 
 def fit_all(
-    matched: Mapping[Any, MatchedInputs], running: Running, observers: Observers
+    matched: Mapping[Any, MatchedInputs], chunking: ChunkSettings, observers: Observers
 ) -> dict[Any, VariableMap]:
     maps = {
-        name: VariableMap.fit(each, running, observers.get(name)) for name, each in matched.items()
+        name: VariableMap.fit(each, chunking, observers.get(name)) for name, each in matched.items()
     }
     if _is_joint(matched):
         # The fitted period has been warned of already, so its caveats go to no one.
         results = {
             name: maps[name]
             .match(each.preds, None, each.how.check_fill, True)
-            .run(running, Observer())
+            .run(chunking, Observer())
             for name, each in matched.items()
         }
-        next(iter(maps.values())).dataset.update(fit_steps(matched, results, running))
+        next(iter(maps.values())).dataset.update(fit_steps(matched, results, chunking))
     return maps
 
 
 def apply_all(
     maps: Mapping[Any, VariableMap],
-    matched: Mapping[Any, Application],
-    running: Running,
+    matched: Mapping[Any, MatchedMap],
+    chunking: ChunkSettings,
     observers: Observers,
 ) -> dict[Any, xr.DataArray]:
-    results = {name: each.run(running, observers.get(name)) for name, each in matched.items()}
+    results = {name: each.run(chunking, observers.get(name)) for name, each in matched.items()}
     first, fitted = next(iter(maps.items()))
     if "steps" in fitted.dataset:
         raw, steps = {name: matched[name].operands["preds"] for name in maps}, matched[first].steps
@@ -63,7 +63,7 @@ def apply_all(
             [matched[name].mapping.conversion[0] for name in maps],
             {name: results[name] for name in maps},
         )
-        results = reordered(raw, ordered, steps, fitted.dataset.rotations.values, scales, running)  # type: ignore[arg-type]
+        results = reordered(raw, ordered, steps, fitted.dataset.rotations.values, scales, chunking)  # type: ignore[arg-type]
     return with_crossings_checked(results)
 
 
@@ -74,9 +74,11 @@ def _is_joint(matched: Mapping[Any, MatchedInputs]) -> bool:
     return joint
 
 
-def _calibrated(inputs: MatchedInputs, running: Running, observer: Observer | None) -> xr.DataArray:
+def _calibrated(
+    inputs: MatchedInputs, chunking: ChunkSettings, observer: Observer | None
+) -> xr.DataArray:
     pooled, how = inputs.operands["preds"].pooled, replace(inputs.how, observer=observer)
-    result = over_cells(how.calibrate, inputs.operands, pooled, {}, inputs.preds.dtype, running)
+    result = over_cells(how.calibrate, inputs.operands, pooled, {}, inputs.preds.dtype, chunking)
     changed = [f.name for f in fields(Options) if getattr(how.options, f.name) != f.default]
     described = [*(f"{name}={getattr(how.options, name)}" for name in changed), *how.method.notes]
     action = ", ".join([*map(str, pooled), *described, *["jointly"] * inputs.settings.joint])

@@ -11,12 +11,12 @@ import xarray as xr
 
 from dicali.core.group import LARGE_ABOVE
 from dicali.core.map import CalibrationMap
+from dicali.labelled.adjusting.applying import CellMapping
 from dicali.labelled.adjusting.caveats import Observer
-from dicali.labelled.adjusting.cellwise import CellMapping
 from dicali.labelled.adjusting.seasons import YEAR
-from dicali.labelled.adjusting.transfer import WINDOW_KNOTS, Method, Transfer
+from dicali.labelled.adjusting.transfer import WINDOW_KNOTS, MapOptions, Transfers
 from dicali.labelled.adjusting.trends import MIN_YEARS
-from dicali.labelled.chunks.operands import Operand, Running, over_cells
+from dicali.labelled.chunks.operands import ChunkSettings, Operand, over_cells
 from dicali.labelled.inputs import MatchedInputs, dated
 from dicali.labelled.matching.cells import match_cells
 from dicali.labelled.matching.conventions import decoded, finished, valid_range
@@ -35,7 +35,7 @@ class VariableMap:
 
     @classmethod
     def fit(
-        cls, inputs: MatchedInputs, running: Running, observer: Observer | None = None
+        cls, inputs: MatchedInputs, chunking: ChunkSettings, observer: Observer | None = None
     ) -> "VariableMap":
         preds, method = inputs.operands["preds"], inputs.how.method
         n_groups = len(inputs.grouping.keys) * method.n_anchors
@@ -46,12 +46,12 @@ class VariableMap:
             largest = min(
                 largest, int(np.unique(term.values, return_counts=True)[1].max() * spread)
             )
-        n_knots = min(largest, LARGE_ABOVE + 4) + 2  # with two points for each bound and end
+        n_knots = min(largest, LARGE_ABOVE + 4) + 4  # with those at the bounds and the ends
         n_knots = WINDOW_KNOTS if method.window else n_knots
         how = replace(inputs.how, observer=observer)
-        function = partial(how.fit, n_groups=n_groups, n_knots=n_knots)
+        function = partial(how.fit, n_knots=n_knots)
         sizes = dict(zip(CORE, (n_groups, 2, 1 + n_knots + method.n_statistics), strict=True))
-        curves = over_cells(function, inputs.operands, [], sizes, np.float64, running)
+        curves = over_cells(function, inputs.operands, [], sizes, np.float64, chunking)
         curves.attrs["description"] = "Side 0 is the lower bound, then x; side 1 the upper, then y."
 
         data = inputs.preds
@@ -80,17 +80,16 @@ class VariableMap:
     @classmethod
     def of(cls, fitted: CalibrationMap, by: Sequence[str]) -> "VariableMap":
         """A plain map, the same for every cell, whose groups are the labels named in ``by``."""
-        curves = fitted.curves
-        if len(by) != (None not in curves):
+        curves, labels = fitted.stack, fitted.labels
+        if len(by) != (None not in labels):
             need = (
                 "no groups, so drop --by"
-                if None in curves
+                if None in labels
                 else "groups, so name their labels with one --by"
             )
             raise ValueError(f"The map has {need}.")
-        n_knots = max(curve.x.size for curve in curves.values())
-        packed = np.array([Transfer(curve).pack(n_knots, 0) for curve in curves.values()])
-        attrs = {"by": json.dumps(list(by)), "levels": json.dumps([list(curves)] if by else [])}
+        packed = Transfers.plain(curves).pack(int(curves.counts.max()), 0)
+        attrs = {"by": json.dumps(list(by)), "levels": json.dumps([labels] if by else [])}
         return cls(xr.Dataset({"curves": (CORE, packed)}, attrs=attrs))
 
     @property
@@ -98,10 +97,10 @@ class VariableMap:
         return json.loads(self.dataset.attrs["by"])
 
     @property
-    def method(self) -> Method:
+    def method(self) -> MapOptions:
         attrs = self.dataset.attrs
         window, trend = int(attrs.get("window", 0)) or None, attrs.get("trend") or None
-        return Method.of(window, trend, attrs.get("adapt_frequency"))
+        return MapOptions.of(window, trend, attrs.get("adapt_frequency"))
 
     @property
     def cells(self) -> list[Any]:
@@ -109,7 +108,7 @@ class VariableMap:
 
     def match(
         self, preds: xr.DataArray, by: By, check_fill: bool, joint: bool = False
-    ) -> "Application":
+    ) -> "MatchedMap":
         preds, attrs, notes = decoded(preds, "preds"), self.dataset.attrs, []
         curves, method = self.dataset.curves, self.method
         candidates = [d for d in preds.dims if d in curves.dims or kind_of_dim(preds, d) != "time"]
@@ -172,10 +171,15 @@ class VariableMap:
             )
         units = (stated["units"], target.units) if stated["units"] and target.units else None
         mapping = CellMapping(
-            method, int(attrs.get("statistics", 0)), check_fill, (scale, offset), units
+            method,
+            int(attrs.get("statistics", 0)),
+            check_fill,
+            (scale, offset),
+            units,
+            bool(curves.chunks),
         )
         steps = on_cells(self.dataset.steps) if "steps" in self.dataset else None
-        return Application(preds, operands, mapping, notes + method.notes, steps)
+        return MatchedMap(preds, operands, mapping, notes + method.notes, steps)
 
     def _terms(self, preds: xr.DataArray, by: By) -> list[xr.Variable]:
         dataset, names = self.dataset, self.label_names
@@ -197,7 +201,7 @@ class VariableMap:
 
 
 @dataclass
-class Application:
+class MatchedMap:
     """A map that has been matched to predictions."""
 
     preds: xr.DataArray
@@ -207,9 +211,9 @@ class Application:
     #: The steps of a joint calibration, which the first variable's map holds.
     steps: xr.Variable | None
 
-    def run(self, running: Running, observer: Observer | None = None) -> xr.DataArray:
+    def run(self, chunking: ChunkSettings, observer: Observer | None = None) -> xr.DataArray:
         pooled, function = self.operands["preds"].pooled, replace(self.mapping, observer=observer)
-        result = over_cells(function, self.operands, pooled, {}, self.preds.dtype, running)
+        result = over_cells(function, self.operands, pooled, {}, self.preds.dtype, chunking)
         return finished(result, self.preds, "applied a fitted map")
 
 

@@ -5,14 +5,17 @@ from typing import Any
 
 import xarray as xr
 
-from dicali.labelled.inputs import BY_VARIABLE, MatchedInputs, Settings
+from dicali.labelled.inputs import BY_VARIABLE, FitArguments, MatchedInputs
 from dicali.labelled.matching.conventions import area_name, variable_of
 from dicali.labelled.matching.labels import as_list, pooled_dims
+from dicali.support.aliases import Array
 from dicali.support.arguments import require_known
 from dicali.support.warning import warn
 
 
-def match_variables(preds: Any, reference: Any, settings: Settings) -> dict[Any, MatchedInputs]:
+def match_variables(
+    preds: Array, reference: Any, settings: FitArguments
+) -> dict[Any, MatchedInputs]:
     """The inputs for each variable, by name. A DataArray's one key is None."""
     wanted = [*as_list(settings.by), settings.weights]
     if settings.joint and not all(isinstance(each, xr.Dataset) for each in (preds, reference)):
@@ -98,7 +101,7 @@ def fields_of(dataset: xr.Dataset, dim: Any, helpers: list[Any]) -> list[Hashabl
     ]
 
 
-def with_results(preds: Any, results: Mapping[Any, xr.DataArray]) -> Any:
+def with_results(preds: Array, results: Mapping[Any, xr.DataArray]) -> Any:
     """``preds`` with new values."""
     if not isinstance(preds, xr.Dataset):
         return next(iter(results.values()))

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
+from dicali.support.aliases import Array
 from dicali.training.epoch.densities import COLOURS
 
 PALETTE = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999933"]
@@ -62,7 +64,7 @@ def canvas(
     return figure, axes[0] if axes.size == 1 else axes
 
 
-def distance_scale(axes: Any, values: Any, axis: str = "x") -> None:
+def distance_scale(axes: Axes, values: Array, axis: str = "x") -> None:
     """A logarithmic axis with plain numbers, if the values span enough to need one."""
     if np.isfinite(values).any() and np.nanmax(values) > 8 * np.nanmin(values) > 0:
         axes.set(**{f"{axis}scale": "log"})

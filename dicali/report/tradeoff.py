@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from sklearn.isotonic import IsotonicRegression
 
 from dicali.core.calibrate import calibrate
-from dicali.core.discrepancy.scores import group_errors, paired
-from dicali.core.inputs.arrays import require_values
-from dicali.core.inputs.groups import label_array, parts
+from dicali.core.discrepancy.scores import Pairs, errors
+from dicali.core.inputs.arrays import require_values, to_numpy
+from dicali.core.inputs.groups import label_array, split
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.options import parse_options
 from dicali.report.figures import PALETTE, canvas, distance_scale
+from dicali.support.aliases import Array, KnowledgeSource
 
 _SWEEPS: dict[str, list[Any]] = {
     "strength": [0.0, 0.25, 0.5, 0.75, 1.0, "auto"],
@@ -49,7 +50,7 @@ class Frontier:
 
 
 def frontier(
-    preds: Any, target: Any, knowledge: Any, *, groups: Any = None, **options: Any
+    preds: Array, target: Array, knowledge: KnowledgeSource, *, groups: Array = None, **options: Any
 ) -> Frontier:
     """MSE against 2-WD² on labelled held-out data, as strength, transport and skill each vary.
 
@@ -64,24 +65,22 @@ def frontier(
     'isotonic'
     """
     settings = parse_options(**options)
-    values, truth, pairs = paired(preds, target, groups)
-    require_values(len(pairs), "The pairing of preds and target")
+    pairs, values = Pairs.of(preds, target, groups), to_numpy(preds, "preds")
+    require_values(len(pairs.labels), "The pairing of preds and target")
     known, labels = as_knowledge_table(knowledge), label_array(groups, preds)
-    targets = parts(truth, pairs)
 
-    def scored(calibrated: list[NDArray]) -> list[float]:
-        each, sizes = group_errors(calibrated, targets)
-        return [float(np.average(score, weights=sizes)) for score in each.values()]
+    def scored(calibrated: NDArray) -> list[float]:
+        return list(errors(calibrated, pairs.target, labels).values())
 
     rows = []
     for option, sweep in _SWEEPS.items():
         for value in sweep:
-            mapped = calibrate(
-                values, known, groups=labels, **asdict(settings) | {option: value}
-            ).values
-            rows.append([option, value, *scored(parts(mapped, pairs))])
-    labelled = zip(parts(values, pairs), targets, strict=True)
-    rows.append(["isotonic", np.nan, *scored([_isotonic(*pair) for pair in labelled])])
+            result = calibrate(values, known, groups=labels, **asdict(settings) | {option: value})
+            rows.append([option, value, *scored(result.values)])
+    isotonic = np.full(values.size, np.nan)
+    for index in split(pairs.preds, labels).values():
+        isotonic[index] = _isotonic(values.ravel()[index], pairs.target.ravel()[index])
+    rows.append(["isotonic", np.nan, *scored(isotonic.reshape(values.shape))])
     return Frontier(pd.DataFrame(rows, columns=["option", "value", "mse", "w2sq"]))
 
 

@@ -8,15 +8,21 @@ from numbers import Integral, Real
 from typing import Any
 
 
+def shortened(value: object, length: int = 200) -> str:
+    """A value for an error message, which stays one short line however large the value is."""
+    text = " ".join(str(value)[: 4 * length].split())
+    return text if len(text) <= length else f"{text[:length]}…"
+
+
 def require_known(
     given: Iterable[Any], names: Collection[str], what: str, error: type[Exception] = ValueError
 ) -> None:
     """Refuse the first of ``given`` that is not in ``names``, and suggest the nearest."""
     for name in given:
         if name not in names:
-            close = difflib.get_close_matches(str(name), names, n=1)
+            close = difflib.get_close_matches(shortened(name), names, n=1)
             remedy = f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(names)}."
-            raise error(f"{name!r} is not {what}. {remedy}")
+            raise error(f"{shortened(repr(name))} is not {what}. {remedy}")
 
 
 def _is_finite(value: Any) -> bool:
@@ -26,13 +32,13 @@ def _is_finite(value: Any) -> bool:
 def number(name: str, value: Any, low: float, high: float = math.inf, *, also: str = "") -> float:
     if not (_is_finite(value) and low <= value <= high):
         span = f"from {low} to {high}" if high < math.inf else f"of {low} or more"
-        raise ValueError(f"{name} is {value!r}. Use a number {span}{also}.")
+        raise ValueError(f"{name} is {shortened(repr(value))}. Use a number {span}{also}.")
     return float(value)
 
 
 def positive(name: str, value: Any) -> float:
     if not (_is_finite(value) and value > 0):
-        raise ValueError(f"{name} is {value!r}. Use a positive number.")
+        raise ValueError(f"{name} is {shortened(repr(value))}. Use a positive number.")
     return float(value)
 
 
@@ -48,5 +54,7 @@ def memory_bytes(memory_limit: Any) -> int:
 
 def whole(name: str, value: Any, low: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
-        raise ValueError(f"{name} is {value!r}. Use a whole number of {low} or more.")
+        raise ValueError(
+            f"{name} is {shortened(repr(value))}. Use a whole number of {low} or more."
+        )
     return int(value)

@@ -1,6 +1,6 @@
 """Compile a hot loop with Numba: on first use, cached on disk, and free of the GIL."""
 
-import gc
+import pickle
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,36 +9,53 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, serialize
 from numba.extending import is_jitted
+
+#: Sums may run in any order, so that they vectorise.
+_FAST_MATH = {"reassoc", "contract", "nsz"}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile ``function``, with its sums free to run in any order so that they vectorise.
+    """Compile a function that Python calls.
 
-    Call it with contiguous float64 and int64 arrays only. Another type would compile a second
-    version, and two processes that cache different versions at once can confuse them.
+    Pass it contiguous arrays, since each other layout or type compiles another version. It cannot
+    make arrays of its own, and writes its results into those that it is given. Without Numba's
+    reference counting, the package compiles in about a third less time.
     """
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    return _cached(_compile(function, fastmath=_FAST_MATH))
 
 
 def compiled_strictly(function: Callable[..., Any]) -> Any:
     """As ``compiled``, but with every operation rounded just as it is written."""
-    return _compile(function, fastmath=False)
+    return _cached(_compile(function, fastmath=False))
 
 
-def _compile(function: Callable[..., Any], fastmath: Any) -> Any:
+def compiled_helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other compiled functions call, which takes less time."""
+    return _compile(function, fastmath=_FAST_MATH, no_cpython_wrapper=True)
+
+
+def compiled_inline(function: Callable[..., Any]) -> Any:
+    """As ``compiled_helper``, for one that mostly calls others, which would be optimised again."""
+    return _compile(function, fastmath=_FAST_MATH, inline="always")
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
     # Numba names a cache file after the function, and would not notice a change in a function
     # that it calls from another file. So the name carries a checksum of all of them.
     visible: Any = filter(is_jitted, function.__globals__.values())
     callees = [callee.__qualname__ for callee in visible]
     checksum = zlib.crc32(" ".join(callees).encode(), _checksum(function.__globals__["__file__"]))
     function.__qualname__ += f"_{checksum:08x}"
-    options: Any = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    dispatcher = numba.jit(function, fastmath=fastmath, **options)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.jit(function, **options)
+
+
+def _cached(dispatcher: Any) -> Any:
     # With no writable folder anywhere, each process compiles for itself.
     with suppress(RuntimeError, AttributeError):
-        dispatcher.enable_caching()
+        dispatcher._cache = _ForgivingCache(dispatcher.py_func)
     return dispatcher
 
 
@@ -50,21 +67,35 @@ def _checksum(path: str) -> int:
         return 0
 
 
-class _PauseCollector(event.Listener):
-    """Compiling makes millions of objects, and searching them for garbage takes a tenth of it."""
+class _CheckedCode(caching.CompileResultCacheImpl):
+    """Saves machine code with a checksum, since damaged code could crash or compute wrongly."""
 
-    def __init__(self) -> None:
-        self.paused_by: list[Any] = []
+    def reduce(self, result: Any) -> tuple[int, bytes]:
+        code = serialize.dumps(super().reduce(result))
+        return zlib.crc32(code), code
 
-    def on_start(self, compiling: Any) -> None:
-        if gc.isenabled() and compiling.data["dispatcher"].__module__.startswith("dicali."):
-            gc.disable()
-            self.paused_by = [compiling.data["dispatcher"]]
-
-    def on_end(self, compiling: Any) -> None:
-        if compiling.data["dispatcher"] in self.paused_by:
-            gc.enable()
-            self.paused_by = []
+    def rebuild(self, context: Any, saved: tuple[int, bytes]) -> Any:
+        checksum, code = saved
+        return (
+            super().rebuild(context, pickle.loads(code)) if zlib.crc32(code) == checksum else None
+        )
 
 
-event.register("numba:compile", _PauseCollector())
+class _ForgivingCache(caching.FunctionCache):
+    """Numba's cache, except that a full disk or a damaged file only means compiling again."""
+
+    _impl_class = _CheckedCode
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = super().load_overload(signature, context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+        # Two processes that save different versions at once can write to the same file.
+        return found if found and found.signature.args == tuple(signature) else None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)

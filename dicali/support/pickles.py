@@ -10,12 +10,9 @@ from typing import Any
 
 from wrapt import register_post_import_hook
 
-from dicali.support.storage import FORMAT_VERSIONS, check_version
+from dicali.support.storage import FORMAT_VERSIONS, check_version, parse_json, reporting_damage
 
-_HOMES = {
-    "knowledge": ("dicali.core.knowledge", "Knowledge"),
-    "map": ("dicali.core.map", "CalibrationMap"),
-}
+_CLASSES = {"knowledge": "Knowledge", "map": "CalibrationMap"}
 
 
 def pickled(kind: str, body: dict[str, Any]) -> tuple[Any, ...]:
@@ -24,10 +21,10 @@ def pickled(kind: str, body: dict[str, Any]) -> tuple[Any, ...]:
 
 
 def restore(kind: str, text: str) -> Any:
-    module, name = _HOMES[kind]
-    saved = json.loads(text)
-    check_version(kind, saved["version"], "The pickle")
-    return getattr(import_module(module), name).from_dict(saved)
+    saved = parse_json(text, "The pickle")
+    check_version(kind, saved.get("version"), "The pickle")
+    with reporting_damage(f"The pickled {kind}", "Save it again."):
+        return getattr(import_module("dicali"), _CLASSES[kind]).from_dict(saved)
 
 
 # Checkpoints name the function by this path, and torch trusts a function by its name.

@@ -1,7 +1,9 @@
 """Atomic writes, and the versioned JSON that knowledge and maps are saved in."""
 
+import itertools
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -9,10 +11,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from dicali.support.arguments import shortened
+
 PathLike = str | os.PathLike[str]
 
 #: The newest version of each saved format. Every older version must still load.
-FORMAT_VERSIONS = {"knowledge": 2, "map": 2, "layer": 1, "labelled-map": 2, "error-model": 1}
+FORMAT_VERSIONS = {"knowledge": 3, "map": 2, "layer": 1, "labelled-map": 2, "error-model": 1}
+#: The most bytes of JSON that are read. Anything but a knowledge has entries for each group.
+MAX_KNOWLEDGE_BYTES, MAX_JSON_BYTES = 20_000_000, 16_000_000_000
+#: How deeply JSON and YAML may nest.
+MAX_NESTING = 32
+_NO_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+
+
+class LimitError(ValueError):
+    """A file is larger or more deeply nested than dicali reads."""
 
 
 @contextmanager
@@ -43,10 +56,35 @@ def check_version(kind: str, version: object, source: object) -> None:
         )
 
 
+def parse_json(text: str | bytes, source: object) -> Any:
+    """``json.loads``, which refuses in one line what is too deeply nested to read safely."""
+    raw = text.encode() if isinstance(text, str) else text.replace(b"\0", b"")  # as in UTF-16
+    marks = re.sub(rb"\\.", b"", raw).translate(None, _NO_STRUCTURE)
+    brackets = b"".join(marks.split(b'"')[::2])
+    depths = itertools.accumulate(1 if mark in b"[{" else -1 for mark in brackets)
+    if any(depth > MAX_NESTING for depth in depths):
+        raise LimitError(
+            f"{source} is nested more than {MAX_NESTING} levels deep, which nothing that dicali "
+            "saves is. Check that it is the right file."
+        )
+    return json.loads(text)
+
+
 def save_document(path: PathLike, kind: str, body: dict[str, Any]) -> None:
     document = {"format": f"dicali.{kind}", "version": FORMAT_VERSIONS[kind], **body}
+    text = json.dumps(document, allow_nan=False)
+    _check_size(path, kind, len(text))
     with atomic_path(path) as draft:
-        draft.write_text(json.dumps(document, allow_nan=False), encoding="utf-8")
+        draft.write_text(text, encoding="utf-8")
+
+
+def _check_size(path: PathLike, kind: str, size: int) -> None:
+    limit = MAX_KNOWLEDGE_BYTES if kind == "knowledge" else MAX_JSON_BYTES
+    if size > limit:
+        raise LimitError(
+            f"{path} takes {size / 1e6:,.0f} MB, and the limit for a {kind} file is "
+            f"{limit / 1e6:,.0f} MB. Check that it is the right file, or save fewer groups in each."
+        )
 
 
 @contextmanager
@@ -55,15 +93,30 @@ def open_document(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
     remedy = f"Give a {kind} file written by .save(path)."
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no {kind} file at {path}. {remedy}")
+    _check_size(path, kind, Path(path).stat().st_size)
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = parse_json(Path(path).read_bytes(), path)
+    except LimitError:
+        raise
     except ValueError as error:
         raise ValueError(f"{path} is truncated or is not a dicali {kind} file. {remedy}") from error
     found = document.get("format") if isinstance(document, dict) else None
     if found != f"dicali.{kind}":
-        raise ValueError(f"{path} holds {found or 'other JSON'}, not dicali.{kind}. {remedy}")
+        raise ValueError(
+            f"{path} holds {shortened(found or 'other JSON')}, not dicali.{kind}. {remedy}"
+        )
     check_version(kind, document.get("version"), path)
-    try:
+    with reporting_damage(path, remedy):
         yield document
-    except (KeyError, TypeError, IndexError, ValueError) as error:
-        raise ValueError(f"{path} is damaged ({error!r}). {remedy}") from error
+
+
+@contextmanager
+def reporting_damage(source: object, remedy: str) -> Iterator[None]:
+    """Report whatever goes wrong in reading saved fields as damage to ``source``."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        fault = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise ValueError(
+            f"{source} is damaged: {shortened(fault).rstrip('.')}. {remedy}"
+        ) from error

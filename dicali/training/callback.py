@@ -4,17 +4,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 
 from dicali.core.calibrate import load_compiled_code
 from dicali.core.map import CalibrationMap, ChannelMap
 from dicali.core.options import parse_options
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
-from dicali.core.samples.torch_ranks import current_ranks
+from dicali.core.samples.processes import ONE_PROCESS, Processes
+from dicali.core.samples.torch_processes import current_processes
+from dicali.support.aliases import KnowledgeSource, Nested
 from dicali.support.arguments import memory_bytes, require_known
 from dicali.support.warning import warn
-from dicali.training.checks import is_named, warn_of_raw_readers
+from dicali.training.checks import callbacks_of, is_named, warn_of_raw_readers
 from dicali.training.epoch.densities import Densities, figure_loggers, send_figure
 from dicali.training.epoch.evaluation import Evaluation
 from dicali.training.epoch.interception import Interception
@@ -80,7 +81,7 @@ class KSDCalibrationCallback(Callback):
 
     def __init__(
         self,
-        knowledge: Any,
+        knowledge: KnowledgeSource,
         *,
         extract: Callable[[Any, Any], Any] | None = None,
         name: str | None = None,
@@ -153,19 +154,21 @@ class KSDCalibrationCallback(Callback):
                 "checkpoint's may be older ones. Run trainer.validate to fit the map again."
             )
 
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         states = checkpoint.get("callbacks", {})
         state = states.get(self.state_key)
         if state and state["weights"] != saved_fingerprint(trainer, pl_module, checkpoint):
             del states[self.state_key]
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._joined = False
         self._fitted.watch(pl_module)
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._fitted.get()  # a map of unknown origin is tied to the weights before they move
-        idle = _ranks(trainer).gather(sum(trainer.num_val_batches) == 0)
+        idle = _processes(trainer).gather(sum(trainer.num_val_batches) == 0)
         if any(idle) and not all(idle):
             raise ValueError(
                 f"Rank {idle.index(True)} has no validation batches, so Lightning would skip its "
@@ -173,34 +176,43 @@ class KSDCalibrationCallback(Callback):
                 "empty or all NaN."
             )
 
-    def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start(trainer, "val")
 
-    def on_test_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_test_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start(trainer, "test")
 
-    def on_predict_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_predict_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._start(trainer, "predict").maps is None:
-            warn_of_raw_readers(self, trainer.callbacks)
+            warn_of_raw_readers(self, callbacks_of(trainer))
 
     def on_validation_batch_start(
-        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Nested,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if self._run is not None:
             self._run.intercept(pl_module, batch, dataloader_idx)
 
     on_test_batch_start = on_predict_batch_start = on_validation_batch_start
 
-    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run, self._run = self._run, None
         if run is not None and not trainer.sanity_checking:
             # Every rank has the same values. These two flags mean "do not sync, or warn".
-            how = {"add_dataloader_idx": False, "sync_dist": True, "rank_zero_only": True}
+            how: dict[str, Any] = {
+                "add_dataloader_idx": False,
+                "sync_dist": True,
+                "rank_zero_only": True,
+            }
             pl_module.log_dict(self._finish(trainer, run), **how)
 
     on_test_epoch_end = on_validation_epoch_end
 
-    def on_predict_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run, self._run = self._run, None
         if run is None or run.evaluation.maps is not None:
             return
@@ -212,12 +224,14 @@ class KSDCalibrationCallback(Callback):
             if outputs:
                 run.write_back(loader, outputs, self._map_of(self.results[loader]))
 
-    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
         run, self._run = self._run, None
         if run is not None:
             run.cancel()
 
-    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         # Lightning skips the whole loop on a rank with no batches; the others are waiting for it.
         awaited = stage in ("validate", "test") or (stage == "predict" and self.refit == "always")
         if awaited and not self._joined and trainer.world_size > 1:
@@ -239,27 +253,29 @@ class KSDCalibrationCallback(Callback):
         KSDCalibrationCallback.__init__(self, state["_knowledge"] or FROM_DATAMODULE, **named)
         self.map, self.result, self.results = state["map"], state["result"], state["results"]
 
-    def _start(self, trainer: Any, stage: str) -> Evaluation:
+    def _start(self, trainer: Trainer, stage: str) -> Evaluation:
         reader = replace(self._reader, extract=self.extract)
         knowledge = self._knowledge or knowledge_by_channel(
-            offered_by(trainer.datamodule), reader.channels
+            offered_by(getattr(trainer, "datamodule", None)), reader.channels
         )
         maps = None
         if self.refit == "never" or (self.refit == "validation" and stage != "val"):
             maps = self._fixed_maps(trainer, stage, knowledge)
-        writers = [each for each in trainer.callbacks if is_named(each, "BasePredictionWriter")]
+        writers = [each for each in callbacks_of(trainer) if is_named(each, "BasePredictionWriter")]
         returned = stage == "predict" and (
             trainer.predict_loop.return_predictions or any(w.interval.on_epoch for w in writers)
         )
         settings = reader, knowledge, self.options, self._memory_limit
         evaluation = Evaluation(
-            stage, *settings, _loaders(trainer, stage), _ranks(trainer), maps, returned
+            stage, *settings, _loaders(trainer, stage), _processes(trainer), maps, returned
         )
         self._run = Interception(evaluation, self._capture, trainer.sanity_checking)
         self.result, self.results = None, {}
         return evaluation
 
-    def _fixed_maps(self, trainer: Any, stage: str, channels: Any) -> Mapping[Any, CalibrationMap]:
+    def _fixed_maps(
+        self, trainer: Trainer, stage: str, channels: Any
+    ) -> Mapping[Any, CalibrationMap]:
         if trainer.state.fn == "fit" and self._fitted.map is not None and self.map is None:
             warn("Training has changed the weights that the map belongs to, so only raw is scored.")
             return {}
@@ -277,7 +293,7 @@ class KSDCalibrationCallback(Callback):
             )
         return fitted
 
-    def _finish(self, trainer: Any, run: Any) -> dict[str, float]:
+    def _finish(self, trainer: Trainer, run: Any) -> dict[str, float]:
         """Keep the results, and return the metrics. All ranks must call this."""
         self._joined, evaluation = True, run.evaluation
         metrics: dict[str, float] = {}
@@ -303,14 +319,16 @@ class KSDCalibrationCallback(Callback):
         return ChannelMap(self._reader.channels, {name: each.map for name, each in result.items()})
 
 
-def _ranks(trainer: Any) -> Ranks:
-    return current_ranks() if trainer.world_size > 1 else ONE_PROCESS
+def _processes(trainer: Trainer) -> Processes:
+    return current_processes() if trainer.world_size > 1 else ONE_PROCESS
 
 
-def _loaders(trainer: Any, stage: str) -> list[Any]:
+def _loaders(trainer: Trainer, stage: str) -> list[Any]:
     """The loaders that the stage runs, flat, with the samplers that Lightning put in them."""
     validation = (
         trainer.fit_loop.epoch_loop.val_loop if trainer.state.fn == "fit" else trainer.validate_loop
     )
-    loop = {"val": validation, "test": trainer.test_loop, "predict": trainer.predict_loop}[stage]
+    loop: Any = {"val": validation, "test": trainer.test_loop, "predict": trainer.predict_loop}[
+        stage
+    ]
     return [] if loop._combined_loader is None else loop._combined_loader.flattened

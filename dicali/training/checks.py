@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from dicali.core.inputs.fill import warn_of_fill
+from dicali.core.inputs.fill import may_be_fill, warn_of_fill
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
-from dicali.core.samples.pool import Pool, overall_moments
+from dicali.core.knowledge.distribution import number_knowledge
+from dicali.core.samples.moments import combined_moments
+from dicali.core.samples.pool import MIN_VALUES, Pool
 from dicali.core.samples.quantiles import spread_ranks
-from dicali.core.samples.sample import MIN_VALUES
 from dicali.support.warning import warn
+
+
+def callbacks_of(trainer: object) -> list[Any]:
+    return vars(trainer)["callbacks"]  # which the Trainer's own class does not declare
 
 
 def is_named(instance: Any, name: str) -> bool:
@@ -46,23 +51,26 @@ def _is_lightnings(callback: Any, hook: str) -> bool:
 
 
 def warn_of_fills(pool: Pool, name: str) -> None:
-    ends = [s.values[spread_ranks(s.values.size, 64)] for s in pool.samples]
-    warn_of_fill(np.concatenate(ends), name)
+    local = pool.local
+    if may_be_fill(pool.ends).any():
+        some = pool.at(local.starts[:, None] + spread_ranks(local.counts, 64))
+        warn_of_fill(some[local.counts > 0], name)
 
 
 def warn_of_other_units(target: Pool, knowledge: Sequence[Knowledge], name: str) -> None:
     """Compare the targets of all groups together with their knowledge."""
-    if sum(target.sizes) < MIN_VALUES:
+    if target.sizes.sum() < MIN_VALUES:
         return
-    mean, std = overall_moments(target.moments(), target.weights)
-    known_mean, known_std = overall_moments([k.clipped_moments for k in knowledge], target.weights)
-    beyond = []
-    for sample, known in zip(target.samples, knowledge, strict=True):
-        low, high = limits(known.bounds)
-        with np.errstate(over="ignore"):
-            inside = sample.weight_through(high + 0.1 * std) - sample.weight_below(low - 0.1 * std)
-        beyond.append(sample.weight - inside)
-    outside = target.ranks.sum(np.array([sum(beyond)], dtype=np.float64))[0] / sum(target.sizes)
+    distinct, rows = number_knowledge(knowledge)
+    known = np.array([(*each.clipped_moments, *limits(each.bounds)) for each in distinct])[rows].T
+    weights = target.weight * target.units
+    mean, std = map(float, combined_moments(*target.moments, weights))
+    known_mean, known_std = map(float, combined_moments(known[0], known[1], weights))
+    with np.errstate(over="ignore"):
+        low, high = known[2, :, None] - 0.1 * std, known[3, :, None] + 0.1 * std
+    outside = (
+        1 - (target.weight_through(high) - target.weight_below(low)).sum() / target.weight.sum()
+    )
 
     gap, ratio = abs(mean - known_mean), max(std, known_std) / (min(std, known_std) or math.nan)
     standardised = abs(mean) < 0.3 and 0.7 < std < 1.4 and (ratio > 3 or gap > 1.5 * known_std)

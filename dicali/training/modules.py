@@ -9,6 +9,7 @@ from torch import nn
 
 from dicali.core.discrepancy.scores import check_target_shape
 from dicali.losses import DISCREPANCIES, DistributionLoss
+from dicali.support.aliases import KnowledgeSource, Nested
 from dicali.support.arguments import number, positive
 from dicali.training.source import given_knowledge, offered_knowledge
 
@@ -19,7 +20,7 @@ class Batch(NamedTuple):
     groups: Any = None
 
     @classmethod
-    def of(cls, batch: Any) -> "Batch":
+    def of(cls, batch: Nested) -> "Batch":
         if isinstance(batch, Mapping) and "inputs" in batch:
             return cls(*(batch.get(name) for name in cls._fields))
         if isinstance(batch, torch.Tensor):
@@ -66,19 +67,19 @@ class RegressionModule(LightningModule):
         preds = preds.to(torch.promote_types(preds.dtype, torch.float32))
         return torch.where(known, preds - target, 0).square().sum() / known.sum().clamp(min=1)
 
-    def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+    def training_step(self, batch: Nested, batch_idx: int) -> torch.Tensor:
         batch = Batch.of(batch)
         loss = self.loss(self(batch.inputs), batch)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.target))
         return loss
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+    def validation_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Any:
         return self._evaluate(Batch.of(batch), "val")
 
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+    def test_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Any:
         return self._evaluate(Batch.of(batch), "test")
 
-    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+    def predict_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Any:
         inputs, _, groups = Batch.of(batch)
         return self(inputs) if groups is None else {"preds": self(inputs), "groups": groups}
 
@@ -125,7 +126,7 @@ class HybridLossModule(RegressionModule):
     def __init__(
         self,
         model: nn.Module,
-        knowledge: Any,
+        knowledge: KnowledgeSource,
         *,
         weight: float = 1.0,
         discrepancy: str = "ksd",

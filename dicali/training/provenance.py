@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from torch import nn
 
 from dicali.core.map import CalibrationMap
-from dicali.support.storage import FORMAT_VERSIONS, check_version
-from dicali.training.checks import is_named
+from dicali.support.storage import FORMAT_VERSIONS, check_version, reporting_damage
+from dicali.training.checks import callbacks_of, is_named
 
 
 class MapOfWeights:
@@ -47,7 +48,8 @@ class MapOfWeights:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         check_version("map", state.get("version"), "The checkpoint")
-        self.put(CalibrationMap.from_dict(state), state.get("weights"))
+        with reporting_damage("The checkpoint's map", "Run trainer.validate to fit it again."):
+            self.put(CalibrationMap.from_dict(state), state.get("weights"))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_module": None}
@@ -69,9 +71,9 @@ def fingerprint(module: nn.Module, state: Mapping[str, Any] | None = None) -> in
     return zlib.crc32(repr(sums).encode())
 
 
-def saved_fingerprint(trainer: Any, module: nn.Module, checkpoint: dict[str, Any]) -> int:
+def saved_fingerprint(trainer: Trainer, module: nn.Module, checkpoint: dict[str, Any]) -> int:
     """That of the weights which a checkpoint will hold, after weight averaging has had its say."""
-    for callback in trainer.callbacks:
+    for callback in callbacks_of(trainer):
         if is_named(callback, "WeightAveraging"):
             final = dict(checkpoint)
             if "current_model_state" not in final:

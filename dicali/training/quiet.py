@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
@@ -50,13 +50,13 @@ class KeepBest(Callback):
         self.patience, self.waited, self.best = patience, 0, float("inf")
         self.weights: dict[str, Any] | None = None
 
-    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         loss = float(trainer.callback_metrics["val/loss"])
         self.waited += 1
         if loss < self.best:
             self.best, self.waited, self.weights = loss, 0, deepcopy(pl_module.state_dict())
         trainer.should_stop |= self.waited >= self.patience
 
-    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.weights is not None:
             pl_module.load_state_dict(self.weights)

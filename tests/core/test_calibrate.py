@@ -66,9 +66,9 @@ def test_why_it_stopped(rng):
 @pytest.mark.parametrize("size", [912, 15_000])
 def test_knots_stand_in_for_every_value(rng, draw, knowledge, error, size):
     preds = np.sort(draw(rng)[:size])
-    (every,) = knots_of(Pool.of([preds]), [preds.size])
-    start = normalise(preds, every, knowledge, moments=True)
-    exact, _ = descend(start, every, knowledge, Options())
+    every = knots_of(Pool.of(preds), np.array([preds.size]))
+    start = normalise(every.x, every, knowledge.stack, moments=True)
+    (exact,), _ = descend(start, every, knowledge.stack, Options(), where=np.array([True]))
     gaps = calibrate(preds, knowledge).values - exact
     assert np.sqrt(np.mean(gaps**2)) < error * knowledge.std
 

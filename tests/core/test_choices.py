@@ -6,6 +6,7 @@ from scipy import signal, stats
 
 from dicali import Knowledge, calibrate, estimate_skill, frontier, ksd, ksd_test
 from dicali.core.samples.dependence import effective_sizes
+from dicali.core.samples.grouped import Columns, Grouped
 from dicali.core.strength import chance_distance
 
 STANDARD = Knowledge.normal(0, 1)
@@ -66,7 +67,9 @@ def test_auto_takes_the_users_effective_size_and_says_why(rng):
 @pytest.mark.parametrize("memory", [0.0, 0.5, 0.9])
 def test_effective_size_against_the_closed_form(rng, memory):
     samples = [autoregressive(rng, 5000, memory) for _ in range(30)]
-    sizes = effective_sizes(samples, [(x.mean(), x.std()) for x in samples])
+    sizes = effective_sizes(
+        Grouped.gather([Columns(np.array(samples), np.arange(30)[:, None])], 30)
+    )
     assert np.median(sizes) == pytest.approx(5000 * (1 - memory) / (1 + memory), rel=0.2)
 
 
@@ -74,7 +77,9 @@ def test_chance_distance_against_simulation(rng):
     levels, truth = np.arange(1, 1000) / 1000, stats.norm()
     quantiles = np.quantile(rng.normal(size=(400, 2000)), levels, axis=1).T
     simulated = np.mean((quantiles - truth.ppf(levels)) ** 2)
-    assert chance_distance(STANDARD, 2000) == pytest.approx(simulated, rel=0.1)
+    assert chance_distance(STANDARD.stack, np.array([2000])).item() == pytest.approx(
+        simulated, rel=0.1
+    )
 
 
 def test_the_frontier_is_what_calibrate_gives_and_lies_above_its_floor(rng):
@@ -83,7 +88,9 @@ def test_the_frontier_is_what_calibrate_gives_and_lies_above_its_floor(rng):
     table = found.table.set_index(["option", "value"])
     for option, value in (("skill", 0.7), ("transport", 0.5), ("strength", "auto")):
         values = calibrate(truth + noise, truth, **{option: value}).values
-        assert table.mse[option, value] == pytest.approx(np.mean((values - truth) ** 2), abs=0)
+        assert table.mse[option, value] == pytest.approx(
+            np.mean((values - truth) ** 2), rel=1e-12, abs=0
+        )
     assert table.mse.idxmin()[0] == "isotonic"
     assert found.figure().axes[0].get_ylabel() == "MSE"
     assert found.figure().axes[0].get_ylim()[0] < table.mse.min()

@@ -59,7 +59,7 @@ def test_a_censored_knowledge_is_judged_by_its_clipped_mean(rng, centre, high):
 def test_ties_at_a_bound_hide_no_drift_and_are_not_taken_for_one(rng):
     preds = rng.normal(size=5000).clip(0.15) - 0.15  # 56% dry
     with pytest.warns(CalibrationWarning, match="tied at|too far") as caught:
-        calibrate(preds, rain(rng, 0.15))
+        calibrate(preds, Knowledge.fit(rain(rng, 0.15), bounds=(0, None)))
     assert len(caught) == 2
     with pytest.warns(CalibrationWarning, match="tied at"):
         values = calibrate(preds, Knowledge.normal(0.5, 0.4, bounds=(0, 1))).values

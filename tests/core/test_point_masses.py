@@ -48,7 +48,7 @@ def test_the_rest_is_calibrated_toward_the_continuous_part(rng):
     sample, preds = rain(rng, 4000, 0.5), np.sort(rng.gamma(2, size=600))
     wet, dry = sample[sample > 0], round(np.mean(sample == 0) * 600)
     expected = calibrate(preds[dry:], Knowledge.fit(wet, bounds=(None, None)), max_steps=0).values
-    found = calibrate(preds, sample, max_steps=0).values[dry:]
+    found = calibrate(preds, Knowledge.fit(sample, bounds=(0, None)), max_steps=0).values[dry:]
     np.testing.assert_allclose(found, expected.clip(wet.min()))
 
 
@@ -154,7 +154,8 @@ def test_dry_months_and_dry_cells_of_a_labelled_array(rng):
 
 def test_a_handful_of_wet_days_get_their_quantiles(rng):
     sample = np.append(np.zeros(97), [1.0, 2.0, 9.0])
-    result = calibrate(np.arange(100.0), sample)
+    assert calibrate(np.arange(100.0), sample).values.mean() == pytest.approx(sample.mean())
+    result = calibrate(np.arange(100.0) - 50, sample)
     assert result.history[None].stop_reason == "point mass"
     np.testing.assert_allclose(result.values[-4:], [0, 4 / 3, 2, 20 / 3], atol=0.01)
 

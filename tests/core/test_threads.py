@@ -8,13 +8,14 @@ import threading
 from pathlib import Path
 
 import dask
+import numba
 import numpy as np
 import pytest
 import torch
 import xarray as xr
 
 from dicali import Knowledge, calibrate, calibrate_xarray
-from dicali.core.samples.sample import Sample
+from dicali.core.samples.pool import Pool
 from dicali.support.threads import in_parallel, thread_count
 
 
@@ -67,7 +68,7 @@ def test_threads_do_not_change_the_result(eight_cores, monkeypatch, rng):
 
 def test_a_long_sample_sorted_on_two_threads(eight_cores, rng):
     values = rng.random(4_000_001, dtype=np.float32)
-    np.testing.assert_array_equal(Sample.of(values).values, np.sort(values))
+    np.testing.assert_array_equal(Pool.of(values).local.values, np.sort(values))
 
 
 def start(code, **environment):
@@ -88,11 +89,11 @@ def output(process):
 def test_two_processes_compile_at_once_and_a_third_reads_their_cache():
     code = (
         "import dicali; from dicali.core.descent import _algorithm_1 as loop; "
-        "values = dicali.calibrate(range(99), [1, 5, 2, 4, 9] * 9 + [0, 11]).values; "
+        "values = dicali.calibrate(range(-9, 90), [1, 5, 2, 4, 9] * 9 + [0, 11]).values; "
         "print(values.sum().round(6), sum(loop.stats.cache_hits.values()))"
     )
     cache = {"NUMBA_CACHE_DIR": str(Path("cache").resolve())}
-    expected = str(calibrate(range(99), [1, 5, 2, 4, 9] * 9 + [0, 11]).values.sum().round(6))
+    expected = str(calibrate(range(-9, 90), [1, 5, 2, 4, 9] * 9 + [0, 11]).values.sum().round(6))
     both = [start(code, **cache) for _ in range(2)]
     assert [output(process)[0] for process in both] == [expected] * 2
     assert output(start(code, **cache)) == [expected, "1"]
@@ -109,3 +110,34 @@ def test_an_install_with_nowhere_to_write(root):
     )
     code = "import dicali; print(dicali.Knowledge.fit([1, 5], n_components=1).std, dicali.__file__)"
     assert output(start(code, **nowhere)) == ["2.0", str(Path("dicali/__init__.py").resolve())]
+
+
+TINY = (
+    "from dicali.core.samples.pool import Pool; import numpy; "
+    "print(Pool.of(numpy.arange(5.0)).moments[0][0])"
+)
+
+
+def test_a_damaged_cache_costs_only_time():
+    cache = {"NUMBA_CACHE_DIR": str(Path("cache").resolve())}
+    assert output(start(TINY, **cache)) == ["2.0"]
+    for pattern, spoil in (
+        ("*.nbc", lambda data: data[:400] + bytes(len(data) // 2) + data[400 + len(data) // 2 :]),
+        ("*.nbi", lambda data: data[:40]),
+    ):
+        (file,) = Path("cache").rglob(pattern)
+        file.write_bytes(spoilt := spoil(file.read_bytes()))
+        assert output(start(TINY, **cache)) == ["2.0"]
+        assert file.read_bytes() != spoilt
+
+
+def test_a_full_disk_costs_only_time():
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (512, 512)); "
+    environment = {"NUMBA_CACHE_DIR": str(Path("cache").resolve()), "PYTHONDONTWRITEBYTECODE": "1"}
+    assert output(start(full + TINY, **environment)) == ["2.0"]
+
+
+def test_a_users_own_compiled_code_is_left_alone():
+    calibrate(range(99), Knowledge.normal(0, 1))
+    nameless = eval("lambda x: x * x", {})  # it has no module, as those of sympy.lambdify
+    assert numba.njit(nameless)(3.0) == 9

@@ -1,11 +1,11 @@
-"""A whole-number weight is that many repeats, wherever weights are taken."""
+"""A small whole-number weight is that many repeats, wherever weights are taken."""
 
 import numpy as np
 import ot
 import pytest
 import torch
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dicali import (
@@ -175,3 +175,56 @@ def test_bad_weights(call):
     ):
         with pytest.raises(ValueError, match=message):
             call(x, weights)
+
+
+MONTHS = np.tile([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31], 25)
+AREAS = (np.cos(np.radians(np.linspace(-89, 89, 300))) * 1.2e10).astype(np.float32)
+
+
+@pytest.mark.parametrize("weights", [MONTHS, 24 * MONTHS, np.full(300, 30), AREAS])
+def test_areas_and_month_lengths_are_relative(rng, weights):
+    x, sample = rng.normal(size=(2, 300))
+    results = []
+    for each in (weights, weights / weights.mean(dtype=float)):
+        knowledge = Knowledge.fit(sample, weights=each)
+        result = calibrate(x + 0.4, knowledge, weights=each, strength="auto", max_steps=0)
+        scores = [score(x, SKEWED, weights=each) for score in (ksd, squared_wasserstein)]
+        results.append([*result.values, knowledge.sample_size, *scores])
+        assert knowledge.bounds == (None, None)
+    np.testing.assert_allclose(*results, rtol=1e-6)
+
+
+def test_large_counts_stay_repeats_and_say_so(rng):
+    x, counts = rng.normal(size=40), rng.integers(1, 5000, 40)
+    with pytest.warns(CalibrationWarning, match="read as numbers of repeats"):
+        assert Knowledge.fit(x, weights=counts).sample_size == counts.sum()
+    with pytest.warns(CalibrationWarning, match="reads them as numbers of repeats"):
+        KernelSteinDiscrepancy(SKEWED).update(torch.randn(300), weights=AREAS)
+
+
+@pytest.mark.filterwarnings("ignore::dicali.CalibrationWarning")
+@settings(max_examples=80)
+@given(
+    st.integers(0, 9999),
+    st.sampled_from([12, 300, 900, 3000]),
+    st.sampled_from([1e-300, 1e-17, 1, 1e300]),
+    st.sampled_from(["poles", "wide", "one heavy", "whole"]),
+    st.sampled_from([{}, {"transport": 1}, {"strength": "auto"}, {"transport": 0.5, "skill": 0.8}]),
+    st.sampled_from([-np.inf, 0]),
+)
+def test_finite_input_gives_finite_output(seed, size, scale, kind, options, floor):
+    rng = np.random.default_rng(seed)
+    x, sample = np.sort(rng.normal(size=(2, size))).clip(floor)
+    weights = (
+        scale
+        * {
+            "poles": np.cos(np.linspace(-np.pi / 2, np.pi / 2, 7)).repeat(-(-size // 7))[-size:],
+            "wide": 10 ** rng.uniform(-20, 0, size),
+            "one heavy": np.where(np.arange(size) == rng.integers(size), 1, 1e-18),
+            "whole": rng.integers(1, 10**6, size),
+        }[kind]
+    )
+    for knowledge in (SKEWED, RAIN, Knowledge.fit(np.append(sample[1:], 9), weights=weights)):
+        result = calibrate(x, knowledge, weights=weights, **options)
+        assert np.isfinite([result.values, result.normalized]).all()
+        assert (np.diff(result.values) >= 0).all()

@@ -358,7 +358,7 @@ def test_real_files_need_no_further_flags(cli, real_data, preds, reference, how)
         "out.nc",
     )
     assert code == 0 and all(" the bound 0" in line for line in error.splitlines())
-    assert ("too far from the bound" in error) == reference.startswith("ahccd")  # at Kugluktuk
+    assert "too far from the bound" not in error  # clipping would add a quarter at Kugluktuk
     written, seen = xr.load_dataset("out.nc"), xr.load_dataset(real_data / reference)
     scale = 86_400 if written.pr.units != seen.pr.units else 1
     assert written.pr.min() == 0

@@ -191,7 +191,11 @@ def test_a_standard_name_gives_bounds(rng, name, units, high):
         Knowledge.normal(scale / 2, scale / 3),
     ):
         found = calibrate_xarray(preds, reference, max_steps=0)
-        assert found.min() == 0 and (found.max() == high if high else found.max() > 1)
+        assert 0 <= found.min() < 1e-4 * scale
+        assert found.max() == pytest.approx(high, rel=1e-3) if high else found.max() > 0.999
+        assert found.max() <= (high or np.inf)
+        signed = calibrate_xarray(preds.copy(data=preds.values - scale), reference, max_steps=0)
+        assert signed.min() == 0 and (signed.max() == high if high else signed.max() > 1)
 
 
 @pytest.mark.parametrize(

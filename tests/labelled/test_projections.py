@@ -74,7 +74,7 @@ def test_levels_against_their_definition(seed, years, gap):
         expected.append(stats.percentileofscore(x[period], x[place], "mean") / 100)
     if gap:  # a second stretch, far later, is ranked on its own
         x, year, expected = np.append(x, x + 9), np.append(year, year + 200), expected * 2
-    np.testing.assert_allclose(levels_in_period(x, year, detrend=False), expected)
+    np.testing.assert_allclose(levels_in_period(x, year, 0 * year, np.array([False])), expected)
 
 
 def test_a_multiplicative_trend_keeps_ratios_and_dry_days_and_caps_those_near_zero():

@@ -16,10 +16,10 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader, TensorDataset
 
 from dicali import KernelSteinDiscrepancy, Knowledge, KSDCalibrationCallback, SquaredWasserstein
-from dicali.core.group import summarise_pool
+from dicali.core.group import Groups
 from dicali.core.options import Options
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.torch_ranks import TorchRanks
+from dicali.core.samples.torch_processes import TorchProcesses
 from dicali.training.quiet import quiet_trainer
 
 KNOWLEDGE = {
@@ -141,7 +141,7 @@ def scenarios(rank=0, size=1):
 def traffic(rank, n):
     """The bytes that this rank hands to collectives to calibrate n values of its own."""
 
-    class Counting(TorchRanks):
+    class Counting(TorchProcesses):
         sent = 0
 
         def sum(self, values):
@@ -153,7 +153,7 @@ def traffic(rank, n):
             return super().exchange(parts)
 
     ranks, values = Counting(), np.random.default_rng(rank).normal(size=n)
-    summarise_pool(Pool.of([values], None, ranks), [KNOWLEDGE[0]], Options(), None)
+    Groups.of(Pool.of(values, processes=ranks), KNOWLEDGE[0].stack, Options())
     return ranks.sent
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
 from dicali import CalibrationWarning, Knowledge, KSDCalibrationCallback, calibrate
+from dicali.training.epoch import collecting
 
 ECHO = module_of(lambda x, y: {"preds": x, "target": y})
 SHAPE = (30, 300, 20)
@@ -59,7 +60,9 @@ def test_streamed_scores_and_maps_are_the_exact_ones(seed, kind, dtype, options,
     assert np.sqrt(np.nanmean((values - approximate) ** 2)) < 0.05 * knowledge.std
 
 
-def test_the_descent_on_300_streamed_groups(rng):
+def test_the_descent_on_300_streamed_groups(rng, monkeypatch):
+    monkeypatch.setattr(collecting, "DIGEST_MEMORY", 0)  # the fewest bins
+    monkeypatch.setattr(collecting.Epoch, "streaming_threshold", lambda *_: 0)
     target = torch.tensor(rng.gamma(6, size=(1500, 300)), dtype=torch.float32)
     preds, knowledge = 0.6 * target + torch.randn(1500, 300), Knowledge.fit(target)
     exact, streamed = (
@@ -101,3 +104,15 @@ def test_what_cannot_be_offered_says_so(rng):
     with pytest.warns(CalibrationWarning, match='must keep every value.*refit="validation"'):
         outputs = trainer(callback).predict(ECHO, batches)
     torch.testing.assert_close(torch.cat([each["preds"] for each in outputs]), exact.values)
+
+
+def test_many_short_groups_are_held_since_their_summary_would_be_larger():
+    preds, peaks = torch.randn(100, 2000), []
+    for limit in ("1GB", "1GB", "100kB"):
+        how = {"groups": np.arange(2000)[None], "max_steps": 0, "memory_limit": limit}
+        callback = KSDCalibrationCallback(Knowledge.normal(0, 1), **how)
+        tracemalloc.start()
+        trainer(callback).test(ECHO, loader(preds, preds, size=10), verbose=False)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.05 * peaks[1] and callback.result.values.shape == preds.shape

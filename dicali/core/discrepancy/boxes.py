@@ -8,12 +8,20 @@ also serve as the constant-size state of a streamed or distributed KSD.
 A table has one row for each box. All lengths are in bandwidths.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.discrepancy.series import MAX_RADIUS, add_features, terms_for, witness_gradient
-from dicali.core.knowledge.mixture import score
-from dicali.support.compiled import compiled
+from dicali.core.discrepancy.series import (
+    MAX_RADIUS,
+    MAX_TERMS,
+    add_features,
+    terms_for,
+    witness_gradient,
+)
+from dicali.core.knowledge.mixture import score, scratch_for
+from dicali.support.compiled import compiled, compiled_helper, compiled_inline
 
 #: A table's columns: the box's centre and weight, how many pairs of a value with itself it has,
 #: the sum of the Stein kernel over those, and from there on S.
@@ -38,28 +46,49 @@ def _translation(distance: float) -> NDArray:
 _TRANSLATIONS = np.array([_translation(2.0 * gap) for gap in range(1, REACH + 1)])
 
 
-@compiled
-def sum_boxes(x: NDArray, weights: NDArray, s: NDArray, reach: float) -> tuple[NDArray, NDArray]:
-    """The table of sorted values, and where each box starts among them.
+class Workspace(NamedTuple):
+    """The arrays that the compiled sums write into. Each may be larger than one sum needs."""
+
+    #: The score and its slope at each value, and the gradient there.
+    scores: NDArray
+    gradient: NDArray
+    table: NDArray
+    #: Where each box starts among the values.
+    starts: NDArray
+    #: The field of all the values, in each box's own features.
+    field: NDArray
+    scratch: NDArray
+
+    @classmethod
+    def of(cls, n_values: int, n_boxes: int, n_components: int) -> "Workspace":
+        tables = np.empty((n_boxes, SUMS + MAX_TERMS)), np.empty(n_boxes + 1, np.int64)
+        field, scratch = np.empty((n_boxes, MAX_TERMS)), scratch_for(n_components)
+        return cls(np.empty((2, n_values)), np.empty(n_values), *tables, field, scratch)
+
+
+@compiled_helper
+def sum_boxes(
+    x: NDArray, weights: NDArray, reach: float, rough: bool, work: Workspace
+) -> tuple[int, int]:
+    """Write the table of sorted values that have been scored. Return its boxes and its terms.
 
     Values within ``reach`` of their middle share one box. Otherwise the boxes are the fixed ones.
     """
-    radius = (x[-1] - x[0]) / 2
+    radius, starts, count = (x[-1] - x[0]) / 2, work.starts, 1
     single = radius < reach
-    starts, count = np.empty(2 if single else x.size + 1, np.int64), 1
     for i in range(1, 0 if single else x.size):
-        if np.rint(x[i] / 2) != np.rint(x[i - 1] / 2):
+        if np.rint(x[i] / 2) != np.rint(x[i - 1] / 2) and count + 1 < starts.size:
             starts[count] = i
             count += 1
     starts[0], starts[count] = 0, x.size
 
-    table = np.empty((count, SUMS + (terms_for(radius) if single else TERMS)))
+    terms = terms_for(radius, rough) if single else TERMS
     for box in range(count):
-        row, a, b = table[box], starts[box], starts[box + 1]
-        weight, scores = weights[a:b], s[a:b]
+        row, a, b = work.table[box, : SUMS + terms], starts[box], starts[box + 1]
+        weight, scores = weights[a:b], work.scores[0, a:b]
         total = pairs = self_sum = 0.0
         for i in range(weight.size):
-            own = weight[i] * min(weight[i], 1.0)
+            own = weight[i] * (weight[i] if weight[i] < 1 else 1.0)
             total += weight[i]
             pairs += own
             self_sum += own * (scores[i] * scores[i] + 1)
@@ -67,20 +96,30 @@ def sum_boxes(x: NDArray, weights: NDArray, s: NDArray, reach: float) -> tuple[N
             row[column] = 0.0
         row[CENTRE] = x[0] + radius if single else 2 * np.rint(x[a] / 2)
         row[WEIGHT], row[SELF_PAIRS], row[SELF_SUM] = total, pairs, self_sum
-        add_features(x[a:b], row[CENTRE], weight, scores, row[SUMS:])
-    return table, starts
+        add_features(x[a:b], row[CENTRE], weight, scores, row[SUMS:], work.scratch)
+    return count, terms
 
 
-@compiled
-def neighbours_field(table: NDArray) -> NDArray:
-    """What the other boxes add to each box's S, in its own features: (boxes, terms)."""
-    count, terms = table.shape[0], table.shape[1] - SUMS
-    field = np.empty((count, terms))
-    for box in range(count):
+@compiled_helper
+def _has_pairs(row: NDArray) -> bool:
+    # A value alone in its box is left out, not added and then subtracted: a far outlier's term
+    # with itself is so large that the subtraction would lose all the others.
+    return row[WEIGHT] * row[WEIGHT] > row[SELF_PAIRS]
+
+
+@compiled_helper
+def mean_over_pairs(table: NDArray, terms: int, field: NDArray) -> float:
+    """The U-statistic. It writes the field of all the values, in each box's own features."""
+    total = weight = self_pairs = 0.0
+    for box in range(table.shape[0]):
+        shared = _has_pairs(table[box])
         for m in range(terms):
-            field[box, m] = 0.0
-    for left in range(count):
-        for right in range(left + 1, count):
+            field[box, m] = table[box, SUMS + m] if shared else 0.0
+        total -= table[box, SELF_SUM] if shared else 0.0
+        weight += table[box, WEIGHT]
+        self_pairs += table[box, SELF_PAIRS]
+    for left in range(table.shape[0]):
+        for right in range(left + 1, table.shape[0]):
             gap = (table[right, CENTRE] - table[left, CENTRE]) / 2
             if not 1 <= gap <= REACH:
                 break
@@ -89,54 +128,66 @@ def neighbours_field(table: NDArray) -> NDArray:
                 for n in range(terms):
                     field[left, m] += shift[m, n] * table[right, SUMS + n]
                     field[right, n] += shift[m, n] * table[left, SUMS + m]
+        for m in range(terms):
+            total += table[left, SUMS + m] * field[left, m]
+    return total / (weight * weight - self_pairs)
+
+
+@compiled_inline
+def ksd_and_direction(x: NDArray, weights: NDArray, rough: bool, work: Workspace) -> float:
+    """U of sorted values that have been scored. It writes the gradient over 2 w_i / (the pairs)."""
+    count, terms = sum_boxes(x, weights, MAX_RADIUS, rough, work)
+    statistic = mean_over_pairs(work.table[:count], terms, work.field)
+    for box in range(count):
+        a, b, row = work.starts[box], work.starts[box + 1], work.table[box]
+        s, slope, weight, own = (
+            work.scores[0, a:b],
+            work.scores[1, a:b],
+            weights[a:b],
+            work.gradient[a:b],
+        )
+        witness_gradient(x[a:b], row[CENTRE], s, slope, work.field[box, :terms], own, work.scratch)
+        for i in range(own.size if _has_pairs(row) else 0):
+            own[i] -= (weight[i] if weight[i] < 1 else 1.0) * s[i] * slope[i]
+    return statistic
+
+
+def evaluate(x: NDArray, weights: NDArray, mixture: NDArray) -> tuple[float, Workspace]:
+    """``ksd_and_direction`` for Python, with all that it has written."""
+    n_boxes = int(np.count_nonzero(np.diff(np.rint(x / 2)))) + 1
+    work = Workspace.of(x.size, n_boxes, mixture.shape[1])
+    work.field[:], work.starts[:] = 0, x.size  # so that what is not used is empty
+    return _evaluate(x, weights, mixture, work), work
+
+
+@compiled
+def _evaluate(x: NDArray, weights: NDArray, mixture: NDArray, work: Workspace) -> float:
+    score(x, mixture, work.scores, work.scratch)
+    return ksd_and_direction(x, weights, False, work)
+
+
+def neighbours_field(sums: NDArray, centres: NDArray) -> NDArray:
+    """What the other fixed boxes add to each one's S, in its own features: (…, boxes, terms)."""
+    field = np.zeros_like(sums)
+    for gap, shift in enumerate(_TRANSLATIONS, start=1):
+        right = centres.searchsorted(centres + 2 * gap).clip(max=centres.size - 1)
+        left = np.flatnonzero(centres[right] - centres == 2 * gap)
+        field[..., left, :] += sums[..., right[left], :] @ shift.T
+        field[..., right[left], :] += sums[..., left, :] @ shift
     return field
-
-
-@compiled
-def _has_pairs(row: NDArray) -> bool:
-    # A value alone in its box is left out, not added and then subtracted: a far outlier's term
-    # with itself is so large that the subtraction would lose all the others.
-    return row[WEIGHT] * row[WEIGHT] > row[SELF_PAIRS]
-
-
-@compiled
-def mean_over_pairs(table: NDArray) -> tuple[float, NDArray]:
-    """The U-statistic, and the field of all the values in each box's features."""
-    field, total, weight, self_pairs = neighbours_field(table), 0.0, 0.0, 0.0
-    for box in range(table.shape[0]):
-        row = table[box]
-        shared = _has_pairs(row)
-        for m in range(field.shape[1]):
-            field[box, m] += row[SUMS + m] if shared else 0.0
-            total += row[SUMS + m] * field[box, m]
-        total -= row[SELF_SUM] if shared else 0.0
-        weight += row[WEIGHT]
-        self_pairs += row[SELF_PAIRS]
-    return total / (weight * weight - self_pairs), field
-
-
-@compiled
-def ksd_and_direction(x: NDArray, weights: NDArray, mixture: NDArray) -> tuple[float, NDArray]:
-    """U of sorted values, and its gradient over 2 w_i / (the number of pairs)."""
-    scores = score(x, mixture)
-    table, starts = sum_boxes(x, weights, scores[0], MAX_RADIUS)
-    statistic, field = mean_over_pairs(table)
-    gradient = np.empty(x.size)
-    for box in range(table.shape[0]):
-        a, b = starts[box], starts[box + 1]
-        s, slope, weight, own = scores[0, a:b], scores[1, a:b], weights[a:b], gradient[a:b]
-        witness_gradient(x[a:b], table[box, CENTRE], s, slope, field[box], own)
-        if _has_pairs(table[box]):
-            for i in range(own.size):
-                own[i] -= min(weight[i], 1.0) * s[i] * slope[i]
-    return statistic, gradient
 
 
 def merge(tables: list[NDArray]) -> NDArray:
     """The table of several samples together, from their tables of fixed boxes."""
     rows = np.concatenate([np.empty(0), *tables], axis=None).reshape(-1, SUMS + TERMS)
-    rows = rows[np.argsort(rows[:, CENTRE], kind="stable")]
-    centres, starts = np.unique(rows[:, CENTRE], return_index=True)
-    merged = np.add.reduceat(rows, starts)
-    merged[:, CENTRE] = centres
-    return merged
+    return merge_by_group(rows, np.zeros(len(rows)))[0]
+
+
+def merge_by_group(rows: NDArray, owners: NDArray) -> tuple[NDArray, NDArray]:
+    """Add up the rows that are of the same group and the same fixed box. Both come back sorted."""
+    order = np.lexsort([rows[:, CENTRE], owners])
+    rows, owners = rows[order], owners[order]
+    new = (np.diff(rows[:, CENTRE], prepend=np.nan) != 0) | (np.diff(owners, prepend=0) != 0)
+    merged = rows if new.all() else np.add.reduceat(rows, np.flatnonzero(new))
+    merged[:, CENTRE] = rows[new, CENTRE]
+    return merged, owners[new]

@@ -8,19 +8,22 @@ from numpy.typing import NDArray
 from torch.autograd.function import once_differentiable
 
 from dicali.core.discrepancy.stein import box_table, ksd_and_gradient, statistic, warn_of_spikes
-from dicali.core.discrepancy.wasserstein import as_sample, coupling, even_levels
+from dicali.core.discrepancy.wasserstein import coupling, even_levels, quantile_pool
 from dicali.core.inputs.arrays import require_values
 from dicali.core.inputs.tensors import to_tensor
-from dicali.core.inputs.weights import Counted, weights_of_target
+from dicali.core.inputs.weights import ValidValues, weights_of_target
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import as_knowledge, is_sample
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import neighbours
-from dicali.core.samples.sample import Sample
+from dicali.core.samples.repeats import summary_of
+from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import positive
 
 
-def ksd(preds: Any, knowledge: Any, *, weights: Any = None, bandwidth: float = 3.0) -> torch.Tensor:
+def ksd(
+    preds: Array, knowledge: KnowledgeSource, *, weights: Array = None, bandwidth: float = 3.0
+) -> torch.Tensor:
     """The kernelized Stein discrepancy, U = Σ_{i≠j} u(x_i, x_j) / (n (n − 1)).
 
     Here u(x, x′) = k [s s′ + (s − s′) r/h² + 1/h² − r²/h⁴], with r = x − x′, k = exp(−r²/2h²) and
@@ -32,14 +35,19 @@ def ksd(preds: Any, knowledge: Any, *, weights: Any = None, bandwidth: float = 3
         preds: The values x, of any shape. NaN is ignored.
         knowledge: The distribution whose score is s.
         weights: A pair counts as the product of its two weights. A weight above 1 is that many
-            repeats, which pair with each other too, so scale areas to at most 1.
+            repeats, which pair with each other too. Areas in m² and lengths of months are first
+            divided by their mean.
         bandwidth: h, in standard deviations of the knowledge.
 
     >>> knowledge = Knowledge.mixture([0.5, 0.5], [-0.8, 0.8], [0.6, 0.6])
     >>> round(ksd([-1.5, -0.25, 0.5, 2.0], knowledge).item(), 10)
     -1.0036743529
     """
-    bandwidth, counted = positive("bandwidth", bandwidth), Counted.of(preds, weights)
+    bandwidth, counted = positive("bandwidth", bandwidth), ValidValues.of(preds, weights)
+    if counted.weights is not None:
+        summary = summary_of(counted.weights)
+        summary.warn_if_in_doubt()
+        counted = counted._replace(weights=counted.weights / summary.pair_units())
     if counted.weights is None or counted.weights.max(initial=0) <= 1:
         require_values(counted.values.size, "preds", 2)
     known = as_knowledge(knowledge)
@@ -50,7 +58,7 @@ def ksd(preds: Any, knowledge: Any, *, weights: Any = None, bandwidth: float = 3
 class _Stein(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, preds: torch.Tensor, counted: Counted, knowledge: Knowledge, h: float
+        ctx: Any, preds: torch.Tensor, counted: ValidValues, knowledge: Knowledge, h: float
     ) -> torch.Tensor:
         values, weights, where = counted
         if not ctx.needs_input_grad[0]:
@@ -67,7 +75,7 @@ class _Stein(torch.autograd.Function):
 
 
 def squared_wasserstein(
-    preds: Any, other: Any, *, weights: Any = None, n_quantiles: int | None = None
+    preds: Array, other: Any, *, weights: Array = None, n_quantiles: int | None = None
 ) -> torch.Tensor:
     """2-WD² = ∫₀¹ (Q_preds(u) − Q_other(u))² du, in the squared units of the values.
 
@@ -90,15 +98,15 @@ def squared_wasserstein(
     if is_sample(other):
         sample, b = _sorted(other, weights_of_target(weights, preds, other), "other")
     elif levels is None:
-        sample = as_sample(as_knowledge(other), own.size, own.values.size)
-        b = torch.from_numpy(sample.values)
+        sample = quantile_pool(as_knowledge(other).stack, own)
+        b = torch.from_numpy(sample.local.values)
     else:
         wanted = torch.from_numpy(as_knowledge(other).quantile(levels))
         return (_quantiles(own, a, levels) - wanted).square().mean().to(kind)
 
     if levels is not None:
         gaps = _quantiles(own, a, levels) - _quantiles(sample, b, levels)
-    elif own.weights is None and sample.weights is None and len(a) == len(b):
+    elif not own.weighted and not sample.weighted and len(a) == len(b):
         gaps = a.double() - b
     else:
         i, j, shares = coupling(own, sample)
@@ -106,17 +114,19 @@ def squared_wasserstein(
     return gaps.square().mean().to(kind)
 
 
-def _sorted(given: Any, weights: Any, name: str) -> tuple[Sample, torch.Tensor]:
-    """The values that count as a sample, and as a tensor that keeps their gradients."""
-    values, weights, where = Counted.of(given, weights, name)
+def _sorted(given: Any, weights: Array, name: str) -> tuple[Pool, torch.Tensor]:
+    """The values that count as a pool of one group, and as a tensor that keeps their gradients."""
+    values, weights, where = ValidValues.of(given, weights, name)
     require_values(values.size, name)
-    (sample,) = Pool([Sample.of(values, weights)]).samples
+    sample = Pool.of(values, weights=weights)
     if not getattr(given, "requires_grad", False):
-        return sample, torch.from_numpy(sample.values)
+        return sample, torch.from_numpy(sample.local.values)
     return sample, to_tensor(given, name).reshape(-1).cpu()[where][np.argsort(values)]
 
 
-def _quantiles(sample: Sample, ordered: torch.Tensor, levels: NDArray) -> torch.Tensor:
-    ranks, share = neighbours(levels, sample.size)
-    lower, upper = ordered[torch.from_numpy(sample.index_of(ranks))].double()
+def _quantiles(sample: Pool, ordered: torch.Tensor, levels: NDArray) -> torch.Tensor:
+    ranks, share = neighbours(levels, sample.sizes[0])
+    lower, upper = ordered[
+        torch.from_numpy(sample.index_of(ranks.reshape(1, -1)).reshape(2, -1))
+    ].double()
     return torch.lerp(lower, upper, torch.from_numpy(share))

@@ -2,7 +2,6 @@
 
 import zlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +9,16 @@ from numpy.typing import NDArray
 from dicali.core.discrepancy import boxes
 from dicali.core.discrepancy.stein import box_table, statistic
 from dicali.core.inputs.arrays import require_values
-from dicali.core.inputs.weights import Counted
+from dicali.core.inputs.weights import ValidValues
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import limits
-from dicali.core.knowledge.fitting import TABLE_LEVELS
 from dicali.core.knowledge.sources import as_knowledge
+from dicali.core.knowledge.stack import TABLE_LEVELS
 from dicali.core.samples.dependence import effective_sizes
+from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.pool import MIN_VALUES
 from dicali.core.samples.quantiles import probit
-from dicali.core.samples.sample import MIN_VALUES, Sample
+from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import number, positive, whole
 
 #: Fewer blocks than this have too few sign patterns for a p-value; more only cost time.
@@ -36,8 +37,8 @@ class GoodnessOfFit:
 
 
 def ksd_test(
-    preds: Any,
-    knowledge: Any,
+    preds: Array,
+    knowledge: KnowledgeSource,
     *,
     bandwidth: float = 3.0,
     effective_size: float | None = None,
@@ -70,10 +71,10 @@ def ksd_test(
     """
     known, h = as_knowledge(knowledge), positive("bandwidth", bandwidth)
     draws = whole("n_bootstrap", n_bootstrap, 1)
-    values = Counted.of(preds, None).values
+    values = ValidValues.of(preds, None).values
     require_values(values.size, "preds", MIN_VALUES)
     if effective_size is None:
-        (size,) = effective_sizes([values], [Sample.of(values).moments()])
+        size = effective_sizes(Grouped.gather([Columns(values)], 1)).item()
     else:
         size = min(number("effective_size", effective_size, 1), values.size)
     length = 1 + BLOCK_SPAN * (values.size / size - 1)
@@ -93,12 +94,10 @@ def ksd_test(
 def _sums_between(tables: list[NDArray]) -> NDArray:
     """The sum of the Stein kernel between each two blocks, from the blocks' tables."""
     centres = boxes.merge(tables)[:, boxes.CENTRE]
-    full = np.zeros((len(tables), centres.size, boxes.SUMS + boxes.TERMS))
-    full[..., boxes.CENTRE] = centres
-    for rows, table in zip(full, tables, strict=True):
-        rows[centres.searchsorted(table[:, boxes.CENTRE])] = table
-    sums = full[..., boxes.SUMS :]
-    field = sums + [boxes.neighbours_field(rows) for rows in full]
+    sums = np.zeros((len(tables), centres.size, boxes.TERMS))
+    for rows, table in zip(sums, tables, strict=True):
+        rows[centres.searchsorted(table[:, boxes.CENTRE])] = table[:, boxes.SUMS :]
+    field = sums + boxes.neighbours_field(sums, centres)
     return sums.reshape(len(tables), -1) @ field.reshape(len(tables), -1).T
 
 

@@ -1,6 +1,6 @@
 """Scores against labels: MSE and 2-WD² by group, and the skill that minimises MSE."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from dicali.core.discrepancy.wasserstein import pooled_wasserstein
 from dicali.core.inputs.alignment import aligned
 from dicali.core.inputs.arrays import refuse_infinite, require_values, same_when_squeezed, to_numpy
-from dicali.core.inputs.groups import Index, Label, label_array, parts, split
+from dicali.core.inputs.groups import Index, Label, label_array, number_groups, parts, split
 from dicali.core.samples.pool import Pool
+from dicali.support.aliases import Array
 
 
 def check_target_shape(target_shape: tuple[int, ...], shape: tuple[int, ...]) -> None:
@@ -21,47 +22,64 @@ def check_target_shape(target_shape: tuple[int, ...], shape: tuple[int, ...]) ->
         )
 
 
-def paired(preds: Any, target: Any, groups: Any) -> tuple[NDArray, NDArray, dict[Label, Index]]:
-    """Both as arrays of one shape, and the groups of the pairs in which neither is NaN."""
-    values, truth = to_numpy(preds, "preds"), to_numpy(aligned(target, preds, "target"), "target")
-    check_target_shape(truth.shape, values.shape)
-    refuse_infinite(truth, "target")
-    truth = truth.reshape(values.shape)
-    return (
-        values,
-        truth,
-        split(np.where(np.isnan(truth), np.nan, values), label_array(groups, preds)),
-    )
+class Pairs(NamedTuple):
+    """Predictions and targets of one shape, with NaN in both wherever either had it."""
+
+    preds: NDArray
+    target: NDArray
+    #: As ``number_groups`` gives them.
+    labels: list[Label]
+    codes: NDArray | None
+
+    @classmethod
+    def of(cls, preds: Array, target: Array, groups: Array) -> "Pairs":
+        values = to_numpy(preds, "preds")
+        truth = to_numpy(aligned(target, preds, "target"), "target")
+        check_target_shape(truth.shape, values.shape)
+        refuse_infinite(truth, "target")
+        truth = truth.reshape(values.shape)
+        if (lacking := np.isnan(values) | np.isnan(truth)).any():
+            values, truth = np.where(lacking, np.nan, values), np.where(lacking, np.nan, truth)
+        return cls(values, truth, *number_groups(values, label_array(groups, preds)))
+
+    def flat(self) -> tuple[NDArray, NDArray, NDArray]:
+        """The complete pairs in float64, and each one's group number."""
+        known = ~np.isnan(self.preds)
+        codes = np.broadcast_to(0 if self.codes is None else self.codes, known.shape)
+        return self.preds[known].astype(float), self.target[known].astype(float), codes[known]
+
+    def errors(self, n_quantiles: int | None = None) -> tuple[dict[str, NDArray], NDArray]:
+        """Each group's MSE and 2-WD², and its size."""
+        require_values(len(self.labels), "The pairing of preds and target")
+        preds, target, codes = self.flat()
+        own, other = (Pool.of(each, codes, len(self.labels)) for each in (preds, target))
+        mse = np.bincount(codes, np.square(preds - target)) / own.counts
+        return {"mse": mse, "w2sq": pooled_wasserstein(own, other, n_quantiles)}, own.counts
 
 
-def group_errors(
-    preds: list[NDArray], target: list[NDArray], n_quantiles: int | None = None
-) -> tuple[dict[str, NDArray], list[int]]:
-    """Each group's MSE and 2-WD², from its paired values, and its size."""
-    pairs = zip(preds, target, strict=True)
-    squares = [np.square(np.subtract(a, b, dtype=np.float64)).sum() for a, b in pairs]
-    pools = Pool.of(preds), Pool.of(target)
-    mse = np.array(squares) / pools[0].counts
-    return {"mse": mse, "w2sq": pooled_wasserstein(*pools, n_quantiles)}, pools[0].counts
+def paired(
+    preds: Array, target: Array, groups: Array
+) -> tuple[NDArray, NDArray, dict[Label, Index]]:
+    """Both as arrays of one shape, and where each group's complete pairs are."""
+    pairs = Pairs.of(preds, target, groups)
+    return pairs.preds, pairs.target, split(pairs.preds, label_array(groups, preds))
 
 
 def errors(
-    preds: Any,
-    target: Any,
-    groups: Any = None,
+    preds: Array,
+    target: Array,
+    groups: Array = None,
     *,
     n_quantiles: int | None = None,
     weighted: bool = True,
 ) -> dict[str, float]:
     """MSE and 2-WD², averaged over groups by their sizes, or equally if not ``weighted``."""
-    values, truth, members = paired(preds, target, groups)
-    require_values(len(members), "The pairing of preds and target")
-    each, sizes = group_errors(parts(values, members), parts(truth, members), n_quantiles)
+    each, sizes = Pairs.of(preds, target, groups).errors(n_quantiles)
     weights = sizes if weighted else None
     return {name: float(np.average(score, weights=weights)) for name, score in each.items()}
 
 
-def estimate_skill(preds: Any, target: Any, *, groups: Any = None) -> float:
+def estimate_skill(preds: Array, target: Array, *, groups: Array = None) -> float:
     """The ``skill`` that minimises MSE: the correlation of predictions and truth, floored at 0.
 
     Use labelled data that the model was not trained on, and that is as hard for it as the data

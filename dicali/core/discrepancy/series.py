@@ -15,54 +15,63 @@ from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from dicali.core.knowledge.mixture import BLOCK, decay
-from dicali.support.compiled import compiled
+from dicali.support.compiled import compiled_helper
 
 #: One series serves values within this many bandwidths of its centre.
 MAX_RADIUS = 4.0
+#: The most terms that a series can need.
+MAX_TERMS = 60
 _NORMS = 1 / np.cumprod(np.sqrt(np.arange(64.0).clip(1)))  # 1/√(m!)
 
 
-@compiled
-def terms_for(radius: float) -> int:
-    """How many terms reach float64 precision for |z| ≤ radius."""
-    return math.ceil(radius * radius + 7 * radius + 14)
+@compiled_helper
+def terms_for(radius: float, rough: bool) -> int:
+    """How many terms reach float64 precision for |z| ≤ radius, or if ``rough`` six digits."""
+    return math.ceil(radius * radius + (4 * radius + 5 if rough else 7 * radius + 14))
 
 
-@compiled
-def add_features(x: NDArray, centre: float, weights: NDArray, s: NDArray, sums: NDArray) -> None:
+@compiled_helper
+def add_features(
+    x: NDArray, centre: float, weights: NDArray, s: NDArray, sums: NDArray, scratch: NDArray
+) -> None:
     """Add these values' S_m to ``sums``."""
-    terms, power = sums.size, np.empty(BLOCK)
+    terms, power, plain, scored = sums.size, scratch[0], scratch[1], scratch[2]
     for start in range(0, x.size, BLOCK):
         part, weight, score = x[start : start + BLOCK], weights[start:], s[start:]
         for i in range(part.size):
             power[i] = weight[i] * decay(0.5 * (part[i] - centre) * (part[i] - centre))
-        for m in range(terms + 1):  # power is w exp(−z²/2) zᵐ
-            plain = scored = 0.0
+        for m in range(0, terms + 1, 2):  # power is w exp(−z²/2) zᵐ; each pass takes two m
+            even = odd = even_scored = odd_scored = 0.0
             for i in range(part.size):
-                plain += power[i]
-                scored += power[i] * score[i]
-                power[i] *= part[i] - centre
-            # The derivative of exp(−z²/2) zᵐ is exp(−z²/2) (m zᵐ⁻¹ − zᵐ⁺¹).
-            if m > 0:
-                sums[m - 1] -= plain * _NORMS[m - 1]
-            if m < terms:
-                sums[m] += scored * _NORMS[m]
-            if m + 1 < terms:
-                sums[m + 1] += (m + 1) * plain * _NORMS[m + 1]
+                z, own = part[i] - centre, power[i]
+                even += own
+                even_scored += own * score[i]
+                odd += own * z
+                odd_scored += own * z * score[i]
+                power[i] = own * z * z
+            plain[m], plain[m + 1], scored[m], scored[m + 1] = even, odd, even_scored, odd_scored
+        for m in range(terms):  # the derivative of exp(−z²/2) zᵐ is exp(−z²/2) (m zᵐ⁻¹ − zᵐ⁺¹)
+            sums[m] += (scored[m] + m * plain[max(m - 1, 0)] - plain[m + 1]) * _NORMS[m]
 
 
-@compiled
+@compiled_helper
 def witness_gradient(
-    x: NDArray, centre: float, s: NDArray, slope: NDArray, field: NDArray, gradient: NDArray
+    x: NDArray,
+    centre: float,
+    s: NDArray,
+    slope: NDArray,
+    field: NDArray,
+    gradient: NDArray,
+    scratch: NDArray,
 ) -> None:
     """Write s′ g + s g′ + g″, where g = Σ_m field_m φ_m is the witness function.
 
     It is half the gradient of the sum over all pairs, for each unit of a value's weight.
     """
-    terms, horner = np.empty(_NORMS.size), np.empty((3, BLOCK))
-    for m in range(terms.size):
+    terms = scratch[3]
+    for m in range(field.size + 3):
         terms[m] = field[m] * _NORMS[m] if m < field.size else 0.0
-    p, dp, half_ddp = horner[0], horner[1], horner[2]  # of g's polynomial
+    p, dp, half_ddp = scratch[0], scratch[1], scratch[2]  # of g's polynomial
     for start in range(0, x.size, BLOCK):
         part = x[start : start + BLOCK]
         for i in range(part.size):

@@ -1,20 +1,27 @@
 """The kernelized Stein discrepancy of an array and its gradient, exactly and in linear time."""
 
+import itertools
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.discrepancy import boxes
-from dicali.core.discrepancy.series import MAX_RADIUS, witness_derivatives
+from dicali.core.discrepancy.boxes import Workspace, mean_over_pairs, sum_boxes
+from dicali.core.discrepancy.series import witness_derivatives
 from dicali.core.inputs.arrays import chunks
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.mixture import score, score_curvature
-from dicali.core.samples.sample import Sample
+from dicali.core.knowledge.stack import KnowledgeStack
+from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.pool import NO_WEIGHTS, Pool
+from dicali.support.compiled import compiled
 from dicali.support.warning import warn
 
 #: A component of a mixture that is narrower than this, in standard deviations, fits tied values.
 SPIKE_WIDTH = 0.1
+#: Sorted values are summed this many at a time, so that their scores stay in the processor's cache.
+_PIECE = 8192
 
 
 def warn_of_spikes(knowledge: Iterable[Knowledge]) -> None:
@@ -31,20 +38,92 @@ def box_table(
     values: NDArray, weights: NDArray | None, knowledge: Knowledge, bandwidth: float
 ) -> NDArray:
     """The additive summary from which the KSD of flat, finite values follows."""
-    mixture, tables = knowledge.standard_mixture.in_units(bandwidth), []
-    for part in chunks(values.size):
-        sample = Sample.of(values[part], None if weights is None else weights[part])
-        x = knowledge.standardise(sample.values) / bandwidth
-        weight = np.ones_like(x) if sample.weights is None else sample.weights
-        tables.append(boxes.sum_boxes(x, weight, score(x, mixture)[0], 0.0)[0])
+    knowledge.require_density()
+    tables = []
+    for part in chunks(values.size):  # which are quicker to sort than the whole
+        own = Columns(values[part], weights=None if weights is None else weights[part])
+        grouped = Grouped.gather([own], 1).sort()
+        tables.append(_tables(grouped, np.ones(1), knowledge.stack, bandwidth)[0])
     return boxes.merge(tables)
+
+
+def ksd_by_group(pool: Pool, knowledge: KnowledgeStack, bandwidth: float) -> NDArray:
+    """Each group's KSD over all processes, or NaN if it lacks a pair of values or a density."""
+    local = pool.local
+    usable = local.narrowed(local.starts, np.where(knowledge.std > 0, local.stops, local.starts))
+    own = _tables(usable, pool.units / pool.pair_units, knowledge, bandwidth)
+    tables, owners = map(np.concatenate, zip(*pool.processes.gather(own), strict=True))
+    table, owners = boxes.merge_by_group(tables, owners)
+    return _statistics(table, owners.searchsorted(np.arange(len(pool) + 1))) / bandwidth**2
+
+
+def _tables(
+    groups: Grouped, gains: NDArray, knowledge: KnowledgeStack, bandwidth: float
+) -> tuple[NDArray, NDArray]:
+    """The rows of sorted groups' fixed boxes, and each row's group. ``gains`` scale the weights."""
+    mixtures = knowledge.mixture / [[1], [bandwidth], [bandwidth]]
+    weights = NO_WEIGHTS if groups.weights is None else groups.weights
+    parameters = np.stack([knowledge.mean, knowledge.std * bandwidth, gains], axis=1)
+    work = Workspace.of(_PIECE, _PIECE, mixtures.shape[2])
+    arguments = groups.values, weights, groups.starts, groups.stops, parameters, mixtures, work
+    rows = np.empty((0, 0))
+    needed = 4 * (groups.counts // _PIECE + 1).sum()  # enough, unless there are outliers
+    while needed > len(rows):
+        rows = np.empty((needed, boxes.SUMS + boxes.TERMS + 1))
+        needed = _sum_groups(*arguments, np.empty((2, _PIECE)), rows)
+    return rows[:needed, :-1], rows[:needed, -1]
+
+
+@compiled
+def _sum_groups(
+    values: NDArray,
+    weights: NDArray,
+    starts: NDArray,
+    stops: NDArray,
+    parameters: NDArray,
+    mixtures: NDArray,
+    work: Workspace,
+    scratch: NDArray,
+    rows: NDArray,
+) -> int:
+    """Write the boxes of each piece of each group, with the group's number last, and count them."""
+    filled = 0
+    for group in range(starts.size):
+        mean, unit, gain = parameters[group, 0], parameters[group, 1], parameters[group, 2]
+        for start in range(starts[group], stops[group], _PIECE):
+            piece, given = values[start : min(start + _PIECE, stops[group])], weights[start:]
+            x, weight = scratch[0, : piece.size], scratch[1, : piece.size]
+            for i in range(piece.size):
+                x[i], weight[i] = (piece[i] - mean) / unit, given[i] * gain if weights.size else 1.0
+            score(x, mixtures[group], work.scores, work.scratch)
+            for box in range(sum_boxes(x, weight, 0.0, False, work)[0]):
+                if filled < len(rows):
+                    for column in range(rows.shape[1] - 1):
+                        rows[filled, column] = work.table[box, column]
+                    rows[filled, -1] = group
+                filled += 1
+    return filled
+
+
+def _statistics(table: NDArray, starts: NDArray) -> NDArray:
+    """The U-statistic of the rows from each start to the next, or NaN if they hold no pair."""
+    statistics = np.empty(starts.size - 1)
+    _mean_by_group(
+        np.ascontiguousarray(table), starts, np.empty((len(table), boxes.TERMS)), statistics
+    )
+    return np.where(np.isfinite(statistics), statistics, np.nan)
+
+
+@compiled
+def _mean_by_group(table: NDArray, starts: NDArray, field: NDArray, statistics: NDArray) -> None:
+    for group in range(statistics.size):
+        own = table[starts[group] : starts[group + 1]]
+        statistics[group] = mean_over_pairs(own, field.shape[1], field)
 
 
 def statistic(table: NDArray, bandwidth: float) -> float:
     """The KSD from a table, or NaN if there is no pair of values."""
-    if table[:, boxes.WEIGHT].sum() ** 2 <= table[:, boxes.SELF_PAIRS].sum():
-        return np.nan
-    return boxes.mean_over_pairs(table)[0] / bandwidth**2
+    return _statistics(table, np.array([0, len(table)])).item() / bandwidth**2
 
 
 def ksd_and_gradient(
@@ -54,10 +133,10 @@ def ksd_and_gradient(
     order = np.argsort(z)
     weights = np.ones(z.size) if weights is None else weights[order]
     mixture = knowledge.standard_mixture.in_units(bandwidth)
-    value, direction = boxes.ksd_and_direction(z[order] / bandwidth, weights, mixture)
+    value, work = boxes.evaluate(z[order] / bandwidth, weights, mixture)
     pairs = weights.sum() ** 2 - (weights * np.minimum(weights, 1)).sum()
     gradient = np.empty(z.size)
-    gradient[order] = direction * weights * (2 / (pairs * bandwidth**3))
+    gradient[order] = work.gradient * weights * (2 / (pairs * bandwidth**3))
     return value / bandwidth**2, gradient
 
 
@@ -68,12 +147,13 @@ def ksd_laplacian(z: NDArray, knowledge: Knowledge, bandwidth: float) -> float:
     This differentiates that twice, and takes out the value's pair with itself.
     """
     x, mixture = np.sort(z) / bandwidth, knowledge.standard_mixture.in_units(bandwidth)
-    scores, total = score(x, mixture), 0.0
-    table, starts = boxes.sum_boxes(x, np.ones(x.size), scores[0], MAX_RADIUS)
-    for box, field in enumerate(boxes.mean_over_pairs(table)[1]):
-        own, (s, slope) = (each[..., starts[box] : starts[box + 1]] for each in (x, scores))
+    (_, work), total = boxes.evaluate(x, np.ones(x.size), mixture), 0.0
+    for box, (start, stop) in enumerate(itertools.pairwise(work.starts)):
+        if start == stop:
+            break
+        own, (s, slope), field = x[start:stop], work.scores[:, start:stop], work.field[box]
         curvature = score_curvature(own, mixture)
-        g, dg, ddg, dddg = witness_derivatives(own - table[box, boxes.CENTRE], field, 4)
+        g, dg, ddg, dddg = witness_derivatives(own - work.table[box, boxes.CENTRE], field, 4)
         total += (curvature * g + 2 * slope * dg + s * ddg + dddg).sum()
         if own.size > 1:  # a value alone in its box is not in its own field
             total -= (s * curvature + 2 * slope - s * s - 3).sum()

@@ -1,44 +1,53 @@
 """The squared 2-Wasserstein distance in one dimension: the mean squared gap between quantiles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.inputs.arrays import chunks
-from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.stack import KnowledgeStack
+from dicali.core.samples.grouped import Columns, Grouped, ranges
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.sample import Sample
+from dicali.core.samples.processes import ONE_PROCESS
+from dicali.core.samples.quantiles import probit
 from dicali.support.arguments import whole
+from dicali.support.compiled import compiled
 
 #: Weights of more repeats than this meet the knowledge at only so many levels.
 _MOST_LEVELS = 2**22
 
 
 def pooled_wasserstein(
-    pool: Pool, other: Pool | Sequence[Knowledge], n_quantiles: int | None = None
+    pool: Pool, other: Pool | KnowledgeStack, n_quantiles: int | None = None
 ) -> NDArray:
-    """``squared_wasserstein`` for each group of a pool.
-
-    With ``n_quantiles`` no value leaves its process. The exact distance needs a full sort, so
-    each process takes an equal stretch of the integral and receives only the values in it.
-    """
+    """``squared_wasserstein`` for each group of a pool. With ``n_quantiles``, no value travels."""
     levels = even_levels(n_quantiles)
-    if levels is not None:
-        if isinstance(other, Pool):
-            wanted = other.quantiles(levels)
-        else:
-            wanted = np.array([knowledge.quantile(levels) for knowledge in other])
-        return np.square(pool.quantiles(levels) - wanted).mean(axis=1)
+    if levels is None:
+        return exact_wasserstein(other, pool)(pool)
+    wanted = (
+        other.quantiles(levels) if isinstance(other, Pool) else other.at_probits(probit(levels))
+    )
+    return np.square(pool.quantiles(levels) - wanted).mean(axis=1)
 
-    ranks = pool.ranks
-    if isinstance(other, Pool):
-        matched = iter(other.stretches())
-    else:
-        each = zip(other, pool.sizes, pool.counts, strict=True)
-        matched = (as_sample(*group, ranks.rank, ranks.size) for group in each)
-    local = [_distance(*pair) for pair in zip(pool.stretches(), matched, strict=True)]
-    return ranks.sum(np.array(local)) / ranks.size
+
+def exact_wasserstein(other: Pool | KnowledgeStack, like: Pool) -> Callable[[Pool], NDArray]:
+    """A function of any pool weighted ``like`` one, giving its groups' distance to ``other``.
+
+    It needs a full sort, so each process takes an equal stretch of the integral and receives only
+    the values in it.
+    """
+
+    def arrays(pool: Pool) -> tuple[NDArray, ...]:
+        return pool.local.values, pool.running, pool.local.starts, pool.local.stops
+
+    def distance(pool: Pool) -> NDArray:
+        local = np.empty(len(pool))
+        _distances(*arrays(_stretch(pool)), *theirs, local)
+        return pool.processes.sum(local) / pool.processes.size
+
+    theirs = arrays(_stretch(other) if isinstance(other, Pool) else quantile_pool(other, like))
+    return distance
 
 
 def even_levels(n_quantiles: int | None) -> NDArray | None:
@@ -47,38 +56,92 @@ def even_levels(n_quantiles: int | None) -> NDArray | None:
     return np.arange(1, whole("n_quantiles", n_quantiles, 1) + 1) / (n_quantiles + 1)
 
 
-def as_sample(
-    knowledge: Knowledge, size: int, count: int, stretch: int = 0, stretches: int = 1
-) -> Sample:
-    """One stretch of the knowledge's quantiles at the levels of a sample's ``size`` ranks."""
-    size = min(size, max(count, _MOST_LEVELS))
-    start, stop = size * stretch / stretches, size * (stretch + 1) / stretches
-    values = np.arange(np.floor(start), np.ceil(stop))
-    weights = None if stretches == 1 else np.diff(np.append(values, stop).clip(start))
+def quantile_pool(knowledge: KnowledgeStack, like: Pool) -> Pool:
+    """This process's stretch of the knowledge's quantiles, at the levels of a pool's ranks."""
+    sizes, processes = np.minimum(like.sizes, like.counts.clip(_MOST_LEVELS)), like.processes
+    start, stop = (sizes * each / processes.size for each in (processes.rank, processes.rank + 1))
+    firsts = np.floor(start).astype(np.int64)
+    counts = np.ceil(stop).astype(np.int64) - firsts
+    stops = counts.cumsum()
+    values = np.empty(stops[-1])
+    weights = None if processes.size == 1 else np.empty(values.size)
     for part in chunks(values.size):
-        values[part] = knowledge.quantile((values[part] + 0.5) / size)
-    return Sample(values, weights)
+        index = np.arange(*part.indices(values.size))
+        rows = stops.searchsorted(index, "right")
+        ranks = index - (stops - counts - firsts)[rows]
+        values[part] = knowledge.at_probits(probit((ranks + 0.5) / sizes[rows]), rows)
+        if weights is not None:
+            weights[part] = np.minimum(ranks + 1, stop[rows]) - np.maximum(ranks, start[rows])
+    return Pool(Grouped(values, stops - counts, stops, weights), units=np.ones(sizes.size))
 
 
-def coupling(a: Sample, b: Sample, part: slice = slice(None)) -> tuple[NDArray, NDArray, NDArray]:
-    """Which of ``b`` some or all of ``a`` meet in the integral, and over what share of it."""
-    first, last, _ = part.indices(a.values.size)
-    own = a.weight_before(np.arange(first, last + 1)) / a.weight
-    if b.running is None:
-        span = (own[[0, -1]] * b.weight).astype(np.int64)
-    else:
-        span = b.running.searchsorted(own[[0, -1]] * b.weight)
-    start, stop = max(span[0] - 2, 0), min(span[1] + 2, b.values.size)
-    met = b.weight_before(np.arange(start + 1, stop + 1)) / b.weight
-    # A stable sort merges the two sorted runs.
-    edges = np.sort(np.concatenate([own, met.clip(own[0], own[-1])]), kind="stable")
-    i, j = first + own[1:].searchsorted(edges[1:]), start + met.searchsorted(edges[1:])
-    return i, j, np.diff(edges)
+def coupling(a: Pool, b: Pool) -> tuple[NDArray, NDArray, NDArray]:
+    """Which values of two single groups meet in the integral, and over what share of it."""
+    own, met = (
+        pool.weight_before(np.arange(1, pool.counts[0] + 1)[None])[0] / pool.weight
+        for pool in (a, b)
+    )
+    edges = np.sort(np.concatenate([own, met]), kind="stable")  # which merges two sorted runs
+    return own.searchsorted(edges), met.searchsorted(edges), np.diff(edges, prepend=0)
 
 
-def _distance(a: Sample, b: Sample) -> float:
-    total, even = 0.0, a.weights is None and b.weights is None and a.size == b.size
-    for part in chunks(a.values.size):
-        i, j, shares = (part, part, 1 / a.size) if even else coupling(a, b, part)
-        total += (np.subtract(a.values[i], b.values[j], dtype=np.float64) ** 2 * shares).sum()
-    return total
+def _stretch(pool: Pool) -> Pool:
+    """This process's equal stretch of each group's sorted values, by weight.
+
+    Only values strictly between a stretch's ends travel; those at an end are weighed.
+    """
+    processes, me = pool.processes, pool.processes.rank
+    if processes.size == 1:
+        return pool
+    marks = np.linspace(0, pool.weight, processes.size + 1, axis=1)
+    ends = np.pad(
+        pool.covering(marks[:, 1:-1]), [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)
+    )
+    starts, stops = pool.search(ends[:, :-1], "right").T, pool.search(ends[:, 1:], "left").T
+    indices, owners = zip(*map(ranges, starts, np.maximum(stops, starts)), strict=True)
+    values = processes.exchange([pool.at(index) for index in indices])
+    codes = processes.exchange(list(owners)).astype(np.int32)
+    weights = processes.exchange([pool.repeats[i] for i in indices]) if pool.weighted else None
+
+    start, stop = marks[:, me], marks[:, me + 1]
+    through = pool.weight_through(ends)[:, me].clip(start, stop)
+    below = pool.weight_below(ends)[:, me + 1].clip(through, stop)
+    own_ends, end_weights = ends[:, me : me + 2], np.stack([through - start, stop - below], axis=1)
+    at_ends = Columns(
+        own_ends, np.arange(len(pool))[:, None], end_weights, where=np.isfinite(own_ends)
+    )
+    gathered = Grouped.gather([Columns(values, codes, weights), at_ends], len(pool))
+    return Pool(gathered.sort(), ONE_PROCESS, units=np.ones(len(pool)))
+
+
+@compiled
+def _distances(
+    a: NDArray,
+    a_running: NDArray,
+    a_starts: NDArray,
+    a_stops: NDArray,
+    b: NDArray,
+    b_running: NDArray,
+    b_starts: NDArray,
+    b_stops: NDArray,
+    distances: NDArray,
+) -> None:
+    """Walk up both quantile functions of each group together. An empty group gives 0."""
+    for group in range(a_starts.size):
+        x, y, total = a[a_starts[group] : a_stops[group]], b[b_starts[group] : b_stops[group]], 0.0
+        if x.size == y.size and not a_running.size and not b_running.size:
+            for i in range(x.size):
+                total += (np.float64(x[i]) - y[i]) ** 2
+            total /= max(x.size, 1)
+        elif x.size and y.size:
+            own, other = a_running[a_starts[group] :], b_running[b_starts[group] :]
+            own_weight = own[x.size - 1] if a_running.size else x.size
+            other_weight = other[y.size - 1] if b_running.size else y.size
+            i, j, level = 0, 0, 0.0
+            while i < x.size and j < y.size:
+                own_end = (own[i] if a_running.size else i + 1) / own_weight
+                other_end = (other[j] if b_running.size else j + 1) / other_weight
+                end = min(own_end, other_end)
+                total += (np.float64(x[i]) - y[j]) ** 2 * (end - level)
+                i, j, level = i + (not own_end > end), j + (not other_end > end), end
+        distances[group] = total

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.inputs.arrays import as_array, is_a, same_when_squeezed
+from dicali.support.aliases import Array
 from dicali.support.warning import warn
 
 
@@ -17,7 +18,7 @@ class Axis(NamedTuple):
     labels: Any
 
 
-def aligned(other: Any, values: Any, name: str, against: str = "preds") -> NDArray:
+def aligned(other: Any, values: Array, name: str, against: str = "preds") -> NDArray:
     """``other`` as an array whose axes and order are those of ``values``, both as the user gave.
 
     Where only one of them has names, position is all that there is to go by.
@@ -92,6 +93,11 @@ def broadcast(array: NDArray, shape: tuple[int, ...], name: str, against: str = 
     return np.broadcast_to(array.reshape(fitting), shape)
 
 
+def compact(spread: NDArray) -> NDArray:
+    """Undo ``broadcast``, but keep every axis: one that was spread gets a length of 1."""
+    return spread[(*(slice(None if stride else 1) for stride in spread.strides), ...)]
+
+
 def _has_dims(array: Any) -> bool:
     return is_a(array, "xarray", "DataArray", "Variable")
 
@@ -142,7 +148,7 @@ def _in_order(
     return array.take(found, axis=number)
 
 
-def _warn_if_ambiguous(own: list[Axis], values: Any, name: str, against: str) -> None:
+def _warn_if_ambiguous(own: list[Axis], values: Array, name: str, against: str) -> None:
     shape = tuple(values.shape) if hasattr(values, "shape") else as_array(values, against).shape
     if any(axis.size > 1 and shape.count(axis.size) > 1 for axis in own):
         warn(

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.support.aliases import Array
+
 #: Values handled at a time, so that temporaries stay in the processor's cache.
 CHUNK = 32_000
 
@@ -22,7 +24,7 @@ def is_tensor(value: Any) -> bool:
     return is_a(value, "torch", "Tensor")
 
 
-def as_array(values: Any, name: str) -> NDArray:
+def as_array(values: Array, name: str) -> NDArray:
     """``values`` as an array of any type, masked if it or any part of it is masked."""
     if is_a(values, "torch.masked", "MaskedTensor"):
         hidden = ~as_array(values.get_mask(), name)
@@ -43,7 +45,7 @@ def as_array(values: Any, name: str) -> NDArray:
         raise ValueError(f"{name} is not one array ({error}). Stack or concatenate it.") from error
 
 
-def to_numpy(values: Any, name: str) -> NDArray:
+def to_numpy(values: Array, name: str) -> NDArray:
     """``values`` as float32 or float64, NaN where masked. It may be no copy: never write to it."""
     array = as_array(values, name)
     if array.dtype.kind not in "fiub":

@@ -20,11 +20,9 @@ def suspected_fill(values: NDArray) -> float | None:
     if not values.size:
         return None
     for extreme in map(float, (np.fmin.reduce(values, None), np.fmax.reduce(values, None))):
-        if not 98 < abs(extreme) < np.inf:
+        if not may_be_fill(extreme):
             continue
         conventional = _is_sentinel(extreme)
-        if not (conventional or abs(extreme) >= 1e15):
-            continue
         rest = np.unique(values[np.isfinite(values)]).astype(np.float64)
         # There may be several kinds of fill value, all of them at the ends.
         ends = [*rest[:3].tolist(), *rest[-3:].tolist()]
@@ -39,8 +37,14 @@ def suspected_fill(values: NDArray) -> float | None:
     return None
 
 
-def _is_sentinel(value: float) -> bool:
-    return bool((np.abs(value - _SENTINELS) <= 1e-6 * np.abs(_SENTINELS)).any())
+def may_be_fill(extremes: NDArray | float) -> NDArray:
+    """Whether each is a conventional fill value, or too large to be a measurement."""
+    size = np.abs(extremes, dtype=np.float64)
+    return (size < np.inf) & (_is_sentinel(extremes) | (size >= 1e15))
+
+
+def _is_sentinel(values: NDArray | float) -> NDArray:
+    return (np.abs(np.subtract.outer(values, _SENTINELS)) <= 1e-6 * np.abs(_SENTINELS)).any(-1)
 
 
 def warn_of_fill(values: NDArray, name: str) -> None:

@@ -1,5 +1,6 @@
 """Group labels: which knowledge, and which map, each value belongs to."""
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -7,8 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.inputs.alignment import aligned, broadcast
+from dicali.core.inputs.alignment import aligned, broadcast, compact
 from dicali.core.inputs.arrays import refuse_infinite
+from dicali.support.aliases import Array
 
 #: None is the label of values that have no groups.
 Label = int | float | str | None
@@ -33,7 +35,7 @@ def as_label(value: Any) -> Label:
     return value
 
 
-def label_array(groups: Any, preds: Any, against: str = "preds") -> NDArray | None:
+def label_array(groups: Array, preds: Array, against: str = "preds") -> NDArray | None:
     """The labels, laid out as the axes of ``preds`` are. A masked label becomes NaN."""
     if groups is None:
         return None
@@ -43,16 +45,41 @@ def label_array(groups: Any, preds: Any, against: str = "preds") -> NDArray | No
     return np.asarray(labels)
 
 
-def split(values: NDArray, labels: NDArray | None, name: str = "preds") -> dict[Label, Index]:
-    """Where in ``values.ravel()`` each group's values are, in order. NaN is in no group."""
-    valid = np.isfinite(values).reshape(-1)
-    if not valid.all():
+def number_groups(
+    values: NDArray, labels: NDArray | None, name: str = "preds"
+) -> tuple[list[Label], NDArray | None]:
+    """The labels that have a value which is not NaN, and each label's place in that list.
+
+    The places broadcast against the values, and are −1 for any other label.
+    """
+    valid = np.isfinite(values)
+    complete = valid.all()
+    if not complete:
         refuse_infinite(values, name)
     names, codes = encode(labels)
-    if codes is not None:
-        codes = broadcast(codes, values.shape, "groups", name).reshape(-1)
-    members = members_by_code(codes, valid)
-    return {require_label(names[code], name): index for code, index in members.items()}
+    if codes is None:
+        return names if valid.any() else [], None
+    codes = compact(broadcast(codes, values.shape, "groups", name))
+    if not (complete and values.size):
+        spread_along = tuple(axis for axis, size in enumerate(codes.shape) if size == 1)
+        present = np.bincount(codes[valid.any(spread_along, keepdims=True)], None, len(names)) > 0
+        names = list(itertools.compress(names, present))
+        codes = np.asarray(np.where(present, present.cumsum() - 1, -1).astype(np.int32)[codes])
+    return [require_label(each, name) for each in names], codes
+
+
+def split(values: NDArray, labels: NDArray | None, name: str = "preds") -> dict[Label, Index]:
+    """Where in ``values.ravel()`` each group's values are, in order. NaN is in no group."""
+    names, codes = number_groups(values, labels, name)
+    valid = ~np.isnan(values).reshape(-1)
+    if codes is None:
+        return dict.fromkeys(names, slice(None) if valid.all() else valid)
+    index = np.flatnonzero(valid)
+    # NumPy sorts 16-bit numbers by radix, in linear time.
+    narrow = codes.astype(np.uint16) if len(names) < 2**16 else codes
+    own = np.broadcast_to(narrow, values.shape).reshape(-1)[index]
+    pieces = np.split(index[np.argsort(own, kind="stable")], np.bincount(own).cumsum())
+    return dict(zip(names, pieces, strict=False))
 
 
 def require_label(label: Any, name: str = "preds") -> Label:
@@ -62,20 +89,7 @@ def require_label(label: Any, name: str = "preds") -> Label:
             "groups is missing (NaN or masked) for some values. Give them a label, or set them "
             f"to NaN in {name}."
         )
-    return label if label is None else as_label(label)
-
-
-def members_by_code(codes: NDArray | None, valid: NDArray) -> dict[int, Index]:
-    """Where the ``valid`` values of each group number are, in order. With no codes it is 0."""
-    complete = valid.all()
-    if codes is None:
-        return {0: slice(None) if complete else valid} if valid.any() else {}
-    order = np.argsort(codes, kind="stable")
-    if not complete:
-        order, codes = order[valid[order]], codes[valid]
-    counts = np.bincount(codes)
-    present = np.flatnonzero(counts)
-    return dict(zip(present.tolist(), np.split(order, counts[present].cumsum()), strict=False))
+    return label if label is None or type(label) in (int, str) else as_label(label)
 
 
 def parts(values: NDArray, members: Mapping[Label, Index]) -> list[NDArray]:
@@ -85,7 +99,7 @@ def parts(values: NDArray, members: Mapping[Label, Index]) -> list[NDArray]:
 
 
 def encode(labels: NDArray | None) -> tuple[list[Any], NDArray | None]:
-    """The distinct labels, and each one's number in a type small enough to radix sort."""
+    """The distinct labels, and each one's place among them."""
     if labels is None:
         return [None], None
     flat = labels.reshape(-1)
@@ -97,11 +111,7 @@ def encode(labels: NDArray | None) -> tuple[list[Any], NDArray | None]:
         distinct = np.unique(flat)
         names, codes = distinct.tolist(), distinct.searchsorted(flat)
     names = [_MISSING if name is None or name != name else name for name in names]
-    return names, codes.astype(code_type(len(names))).reshape(labels.shape)
-
-
-def code_type(count: int) -> type[np.integer]:
-    return np.uint16 if count < 2**16 else np.int64
+    return names, codes.astype(np.int32).reshape(labels.shape)
 
 
 def in_order(labels: Iterable[Label]) -> list[Label]:

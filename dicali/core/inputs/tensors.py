@@ -5,9 +5,10 @@ from typing import Any
 import torch
 
 from dicali.core.inputs.arrays import is_a, to_numpy
+from dicali.support.aliases import Array
 
 
-def to_tensor(values: Any, name: str) -> torch.Tensor:
+def to_tensor(values: Array, name: str) -> torch.Tensor:
     """``values`` as a float32 or float64 tensor that keeps its autograd graph."""
     if not isinstance(values, torch.Tensor) or values.is_complex():
         return torch.from_numpy(to_numpy(values, name).copy())

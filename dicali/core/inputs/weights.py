@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from dicali.core.inputs.alignment import aligned, broadcast, has_axes, labelled_like
 from dicali.core.inputs.arrays import as_array, refuse_infinite, same_when_squeezed, to_numpy
 from dicali.core.inputs.fill import warn_of_fill
+from dicali.support.aliases import Array
 
 
 def as_weights(
-    weights: Any, given: Any, values: NDArray, against: str = "preds", *, partial: bool = False
+    weights: Array, given: Any, values: NDArray, against: str = "preds", *, partial: bool = False
 ) -> NDArray | None:
     """Checked weights in the shape of ``values``, which is ``given`` as an array.
 
@@ -50,7 +51,7 @@ def check_weights(own: NDArray, spread: NDArray, present: NDArray) -> None:
         )
 
 
-def weights_of_target(weights: Any, preds: Any, target: Any) -> Any:
+def weights_of_target(weights: Array, preds: Array, target: Array) -> Any:
     """The weights of ``preds``, for samples that lie on the same points, and otherwise None."""
     if weights is None:
         return None
@@ -64,7 +65,7 @@ def weights_of_target(weights: Any, preds: Any, target: Any) -> Any:
     return spread.reshape(own)
 
 
-class Counted(NamedTuple):
+class ValidValues(NamedTuple):
     """The values that count, flat: those that are not NaN, and have some weight."""
 
     values: NDArray
@@ -73,7 +74,9 @@ class Counted(NamedTuple):
     where: slice | NDArray
 
     @classmethod
-    def of(cls, given: Any, weights: Any, name: str = "preds", partial: bool = False) -> "Counted":
+    def of(
+        cls, given: Any, weights: Array, name: str = "preds", partial: bool = False
+    ) -> "ValidValues":
         values = to_numpy(given, name)
         warn_of_fill(values, name)
         weights = as_weights(weights, given, values, name, partial=partial)

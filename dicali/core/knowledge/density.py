@@ -8,9 +8,10 @@ import torch
 from dicali.core.inputs.arrays import is_tensor, like
 from dicali.core.inputs.tensors import to_tensor
 from dicali.core.knowledge.mixture import Mixture
+from dicali.support.aliases import Array
 
 
-def log_prob_and_score(x: Any, mixture: Mixture, mean: float, std: float) -> tuple[Any, Any]:
+def log_prob_and_score(x: Array, mixture: Mixture, mean: float, std: float) -> tuple[Any, Any]:
     """Both in the kind of ``x``. ``mixture`` is that of (x − mean) / std."""
     values = to_tensor(x, "x")
     weights, means, stds = (torch.tensor(field, device="cpu") for field in mixture)

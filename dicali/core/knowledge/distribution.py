@@ -1,39 +1,34 @@
 """The known distribution."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.inputs.arrays import like, require_values, to_numpy
+from dicali.core.inputs.arrays import chunks, like, require_values, to_numpy
 from dicali.core.inputs.fill import warn_of_fill
-from dicali.core.inputs.groups import Label, label_array, naming_group, parts, split
+from dicali.core.inputs.groups import Label, label_array, naming_group, number_groups
 from dicali.core.inputs.weights import as_weights
 from dicali.core.knowledge.bounds import (
     POINT_MASS_SHARE,
     Bounds,
-    bounds_by_group,
+    as_row,
+    bound_holding,
+    from_row,
     limits,
     parse_bounds,
 )
-from dicali.core.knowledge.fitting import (
-    BODY,
-    TABLE_LEVELS,
-    TABLE_PROBITS,
-    Fields,
-    constant,
-    from_sample,
-    from_table,
-    require_moments,
-)
+from dicali.core.knowledge.damage import check_saved_knowledge
+from dicali.core.knowledge.fitting import GroupError, find_bounds, from_samples, from_table
 from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
-from dicali.core.samples.pool import Pool, overall_moments
+from dicali.core.knowledge.stack import BODY, TABLE_LEVELS, TABLE_PROBITS, KnowledgeStack
+from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import probit
-from dicali.core.samples.sample import Sample
+from dicali.support.aliases import Array
 from dicali.support.arguments import whole
 from dicali.support.pickles import pickled
 from dicali.support.storage import PathLike, open_document, save_document
@@ -68,13 +63,15 @@ class Knowledge:
     #: The shares at the lower and the upper bound, and the distribution of what lies between.
     point_masses: tuple[float, float] = (0.0, 0.0)
     interior: "Knowledge | None" = None
+    #: Whether the user gave the bounds. If so, calibration clips to them, as the paper does.
+    bounds_given: bool = False
 
     @classmethod
     def fit(
         cls,
-        samples: Any,
+        samples: Array,
         *,
-        weights: Any = None,
+        weights: Array = None,
         n_components: int = 5,
         bounds: Bounds | None = None,
         seed: int = 0,
@@ -83,7 +80,7 @@ class Knowledge:
 
         Args:
             samples: Values drawn from the distribution.
-            weights: How much each counts. A whole number counts as that many repeats.
+            weights: How much each counts. Small whole numbers count as that many repeats.
             n_components: Gaussians in the mixture.
             bounds: ``(low, high)``, either may be None. By default a point mass at an extreme,
                 as rain has at zero, becomes a bound; ``(None, None)`` turns that off.
@@ -95,10 +92,10 @@ class Knowledge:
     @classmethod
     def by_group(
         cls,
-        samples: Any,
-        groups: Any,
+        samples: Array,
+        groups: Array,
         *,
-        weights: Any = None,
+        weights: Array = None,
         n_components: int = 5,
         bounds: Bounds | None = None,
         seed: int = 0,
@@ -113,21 +110,20 @@ class Knowledge:
         name = "the knowledge sample"
         values = to_numpy(samples, name)
         warn_of_fill(values, name)
-        members = split(values, label_array(groups, samples, name), name)
-        require_values(len(members), name)
-        weights = as_weights(weights, samples, values, name)
-        pool = Pool.of(parts(values, members), None if weights is None else parts(weights, members))
-        return fit_each(dict(zip(members, pool.samples, strict=True)), n_components, bounds, seed)
+        labels, codes = number_groups(values, label_array(groups, samples, name), name)
+        require_values(len(labels), name)
+        pool = Pool.of(values, codes, len(labels), as_weights(weights, samples, values, name))
+        return fit_each(labels, pool, n_components, bounds, seed)
 
     @classmethod
     def normal(cls, mean: float, std: float, *, bounds: Bounds | None = None) -> "Knowledge":
         """The normal distribution N(mean, std²)."""
         mean, std = float(mean), float(std)
-        return cls.of(from_table(mean, std, bounds, STANDARD_NORMAL, mean + std * TABLE_PROBITS))
+        return cls.from_table(mean, std, bounds, STANDARD_NORMAL, mean + std * TABLE_PROBITS)
 
     @classmethod
     def mixture(
-        cls, weights: Any, means: Any, stds: Any, *, bounds: Bounds | None = None
+        cls, weights: Array, means: Array, stds: Array, *, bounds: Bounds | None = None
     ) -> "Knowledge":
         """The mixture Σ weights[k] N(means[k], stds[k]²). The weights are scaled to sum to 1."""
         given = {"weights": weights, "means": means, "stds": stds}
@@ -147,17 +143,17 @@ class Knowledge:
         std = math.hypot(*(np.sqrt(w) * np.hypot(m - mean, s)))
         standard = Mixture(w, (m - mean) / std, s / std)
         table = mean + std * standard.quantiles(TABLE_LEVELS)
-        return cls.of(from_table(mean, std, bounds, standard, table))
+        return cls.from_table(mean, std, bounds, standard, table)
 
-    def score(self, x: Any) -> Any:
+    def score(self, x: Array) -> Any:
         """d/dx log p(x), elementwise. Gradients flow through a tensor."""
         return self._density(x)[1]
 
-    def log_prob(self, x: Any) -> Any:
+    def log_prob(self, x: Array) -> Any:
         """log p(x) of the mixture, elementwise. Gradients flow through a tensor."""
         return self._density(x)[0]
 
-    def quantile(self, q: Any) -> Any:
+    def quantile(self, q: Array) -> Any:
         """The value below which a share ``q`` lies.
 
         The table is interpolated on a probit scale, so a normal distribution's is exact.
@@ -183,10 +179,51 @@ class Knowledge:
     # What follows serves the rest of the package, and is no part of the public API.
 
     @classmethod
-    def of(cls, fields: Fields) -> "Knowledge":
-        interior = fields.get("interior")
-        fields = fields | {"interior": interior and cls.of(interior)}
-        return cls(**fields)
+    def from_table(
+        cls,
+        mean: float,
+        std: float,
+        bounds: Any,
+        mixture: Mixture,
+        table: NDArray,
+        size: float | None = None,
+        *,
+        given: bool = True,
+    ) -> "Knowledge":
+        """From the quantiles at ``TABLE_LEVELS``. Any bounds count as the user's if ``given``."""
+        given = given and bounds is not None
+        exact = cls(mean, std, parse_bounds(bounds), mixture, table, size, bounds_given=given)
+        return cls.from_row(from_table(exact.stack), 0)
+
+    @classmethod
+    def from_row(cls, stack: KnowledgeStack, row: int) -> "Knowledge":
+        (low, high), size = stack.point_masses[row].tolist(), stack.sample_size[row].item()
+        return cls(
+            mean=stack.mean[row].item(),
+            std=stack.std[row].item(),
+            bounds=from_row(stack.bounds[row]),
+            standard_mixture=Mixture(*stack.mixture[row]) if stack.std[row] else STANDARD_NORMAL,
+            table=stack.table[row],
+            sample_size=(int(size) if size.is_integer() else size) if 0 < size < math.inf else None,
+            point_masses=(low, high),
+            interior=cls.from_row(stack.continuous, row) if low or high else None,
+            bounds_given=bool(stack.bounds_given[row]),
+        )
+
+    @cached_property
+    def stack(self) -> KnowledgeStack:
+        """This knowledge as a stack of one row."""
+        return KnowledgeStack(
+            mean=np.array([self.mean], np.float64),
+            std=np.array([self.std], np.float64),
+            bounds=as_row(self.bounds)[None],
+            mixture=np.array([self.standard_mixture], np.float64),
+            table=self.table[None],
+            sample_size=np.array([self.sample_size or np.inf], np.float64),
+            point_masses=np.array([self.point_masses], np.float64),
+            bounds_given=np.array([self.bounds_given]),
+            interior=None if self.interior is None else self.interior.stack,
+        )
 
     @property
     def continuous(self) -> "Knowledge":
@@ -196,14 +233,8 @@ class Knowledge:
     @cached_property
     def clipped_moments(self) -> tuple[float, float]:
         """The mean and standard deviation once all that lies beyond a bound is on it."""
-        if self.interior is None:
-            return self.mean, self.std
-        masses = zip(self.point_masses, limits(self.bounds), strict=True)
-        rows = np.array(
-            [(1 - sum(self.point_masses), self.interior.mean, self.interior.std)]
-            + [(share, bound, 0.0) for share, bound in masses if share]
-        )
-        return overall_moments(rows[:, 1:].tolist(), rows[:, 0].clip(0))
+        mean, std = self.stack.clipped_moments
+        return mean.item(), std.item()
 
     @property
     def clipped_mean(self) -> float:
@@ -243,22 +274,24 @@ class Knowledge:
                 "score. Measure against it with squared_wasserstein."
             )
 
-    def within(self, bounds: Bounds) -> "Knowledge":
-        """The same distribution with other bounds."""
+    def within(self, bounds: Bounds, *, given: bool = True) -> "Knowledge":
+        """The same distribution with other bounds, which are the user's if ``given``."""
         if bounds == self.bounds:
-            return self
+            return replace(self, bounds_given=True) if given else self
+        given = given or self.bounds_given
         if not self.std:
-            return self.of(
-                constant(float(np.clip(self.mean, *limits(bounds))), bounds, self.sample_size)
-            )
-        mixture, size = self.standard_mixture, self.sample_size
-        return self.of(from_table(self.mean, self.std, bounds, mixture, self.table, size))
+            value = float(np.clip(self.mean, *limits(bounds)))
+            table = np.full_like(self.table, value)
+            return replace(self, mean=value, bounds=bounds, table=table, bounds_given=given)
+        rest = self.standard_mixture, self.table, self.sample_size
+        return self.from_table(self.mean, self.std, bounds, *rest, given=given)
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "mean": self.mean,
             "std": self.std,
             "bounds": list(self.bounds),
+            "bounds_given": self.bounds_given,
             "size": self.sample_size,
             **{name: getattr(self.standard_mixture, name).tolist() for name in Mixture._fields},
             "levels": TABLE_LEVELS.tolist(),
@@ -269,16 +302,17 @@ class Knowledge:
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Knowledge":
+        check_saved_knowledge(saved)
         mixture = Mixture(*np.array([saved[name] for name in Mixture._fields], dtype=float))
         table = np.interp(TABLE_LEVELS, saved["levels"], saved["quantiles"])
-        fields = saved["mean"], saved["std"], parse_bounds(saved["bounds"]), mixture, table
+        bounds, size = parse_bounds(saved["bounds"]), saved["size"]
+        fields = saved["mean"], saved["std"], bounds, mixture, table, size
+        # Before version 3, a bound that no sample reaches is the only sign that it was given.
+        given = saved.get("bounds_given", _seem_given(bounds, table, size))
         if saved.get("version") == 1:  # its point masses are only in its quantiles
-            return cls.of(from_table(*fields, saved["size"]))
-        if saved["std"] or saved["mean"] not in fields[2]:
-            require_moments(saved["mean"], saved["std"])
-        low, high = saved["point_masses"]
+            return cls.from_table(*fields, given=given)
         interior = saved["interior"] and cls.from_dict(saved["interior"])
-        return cls(*fields, saved["size"], (low, high), interior)
+        return cls(*fields, tuple(saved["point_masses"]), interior, bool(given))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pickled("knowledge", self.to_dict())
@@ -289,30 +323,67 @@ class Knowledge:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_table" in state:  # pickled with version 1
             names = "mean", "std", "bounds", "_mixture", "_table", "_size"
-            state = vars(self.of(from_table(*(state[name] for name in names))))
+            state = vars(self.from_table(*(state[name] for name in names), given=False))
         vars(self).update(state)
 
-    def _density(self, x: Any) -> tuple[Any, Any]:
+    def _density(self, x: Array) -> tuple[Any, Any]:
         from dicali.core.knowledge.density import log_prob_and_score  # loads torch
 
         self.require_density()
         return log_prob_and_score(x, self.standard_mixture, self.mean, self.std)
 
 
+def _seem_given(bounds: Bounds, table: NDArray, size: float | None) -> bool:
+    pairs = zip(bounds, table[[0, -1]].tolist(), strict=True)
+    return any(bound is not None and (size is None or bound != end) for bound, end in pairs)
+
+
+def number_knowledge(knowledge: Sequence[Knowledge]) -> tuple[list[Knowledge], NDArray]:
+    """The distinct ones, and each one's place among them. Many groups often share a knowledge."""
+    distinct = list(dict.fromkeys(knowledge))
+    places = dict(zip(distinct, range(len(distinct)), strict=True))
+    return distinct, np.fromiter(map(places.get, knowledge), np.int64, len(knowledge))
+
+
+def stack_of(knowledge: Sequence[Knowledge]) -> KnowledgeStack:
+    """One row for each."""
+    distinct, rows = number_knowledge(knowledge)
+    stack = KnowledgeStack.join([each.stack for each in distinct])
+    return stack if len(distinct) == rows.size else stack.take(rows)
+
+
 def fit_each(
-    samples: Mapping[Label, Sample], n_components: int = 5, bounds: Any = None, seed: int = 0
+    labels: Sequence[Label],
+    pool: Pool,
+    n_components: int = 5,
+    bounds: Any = None,
+    seed: int = 0,
+    *,
+    given: bool = True,
 ) -> dict[Label, Knowledge]:
     """The knowledge of each group, or an error that names the group which cannot have one."""
     n_components, seed = whole("n_components", n_components, 1), whole("seed", seed, 0)
-    for label, sample in samples.items():
-        if not sample.values.size:
+    for row in np.flatnonzero(pool.counts == 0).tolist():
+        raise ValueError(
+            f"weights is zero for every value of group {labels[row]!r}. Give some a positive "
+            "weight, or set the group's values to NaN."
+        )
+    given, bounds = given and bounds is not None, None if bounds is None else parse_bounds(bounds)
+    pool, found = find_bounds(pool, bounds, given, len(pool))
+    for row in np.flatnonzero(pool.constant & np.isnan(bound_holding(pool, found))).tolist():
+        with naming_group(labels[row]):
+            require_values(pool.sizes[row], "The knowledge sample", 2)
             raise ValueError(
-                f"weights is zero for every value of group {label!r}. Give some a positive "
-                "weight, or set the group's values to NaN."
+                f"The knowledge sample is constant (all {pool.ends[row, 0]:.6g}), so it has no "
+                "distribution to match. Pass samples that vary, or if that value is a bound, as 0 "
+                "is for rain, give bounds."
             )
-    fitted = {}
-    found = bounds_by_group(list(samples.values()), bounds)
-    for (label, sample), bounded in zip(samples.items(), found, strict=True):
-        with naming_group(label):
-            fitted[label] = Knowledge.of(from_sample(sample, bounded, n_components, seed))
-    return fitted
+    fitted: list[Knowledge] = []
+    for part in chunks(len(pool), 256):
+        try:
+            stack = from_samples(pool.take(part), found[part], given, n_components, seed)
+        except GroupError as error:
+            with naming_group(labels[part][error.row]):
+                raise
+        fitted += [Knowledge.from_row(stack, row) for row in range(stack.mean.size)]
+    return dict(zip(labels, fitted, strict=True))

@@ -1,75 +1,87 @@
-"""Work out a knowledge's fields, from a sample or from a table of quantiles."""
+"""Work out the knowledge of many groups, from their samples or from a table of quantiles."""
 
 import math
-from functools import lru_cache
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.inputs.arrays import require_values
-from dicali.core.knowledge.bounds import Bounds, bound_holding, limits, parse_bounds
-from dicali.core.knowledge.em import fit_mixture
-from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
+from dicali.core.knowledge.bounds import (
+    OPEN,
+    Bounds,
+    as_row,
+    bound_holding,
+    bounds_by_group,
+    clip_rows,
+    finite_limits,
+    from_row,
+    with_exact_zeros,
+)
+from dicali.core.knowledge.em import fit_mixtures
+from dicali.core.knowledge.stack import (
+    BODY,
+    FINE_LEVELS,
+    TABLE_LEVELS,
+    KnowledgeStack,
+)
+from dicali.core.samples.grouped import ranges
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.quantiles import LEVELS, midpoints, neighbours, probit
-from dicali.core.samples.sample import Sample
-
-_TAIL = np.geomspace(1e-9, 1e-3, 49)[:-1]
-#: The levels of the quantile table: the paper's, and both tails.
-TABLE_LEVELS = np.concatenate([_TAIL, LEVELS, 1 - _TAIL[::-1]])
-TABLE_PROBITS = probit(TABLE_LEVELS)
-#: Where the paper's levels are in the table.
-BODY = slice(_TAIL.size, -_TAIL.size)
-#: A distribution's quantiles at these levels serve as a sample of it.
-FINE_LEVELS = midpoints(20_000)
-
-#: The arguments of ``Knowledge``, with those of its interior in place of the interior.
-Fields = dict[str, Any]
+from dicali.core.samples.quantiles import probit
 
 
-def from_sample(sample: Sample, bounds: Bounds, n_components: int, seed: int) -> Fields:
-    size = _sample_size(sample)
-    bound = bound_holding(sample, bounds)
-    if bound is not None:
-        return constant(bound, bounds, size)
-    if sample.constant:
-        require_values(sample.size, "The knowledge sample", 2)
-        raise ValueError(
-            f"The knowledge sample is constant (all {sample.values[0]:.6g}), so it has no "
-            "distribution to match. Pass samples that vary, or if that value is a bound, as 0 is "
-            "for rain, give bounds."
-        )
-    mean, std = sample.moments()
-    require_moments(mean, std)
-    table = sample.interpolate(*_table_neighbours(sample.size))
-    table[0], table[-1] = sample.values[0], sample.values[-1]
-    mixture = fit_mixture(sample, mean, std, n_components, seed)
-    fields = _named(mean, std, bounds, mixture, _clipped(table, bounds), size)
-    return fields | _point_masses(sample, bounds, n_components, seed)
+class GroupError(ValueError):
+    """An error about one row of a stack. The caller knows that group's label."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
 
 
-def from_table(
-    mean: float,
-    std: float,
-    bounds: Any,
-    mixture: Mixture,
-    table: NDArray,
-    size: float | None = None,
-) -> Fields:
-    """From quantiles at ``TABLE_LEVELS``, which show any point mass of 0.1% or more."""
-    require_moments(mean, std)
-    bounds = parse_bounds(bounds)
-    fields = _named(mean, std, bounds, mixture, _clipped(table, bounds), size)
-    low, high = limits(bounds)
-    if low < table[BODY][0] and table[BODY][-1] < high:
-        return fields
-    sample = Sample(np.interp(probit(FINE_LEVELS), TABLE_PROBITS, table))
-    return fields | _point_masses(sample, bounds, mixture.weights.size, seed=0)
+def find_bounds(
+    pool: Pool, bounds: Bounds | None, given: bool, groups_a_cell: int
+) -> tuple[Pool, NDArray]:
+    """Each group's bounds, and the pool with its dry values exactly 0 unless they were ``given``.
+
+    Bounds that were not given are those of the quantity, or if None those of the point masses.
+    """
+    pool = pool if given else with_exact_zeros(pool)
+    if bounds is None:
+        return pool, bounds_by_group(pool, groups_a_cell)
+    return pool, np.tile(as_row(bounds), (len(pool), 1))
 
 
-def constant(value: float, bounds: Bounds, size: float | None = None) -> Fields:
-    return _named(value, 0.0, bounds, STANDARD_NORMAL, np.full(TABLE_LEVELS.size, value), size)
+def from_samples(
+    pool: Pool, bounds: NDArray, given: bool, n_components: int, seed: int
+) -> KnowledgeStack:
+    """A group that is constant gets a standard deviation of 0, whether or not it is on a bound."""
+    mean, std = pool.moments
+    table = pool.quantiles(TABLE_LEVELS)
+    table[:, [0, -1]] = pool.ends
+    held = bound_holding(pool, bounds)
+    on_bound = ~np.isnan(held)
+    mean, std = np.where(on_bound, held, mean), np.where(on_bound, 0.0, std)
+    table[on_bound] = held[on_bound, None]
+    whole = KnowledgeStack(
+        mean=mean,
+        std=std,
+        bounds=bounds,
+        mixture=fit_mixtures(pool, std > 0, n_components, seed),
+        table=_clipped(table, bounds, std > 0),
+        sample_size=_sample_size(pool),
+        point_masses=np.zeros((len(pool), 2)),
+        bounds_given=np.full(len(pool), given),
+    )
+    return _with_point_masses(whole, pool, seed)
+
+
+def from_table(exact: KnowledgeStack) -> KnowledgeStack:
+    """One distribution within its bounds. Its quantiles show any point mass of 0.1% or more."""
+    require_moments(exact.mean.item(), exact.std.item())
+    bounded = replace(exact, table=_clipped(exact.table, exact.bounds, exact.std > 0))
+    ((low, high),), body = finite_limits(exact.bounds), exact.table[0, BODY]
+    if low < body[0] and body[-1] < high:
+        return bounded
+    return _with_point_masses(bounded, Pool.of(exact.at_probits(probit(FINE_LEVELS))), seed=0)
 
 
 def require_moments(mean: float, std: float) -> None:
@@ -80,52 +92,51 @@ def require_moments(mean: float, std: float) -> None:
         )
 
 
-@lru_cache(maxsize=64)
-def _table_neighbours(size: int) -> tuple[NDArray, NDArray]:
-    return neighbours(TABLE_LEVELS, size)
+def _with_point_masses(whole: KnowledgeStack, pool: Pool, seed: int) -> KnowledgeStack:
+    """Add the samples' shares at their bounds, and a fit to what lies between."""
+    within = finite_limits(whole.bounds, pool.local.values.dtype)
+    reached = (pool.ends[:, 0] <= within[:, 0]) | (pool.ends[:, 1] >= within[:, 1])
+    rows = np.flatnonzero(reached & (whole.std > 0))
+    if not rows.size:
+        return whole
+    pool, within = pool.take(rows), within[rows]
+    on_low = pool.weight_through(within[:, :1])[:, 0] / pool.weight
+    on_high = 1 - pool.weight_below(within[:, 1:])[:, 0] / pool.weight
+    shares = np.stack([on_low, on_high], axis=1)
+
+    rest = pool.between(within)
+    unbounded = np.tile(OPEN, (rows.size, 1))
+    interior = from_samples(rest, unbounded, False, whole.mixture.shape[2], seed)
+    empty = rest.counts == 0
+    interior.mean[empty] = np.minimum(pool.ends[empty, 1], within[empty, 1])
+    interior.table[empty] = interior.mean[empty, None]
+    # Bounded by its own extremes, so that nothing more can fall onto a point mass.
+    bounds = np.where(shares > 0, rest.ends, whole.bounds[rows])
+    bounds[rest.constant] = interior.mean[rest.constant, None] + [0, np.inf]
+
+    point_masses = np.zeros_like(whole.point_masses)
+    point_masses[rows] = shares
+    interior = whole.replaced(rows, replace(interior, bounds=bounds))
+    return replace(whole, point_masses=point_masses, interior=interior)
 
 
-def _named(
-    mean: float, std: float, bounds: Bounds, mixture: Mixture, table: NDArray, size: float | None
-) -> Fields:
-    moments = {"mean": mean, "std": std, "sample_size": size}
-    return {"bounds": bounds, "standard_mixture": mixture, "table": table, **moments}
-
-
-def _point_masses(sample: Sample, bounds: Bounds, n_components: int, seed: int) -> Fields:
-    """The sample's shares at its bounds, and a fit to the rest."""
-    low, high = limits(bounds, sample.values.dtype)
-    if low < sample.values[0] and sample.values[-1] < high:
-        return {}
-    on_low = float(sample.weight_through(low)) / sample.weight
-    on_high = 1 - float(sample.weight_below(high)) / sample.weight
-    rest = sample.between(low, high)
-    if rest.weights is not None:
-        (rest,) = Pool([rest]).samples
-    if not rest.values.size or rest.constant:
-        value = float(rest.values[0] if rest.values.size else min(sample.values[-1], high))
-        interior = constant(value, (value, None))
-    else:
-        # Bounded by its own extremes, so that nothing more can fall onto a point mass.
-        least = float(rest.values[0]) if on_low else bounds[0]
-        greatest = float(rest.values[-1]) if on_high else bounds[1]
-        interior = from_sample(rest, (None, None), n_components, seed)
-        interior["bounds"] = least, greatest
-    return {"point_masses": (on_low, on_high), "interior": interior}
-
-
-def _sample_size(sample: Sample) -> float:
+def _sample_size(pool: Pool) -> NDArray:
     """The number of repeats, or for weights that are not repeats, Kish's effective size."""
-    if sample.weights is None or sample.size != sample.values.size:
-        return sample.size
-    return sample.weight**2 / float(np.square(sample.weights).sum())
+    if not pool.weighted:
+        return pool.sizes.astype(np.float64)
+    index, owners = ranges(pool.local.starts, pool.local.stops)
+    kish = pool.weight**2 / np.bincount(owners, pool.repeats[index] ** 2, len(pool)).clip(1)
+    return np.where(pool.sizes == pool.counts, kish, pool.sizes)
 
 
-def _clipped(table: NDArray, bounds: Bounds) -> NDArray:
-    clipped = table if bounds == (None, None) else table.clip(*limits(bounds))
-    if not clipped[0] < clipped[-1]:
-        raise ValueError(
-            f"bounds {bounds} leave no spread in a knowledge that runs from {table[0]:.6g} to "
-            f"{table[-1]:.6g}. Widen the bounds, or check the units."
+def _clipped(table: NDArray, bounds: NDArray, varies: NDArray) -> NDArray:
+    if np.isinf(bounds).all():
+        return table
+    clipped = clip_rows(table, bounds)
+    for row in np.flatnonzero(varies & (clipped[:, 0] >= clipped[:, -1])).tolist():
+        raise GroupError(
+            f"bounds {from_row(bounds[row])} leave no spread in a knowledge that runs from "
+            f"{table[row, 0]:.6g} to {table[row, -1]:.6g}. Widen the bounds, or check the units.",
+            row,
         )
     return clipped

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, softmax
 
 from dicali.core.samples.quantiles import probit
-from dicali.support.compiled import compiled
+from dicali.support.compiled import compiled_helper
 
 #: Values whose partial sums are held at a time. Rows of 512 would compete for the same cache lines.
 BLOCK = 424
-_LOG2_E = 1 / math.log(2)
+_LN_2, _LOG2_E = math.log(2), 1 / math.log(2)
 
 
 class Mixture(NamedTuple):
@@ -49,11 +49,11 @@ def score_curvature(x: NDArray, mixture: NDArray) -> NDArray:
 STANDARD_NORMAL = Mixture(np.ones(1), np.zeros(1), np.ones(1))
 
 
-@compiled
+@compiled_helper
 def decay(x: float) -> float:
     """exp(−x) for x ≥ 0, to 1e-13. Unlike the C library's, it vectorises."""
     halvings = np.rint(x * _LOG2_E)
-    t = (halvings - x * _LOG2_E) / _LOG2_E
+    t = (halvings - x * _LOG2_E) * _LN_2
     t2 = t * t
     t4 = t2 * t2  # the Taylor series in three parts, which the processor works on at once
     low = 1 + t + t2 * (1 / 2 + t * (1 / 6))
@@ -65,36 +65,42 @@ def decay(x: float) -> float:
     return 0.0 if x > 300 else power * (low + t4 * (middle + t4 * high))
 
 
-@compiled
-def score(x: NDArray, mixture: NDArray) -> NDArray:
-    """s = d/dx log p and its slope s′, as two rows.
+def scratch_for(n_components: int) -> NDArray:
+    """Working space for ``score``, and for the series that use its result."""
+    return np.empty((5 + 2 * n_components, BLOCK))
+
+
+@compiled_helper
+def score(x: NDArray, mixture: NDArray, result: NDArray, scratch: NDArray) -> None:
+    """Write s = d/dx log p and its slope s′, as two rows.
 
     Each component pulls x toward its mean. s is the mean pull, and s′ is the variance of the
     pulls less the mean precision. Both are summed relative to the likeliest component, so that
     nothing overflows or cancels far out in a tail.
     """
-    count = mixture.shape[1]
-    result, sums = np.empty((2, x.size)), np.empty((5, BLOCK))
-    logs, pulls = np.empty((count, BLOCK)), np.empty((count, BLOCK))
-    peak, lead, total, first, second = sums[0], sums[1], sums[2], sums[3], sums[4]
+    peak, lead, total, first, second = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     for start in range(0, x.size, BLOCK):
         part = x[start : start + BLOCK]
         for i in range(part.size):
             peak[i] = -np.inf
             lead[i] = total[i] = first[i] = second[i] = 0.0
-        for k in range(count):
+        for k in range(mixture.shape[1]):
             mean, precision = mixture[1, k], 1 / (mixture[2, k] * mixture[2, k])
             height = math.log(mixture[0, k] / mixture[2, k])
+            logs, pulls = scratch[5 + 2 * k], scratch[6 + 2 * k]
             for i in range(part.size):
                 offset, highest, leading = mean - part[i], peak[i], lead[i]
-                pulls[k, i] = pull = offset * precision
-                logs[k, i] = log = height - 0.5 * pull * offset
+                pulls[i] = pull = offset * precision
+                logs[i] = log = height - 0.5 * pull * offset
                 lead[i] = pull if log > highest else leading
                 peak[i] = log if log > highest else highest
-        for k in range(count):
+        for k in range(mixture.shape[1]):
             precision = 1 / (mixture[2, k] * mixture[2, k])
+            logs, pulls = scratch[5 + 2 * k], scratch[6 + 2 * k]
+            for i in range(part.size):  # on its own, this loop is short enough to be pipelined
+                logs[i] = decay(peak[i] - logs[i])
             for i in range(part.size):
-                share, excess = decay(peak[i] - logs[k, i]), pulls[k, i] - lead[i]
+                share, excess = logs[i], pulls[i] - lead[i]
                 total[i] += share
                 first[i] += share * excess
                 second[i] += share * (excess * excess - precision)
@@ -102,4 +108,3 @@ def score(x: NDArray, mixture: NDArray) -> NDArray:
         for i in range(part.size):
             shift = first[i] / total[i]
             scores[i], slopes[i] = lead[i] + shift, second[i] / total[i] - shift * shift
-    return result

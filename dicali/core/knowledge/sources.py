@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 
 from dicali.core.inputs.arrays import is_a, require_values
 from dicali.core.inputs.groups import Label, as_label, naming_group
-from dicali.core.inputs.weights import Counted
+from dicali.core.inputs.weights import ValidValues
 from dicali.core.knowledge.bounds import Bounds, parse_bounds
 from dicali.core.knowledge.distribution import Knowledge, fit_each
-from dicali.core.knowledge.fitting import FINE_LEVELS, TABLE_LEVELS, from_table
-from dicali.core.samples.sample import Sample
+from dicali.core.knowledge.stack import FINE_LEVELS, TABLE_LEVELS
+from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.pool import Pool
 
 #: Knowledge by group. A single knowledge for all values stands under the key None.
 KnowledgeTable = dict[Label, Knowledge]
@@ -60,21 +61,38 @@ def as_knowledge_table(source: Any) -> KnowledgeTable:
 
 
 def knowledge_of_each(
-    sources: Mapping[Any, Any], n_components: int = 5, bounds: Bounds | None = None
+    sources: Mapping[Any, Any],
+    n_components: int = 5,
+    bounds: Bounds | None = None,
+    *,
+    given: bool = True,
 ) -> dict[Any, Knowledge]:
-    """``as_knowledge`` for each entry. The samples among them are fitted together."""
+    """``as_knowledge`` for each entry. The samples among them are fitted together.
+
+    Bounds that the user has not ``given`` are the quantity's, and yield to a knowledge's own.
+    """
     table, samples = {}, {}
     for label, source in sources.items():
         with naming_group(label):
             if is_sample(source):
-                values = Counted.of(source, None, "The knowledge sample").values
+                values = ValidValues.of(source, None, "The knowledge sample").values
                 require_values(values.size, "The knowledge sample")
-                samples[label] = Sample.of(values)
+                samples[label] = values
             else:
                 known = as_knowledge(source)
-                table[label] = known if bounds is None else known.within(bounds)
-    table |= fit_each(samples, n_components, bounds)
+                table[label] = known if bounds is None else _within(known, bounds, given)
+    if samples:
+        parts = [Columns(each, np.array([row])) for row, each in enumerate(samples.values())]
+        pool = Pool(Grouped.gather(parts, len(parts)).sort())
+        table |= fit_each(list(samples), pool, n_components, bounds, given=given)
     return {label: table[label] for label in sources}
+
+
+def _within(known: Knowledge, bounds: Bounds, given: bool) -> Knowledge:
+    if not given:
+        low, high = (b if a is None else a for a, b in zip(known.bounds, bounds, strict=True))
+        bounds = low, high
+    return known.within(bounds, given=given)
 
 
 def _from_quantiles(quantile: Any, mean: Any, std: Any, support: Any) -> Knowledge:
@@ -83,9 +101,8 @@ def _from_quantiles(quantile: Any, mean: Any, std: Any, support: Any) -> Knowled
     table: NDArray = quantile(TABLE_LEVELS)
     # Some inverse CDFs overflow in the far tails.
     table = np.maximum.accumulate(np.where(np.isfinite(table), table, fitted.table))
-    return Knowledge.of(
-        from_table(float(mean), float(std), support, fitted.standard_mixture, table)
-    )
+    mixture = fitted.standard_mixture
+    return Knowledge.from_table(float(mean), float(std), support, mixture, table, given=False)
 
 
 def _from_scipy(source: Any) -> Knowledge:
@@ -122,7 +139,7 @@ def _from_torch(source: Any) -> Knowledge:
         with torch.random.fork_rng():
             torch.manual_seed(0)
             samples = source.sample(torch.Size([500_000]))
-        return Knowledge.fit(samples, bounds=parse_bounds(support))
+        return knowledge_of_each({None: samples}, bounds=parse_bounds(support), given=False)[None]
 
 
 def _from_sklearn(source: Any) -> Knowledge:

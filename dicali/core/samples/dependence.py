@@ -1,72 +1,65 @@
 """How many independent values a group is worth, from the autocorrelation of its values."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.inputs.arrays import chunks
+from dicali.core.samples.grouped import Grouped, ranges
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
-from dicali.core.samples.sample import Sample
+from dicali.core.samples.processes import ONE_PROCESS, Processes
 
 #: Autocorrelation is estimated on the sums of at most this many consecutive blocks.
 BLOCKS = 512
 
 
-def effective_sizes(
-    values: Sequence[NDArray],
-    moments: Sequence[tuple[float, float]],
-    weights: Sequence[NDArray] | None = None,
-    ranks: Ranks = ONE_PROCESS,
-    positions: Sequence[NDArray] | None = None,
-) -> list[float]:
+def effective_sizes(series: Grouped, processes: Processes = ONE_PROCESS) -> NDArray:
     """For each group, how many independent values would give as good a mean.
 
     Args:
-        values: This process's values of each group, in their order.
-        moments: Each group's mean and standard deviation.
-        weights: A value of weight w counts as w copies in a row.
-        ranks: The processes that hold the rest.
-        positions: With several processes, each value's place in the order of the whole data set.
+        series: This process's values, in their order. A value of weight w counts as w copies in a
+            row. With several processes, the companions are each value's place in the data set.
+        processes: Those that hold the rest.
     """
-    if positions is None or ranks.size == 1:
-        positions = [np.arange(part.size, dtype=np.float64) for part in values]
-    if weights is None:
-        order = Pool([Sample(place) for place in positions], ranks)
-    else:
-        values, positions, weights = (
-            [part[w > 0] for part, w in zip(column, weights, strict=True)]
-            for column in (values, positions, weights)
-        )
-        order = Pool(list(map(Sample, positions, weights)), ranks)
-    starts = [np.arange(min(n, BLOCKS)) * n // max(min(n, BLOCKS), 1) for n in order.sizes]
-    edges = order.select(starts)
-    before = order.sum([s.weight_below(edge) for s, edge in zip(order.samples, edges, strict=True)])
-    sums = [
-        _block_sums((part.astype(np.float64) - mean) / (std or 1.0), places, edge, start - below)
-        for part, (mean, std), places, edge, start, below in zip(
-            values, moments, order.samples, edges, starts, before, strict=True
-        )
-    ]
-    return [_effective_size(*pair) for pair in zip(order.sum(sums), order.sizes, strict=True)]
+    parts = chunks(series.starts.size, 1024)
+    return np.concatenate([_of_some(series.take(part), processes) for part in parts])
 
 
-def _block_sums(z: NDArray, places: Sample, edges: NDArray, carried: NDArray) -> NDArray:
-    """Weighted sums of ``z`` between edges. ``carried`` of an edge's weight lies before it."""
-    running = np.append(0.0, np.cumsum(z if places.weights is None else z * places.weights))
-    index = places.values.searchsorted(edges)
-    up_to = running[index]
-    held = places.values.searchsorted(edges, "right") > index
-    up_to[held] += carried[held] * z[index[held]]
-    return np.diff(np.append(up_to, running[-1]))
+def _of_some(series: Grouped, processes: Processes) -> NDArray:
+    places = series.companions if processes.size > 1 else None
+    places = np.arange(series.values.size, dtype=np.float64) if places is None else places
+    weights = None if series.weights is None else series.weights.copy()
+    order = Pool(Grouped(places, series.starts, series.stops, weights), processes)
+    sizes, z = order.sizes[:, None], _standardised(series, order)
+
+    blocks = sizes.clip(1, BLOCKS)
+    starts = np.minimum(np.arange(blocks.max()) * sizes // blocks, sizes)
+    edges = order.select(np.minimum(starts, sizes - 1).clip(0))
+    index = order.search(edges, "left")
+    running = np.append(0.0, np.cumsum(z * order.repeats if order.weighted else z))
+    # The value at an edge may have some of its weight on either side.
+    carried = (starts - order.weight_below(edges)) * (order.search(edges, "right") > index)
+    up_to = running[index] + carried * np.append(z, 0.0)[index]
+    last = running[series.stops][:, None]
+    up_to = np.hstack([np.where(starts < sizes, up_to, last), last])
+    return _geyer(processes.sum(np.diff(up_to)), blocks, order.sizes)
 
 
-def _effective_size(block_sums: NDArray, size: int) -> float:
-    """The autocovariances are summed by Geyer's (1992) initial monotone sequence."""
-    blocks = block_sums.size
-    if not blocks:
-        return 1.0
-    covariance = np.correlate(block_sums, block_sums, "full")[blocks - 1 :]
-    pairs = covariance[: blocks - blocks % 2].reshape(-1, 2).sum(axis=1)
-    variance = 2 * np.minimum.accumulate(pairs).clip(0).sum() - covariance[0]
-    return float(np.clip(size**2 / max(variance, size), 1, size))
+def _standardised(series: Grouped, order: Pool) -> NDArray:
+    """The values in their order, less their group's mean and over its standard deviation."""
+    index, owners = ranges(series.starts, series.stops)
+    weights = order.repeats[index] if order.weighted else None
+    mean, std = Pool.of(series.values[index], owners, len(order), weights, order.processes).moments
+    z = np.zeros(series.values.size)
+    z[index] = (series.values[index] - mean[owners]) / np.where(std > 0, std, 1)[owners]
+    return z
+
+
+def _geyer(sums: NDArray, blocks: NDArray, sizes: NDArray) -> NDArray:
+    """Sum the autocovariances of the blocks' sums by Geyer's (1992) initial monotone sequence."""
+    width = sums.shape[1]
+    covariance = np.fft.irfft(np.abs(np.fft.rfft(sums, 2 * width)) ** 2)[:, : width + width % 2]
+    pairs = covariance.reshape(len(sums), -1, 2).sum(axis=2)
+    pairs[np.arange(pairs.shape[1]) >= blocks // 2] = 0
+    variance = 2 * np.minimum.accumulate(pairs, axis=1).clip(0).sum(axis=1) - covariance[:, 0]
+    sizes = sizes.clip(1).astype(np.float64)
+    return (sizes**2 / np.maximum(variance, sizes)).clip(1, sizes)

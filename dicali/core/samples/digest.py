@@ -1,8 +1,8 @@
-"""A digest: a sample of any size as a few thousand bins, which merge.
+"""A digest: samples of any size as a few thousand bins each, which merge.
 
 Bins follow the ranks and the values of whatever has been seen, so no range has to be known in
-advance. Each keeps the moments of its values x and of a companion y, such as their targets. The
-means stand in for the sample, and the rest give the squared error of any smooth map of x.
+advance. Each keeps the moments of its values x and of their companions y, such as their targets.
+The means stand in for the sample, and the rest give the squared error of any smooth map of x.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,94 +10,109 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.samples.grouped import Columns, Grouped, ranges
+from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import tail_levels
-from dicali.core.samples.sample import Sample, sort_order, sort_pairs
 from dicali.support.compiled import compiled
 
-#: A digest's rows: each bin's weight, its two means, and its sums of centred squares and products.
-WEIGHT, X, Y, XX, XY, YY = range(6)
-EMPTY = np.empty((6, 0))
-_UNWEIGHTED = np.empty(0)
+#: A digest has a column for each bin. Its rows are the bin's group number, its weight, its two
+#: means, and its sums of centred squares and products.
+GROUP, WEIGHT, X, Y, XX, XY, YY = range(7)
+EMPTY = np.empty((7, 0))
 
 
-def digest(x: NDArray, y: NDArray | None, weights: NDArray | None, bins: int) -> NDArray:
-    """About ``bins`` bins of finite values, whose weights are positive."""
-    if not x.size:
-        return EMPTY
-    if y is None and weights is None:
-        x = np.sort(x)
-    elif weights is None and y is not None and x.dtype == y.dtype == np.float32:
-        x, y = sort_pairs(x, y)
-    else:
-        order = sort_order(x)
-        x, y, weights = (None if each is None else each.take(order) for each in (x, y, weights))  # type: ignore[assignment]
-    x = x.astype(np.float64)
-    starts, y = _starts(Sample(x, weights), bins), x if y is None else y.astype(np.float64)
-    return _moments(x, y, _UNWEIGHTED if weights is None else weights, starts)
+def digest(groups: Grouped, bins: int, first: int) -> NDArray:
+    """About ``bins`` bins for each sorted group. The groups are numbered from ``first``."""
+    starts, stops, owners = _bins(groups, bins)
+    y = groups.values if groups.companions is None else groups.companions
+    weights = np.empty(0) if groups.weights is None else groups.weights
+    return _moments(groups.values, y, weights, starts, stops, owners + first)
 
 
 def merge(digests: Sequence[NDArray], bins: int) -> NDArray:
     """One digest of several samples together."""
     joined = np.concatenate([EMPTY, *digests], axis=1)
-    joined = joined.take(np.argsort(joined[X], kind="stable"), axis=1)
-    if joined.shape[1] <= bins:
+    if not joined.size:
         return joined
-    starts = _starts(Sample(joined[X], joined[WEIGHT]), bins)
-    merged = _moments(joined[X], joined[Y], joined[WEIGHT], starts)
-    merged[XX:] += np.add.reduceat(joined[XX:], starts[:-1], axis=1)
+    first, last = int(joined[GROUP].min()), int(joined[GROUP].max())
+    codes, columns = (
+        (joined[GROUP] - first).astype(np.int32),
+        np.arange(joined.shape[1], dtype=float),
+    )
+    groups = Grouped.gather([Columns(joined[X], codes, joined[WEIGHT], columns)], last - first + 1)
+    starts, stops, owners = _bins(groups.sort(), bins)
+    assert groups.companions is not None
+    index, _ = ranges(starts, stops)
+    ordered = joined.take(groups.companions[index].astype(np.int64), axis=1)
+    edges = np.append(0, np.cumsum(stops - starts))
+    merged = _moments(
+        ordered[X], ordered[Y], ordered[WEIGHT], edges[:-1], edges[1:], owners + first
+    )
+    merged[XX:] += np.add.reduceat(ordered[XX:], edges[:-1], axis=1)
     return merged
 
 
-def squared_error(table: NDArray, function: Callable[[NDArray], NDArray]) -> float:
-    """Σ w (function(x) − y)², for a function that is taken to be straight within each bin."""
-    weight, x, y, xx, xy, yy = table
+def squared_errors(table: NDArray, function: Callable[[NDArray], NDArray]) -> NDArray:
+    """Each bin's Σ w (function(x) − y)², for a function that is taken to be straight within it."""
+    _, weight, x, y, xx, xy, yy = table
     spread = np.sqrt(xx / weight)
     lower, upper = function(x - spread), function(x + spread)
     slope = np.divide(upper - lower, 2 * spread, out=np.zeros_like(x), where=spread > 0)
     within = (slope * slope * xx - 2 * slope * xy + yy).clip(0)
-    return float((weight * ((lower + upper) / 2 - y) ** 2 + within).sum())
+    return weight * ((lower + upper) / 2 - y) ** 2 + within
 
 
-def _starts(sample: Sample, bins: int) -> NDArray:
-    """Where each bin starts among the sorted values, and last their count.
+def _bins(groups: Grouped, bins: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Where each bin starts and stops among the sorted values, and which group it is of.
 
     Most bins are even in rank but closer in the tails. More are cut at even steps of value, so
     that none spans a gap. A tie that meets a cut gets a bin of its own, as do both ends.
     """
-    values = sample.values
-    if values.size <= bins:
-        return np.arange(values.size + 1)
-    levels = tail_levels(bins * 3 // 4)
-    if sample.running is None:
-        marks = values[(levels * (values.size - 1)).astype(np.intp)]
+    starts, stops = groups.starts[:, None], groups.stops[:, None]
+    if groups.counts.max(initial=0) <= bins:
+        index, owners = ranges(groups.starts, groups.stops)
+        return index, index + 1, owners
+    pool, levels = Pool(groups, units=np.ones(starts.size)), tail_levels(bins * 3 // 4)
+    if pool.weighted:
+        index = np.minimum(pool.index_covering(levels * pool.weight[:, None]), stops - 1)
     else:
-        marks = values[sample.running[1:-1].searchsorted(levels * sample.weight)]
-    low, high = marks[[marks.size // 50, -1 - marks.size // 50]]
+        index = starts + (levels * (stops - starts - 1)).astype(np.int64)
+    marks = pool.at(index)
+    low, high = marks[:, [levels.size // 50]], marks[:, [-1 - levels.size // 50]]
     share = np.linspace(0, 1, bins // 4)
-    even = (1 - share) * low + share * high
-    tied = values.searchsorted(marks[1:][marks[1:] == marks[:-1]], "right")
-    ends = [0, values.searchsorted(values[0], "right"), values.size]
-    cuts = np.sort(
-        np.concatenate([ends, values.searchsorted(marks), tied, values.searchsorted(even)])
-    )
-    return cuts[np.append(True, cuts[1:] > cuts[:-1])]
+    even = pool.search((1 - share) * low + share * high, "left")
+    tied = np.diff(marks, prepend=marks[:, :1]) == 0
+    after_ties = np.where(tied, pool.search(marks, "right"), starts)
+    cuts = np.sort(np.hstack([starts, stops, pool.search(marks, "left"), after_ties, even]))
+    owners, places = np.nonzero(cuts[:, 1:] > cuts[:, :-1])
+    return cuts[owners, places], cuts[owners, places + 1], np.ascontiguousarray(owners)
+
+
+def _moments(
+    x: NDArray, y: NDArray, weights: NDArray, starts: NDArray, stops: NDArray, owners: NDArray
+) -> NDArray:
+    table = np.empty((7, starts.size))
+    table[GROUP] = owners
+    _sum_bins(x, y, weights, starts, stops, table)
+    return table
 
 
 @compiled
-def _moments(x: NDArray, y: NDArray, weights: NDArray, starts: NDArray) -> NDArray:
-    table = np.empty((6, starts.size - 1))
-    for row in range(starts.size - 1):
-        xs, ys, ws = x[starts[row] : starts[row + 1]], y[starts[row] :], weights[starts[row] :]
+def _sum_bins(
+    x: NDArray, y: NDArray, weights: NDArray, starts: NDArray, stops: NDArray, table: NDArray
+) -> None:
+    for row in range(starts.size):
+        xs, ys, ws = x[starts[row] : stops[row]], y[starts[row] :], weights[starts[row] :]
+        x0, y0 = np.float64(xs[0]), np.float64(ys[0])
         total = sx = sy = sxx = sxy = syy = 0.0
         for i in range(xs.size):  # about the bin's first value, so that a tie's mean is exact
-            w, dx, dy = ws[i] if weights.size else 1.0, xs[i] - xs[0], ys[i] - ys[0]
+            w, dx, dy = ws[i] if weights.size else 1.0, xs[i] - x0, ys[i] - y0
             total += w
             sx += w * dx
             sy += w * dy
             sxx += w * dx * dx
             sxy += w * dx * dy
             syy += w * dy * dy
-        table[WEIGHT, row], table[X, row] = total, xs[0] + sx / total
-        table[Y, row], table[XX, row] = ys[0] + sy / total, abs(sxx - sx * sx / total)
+        table[WEIGHT, row], table[X, row] = total, x0 + sx / total
+        table[Y, row], table[XX, row] = y0 + sy / total, abs(sxx - sx * sx / total)
         table[XY, row], table[YY, row] = sxy - sx * sy / total, abs(syy - sy * sy / total)
-    return table

@@ -1,18 +1,20 @@
 """Knots: the few distinct values, each with a mass, that stand in for a whole group."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.quantiles import LEVELS, spread_ranks
+from dicali.core.samples.quantiles import LEVELS, interpolate_rows, spread_ranks
 from dicali.support.compiled import compiled
 
 
 class Knots(NamedTuple):
-    """Rising values of a group, its least and greatest among them, and its exact moments."""
+    """A row of rising values for each group, from its least to its greatest.
+
+    A group with fewer knots than the row is wide repeats its last, with no mass.
+    """
 
     x: NDArray
     #: The ranks that each knot takes up: the group's weight below it, and up to and including it.
@@ -20,70 +22,105 @@ class Knots(NamedTuple):
     through: NDArray
     #: The weight that each knot stands for: its own, and half of the gap on each side.
     mass: NDArray
-    size: int
-    mean: float
-    std: float
+    #: Each group's number of knots, its number of ranks, and its exact moments.
+    n_knots: NDArray
+    size: NDArray
+    mean: NDArray
+    std: NDArray
 
     @property
     def levels(self) -> NDArray:
         """Each knot's level, at the middle of its ranks."""
-        return (self.below + self.through) / (2 * self.size)
+        return np.minimum((self.below + self.through) / (2 * self.size.clip(1)[:, None]), 1)
 
-    def place_levels(self) -> tuple[NDArray, NDArray]:
-        """For each of ``LEVELS``, the knot below it and the share of the knot above."""
-        return _place_levels(self.below, self.through, LEVELS)
+    def take(self, groups: NDArray) -> "Knots":
+        return Knots(*(field[groups] for field in self))
+
+    def level_positions(self) -> NDArray:
+        """Where each of ``LEVELS`` lies among the knots, as a fractional knot number."""
+        positions = np.empty((len(self.x), LEVELS.size))
+        _place_levels(self.below, self.through, self.n_knots, LEVELS, positions)
+        return positions
 
     def quantiles(self) -> NDArray:
-        """The quantiles at ``LEVELS`` of a group that is not constant."""
-        below, share = self.place_levels()
-        return self.x[below] + share * (self.x[1:][below] - self.x[below])
+        """The quantiles at ``LEVELS``."""
+        return interpolate_rows(self.x, np.arange(len(self.x))[:, None], self.level_positions())
 
 
-def knots_of(pool: Pool, counts: Sequence[int]) -> list[Knots]:
-    """At most ``counts`` knots for each group, closest in the tails. All processes get the same."""
-    thinned = [size > count for size, count in zip(pool.sizes, counts, strict=True)]
-    held = zip(pool.samples, thinned, strict=True)
-    # A thinned group's two ends may have too little weight to be selected.
-    points = pool.union([s.ends if thin else s.values for s, thin in held])
-    if any(thinned):
-        wanted = zip(pool.sizes, counts, thinned, strict=True)
-        chosen = pool.select([spread_ranks(size * thin, count) for size, count, thin in wanted])
-        for group in np.flatnonzero(thinned):
-            chosen[group][0], chosen[group][-1] = points[group][0], points[group][-1]
-            points[group] = chosen[group]
-    points = [_distinct(x) for x in points]
-    pairs = zip(pool.samples, points, strict=True)
-    spans = pool.sum([np.array([s.weight_below(x), s.weight_through(x)], float) for s, x in pairs])
-    groups = zip(points, spans, pool.sizes, pool.moments(), strict=True)
-    return [
-        Knots(x, below, through, _mass(below, through), size, *moments)
-        for x, (below, through), size, moments in groups
-    ]
+def knots_of(pool: Pool, limits: NDArray) -> Knots:
+    """At most ``limits`` knots for each group, closest in the tails. All processes get the same."""
+    thinned = pool.sizes > limits
+    width = max(int(np.where(thinned, limits, pool.counts).max()), 1)
+    x = np.empty((len(pool), width)) if thinned.all() else _every_value(pool, width, ~thinned)
+    for limit in np.unique(limits[thinned]).tolist():
+        rows = thinned & (limits == limit)
+        x[rows, :limit] = pool.select(spread_ranks(pool.sizes, limit))[rows]
+        # The two ends may have too little weight to be selected.
+        x[rows, :1], x[rows, limit - 1 :] = pool.ends[rows, :1], pool.ends[rows, 1:]
+
+    x, count = _distinct(x)
+    count *= pool.counts > 0
+    below, through = pool.weight_below(x), pool.weight_through(x)
+    edges = np.empty((len(x), x.shape[1] + 1))
+    edges[:, 0], edges[:, -1] = below[:, 0], through[:, -1]
+    edges[:, 1:-1] = (np.maximum(below[:, 1:], through[:, :-1]) + through[:, :-1]) / 2
+    return Knots(x, below, through, np.diff(edges), count, pool.sizes, *pool.moments)
 
 
-def _distinct(ordered: NDArray) -> NDArray:
-    repeated = ordered[1:] == ordered[:-1]
-    kept = ordered[np.append(True, ~repeated)] if np.count_nonzero(repeated) else ordered
-    return kept.astype(np.float64)
+def interpolation_weights(pool: Pool, knots: Knots) -> NDArray:
+    """Weights w such that Σ w y is the sum of a group's values, once mapped through (x, y).
+
+    A knot's mass serves for that unless the values crowd one end of a gap, as in a long tail.
+    """
+    if (knots.n_knots >= pool.counts).all():
+        return knots.mass
+    sums = pool.processes.sum(pool.power_sums(pool.search(knots.x, "right"), knots.mean)[0])
+    z = knots.x / pool.scale[:, None] - (knots.mean / pool.scale)[:, None]
+    in_gap, width = np.diff(knots.through), np.diff(z)
+    upper = ((sums - in_gap * z[:, :-1]) / np.where(width > 0, width, 1)).clip(0, in_gap)
+    weights = np.hstack([knots.through[:, :1], upper])
+    weights[:, :-1] += in_gap - upper
+    return weights
 
 
-def _mass(below: NDArray, through: NDArray) -> NDArray:
-    edges = np.concatenate([below[:1], (below[1:] + through[:-1]) / 2, through[-1:]])
-    return edges[1:] - edges[:-1]
+def _every_value(pool: Pool, width: int, wanted: NDArray) -> NDArray:
+    """The values of the wanted groups from all processes, with the last one repeated."""
+    local = pool.local
+    index = local.starts[:, None] + np.arange(width)
+    if pool.processes.size == 1:
+        return pool.at(np.minimum(index, local.stops[:, None] - 1)).clip(*pool.ends.T[..., None])
+    held = np.where((index < local.stops[:, None]) & wanted[:, None], pool.at(index), np.inf)
+    return np.minimum(np.sort(np.hstack(pool.processes.gather(held)))[:, :width], pool.ends[:, 1:])
+
+
+def _distinct(x: NDArray) -> tuple[NDArray, NDArray]:
+    """Each sorted row's distinct values, with the last one repeated, and how many they are."""
+    new = np.ones(x.shape, bool)
+    np.greater(x[:, 1:], x[:, :-1], out=new[:, 1:])
+    counts = np.count_nonzero(new, axis=1)
+    front = np.arange(counts.max()) < counts[:, None]
+    if (new[:, : front.shape[1]] == front).all():
+        return np.ascontiguousarray(x[:, : front.shape[1]]), counts
+    distinct = np.repeat(x[:, -1:], front.shape[1], axis=1)
+    distinct[front] = x[new]
+    return distinct, counts
 
 
 @compiled
-def _place_levels(below: NDArray, through: NDArray, levels: NDArray) -> tuple[NDArray, NDArray]:
+def _place_levels(
+    below: NDArray, through: NDArray, counts: NDArray, levels: NDArray, positions: NDArray
+) -> None:
     """As in ``np.quantile``, a knot holds from the middle of its first rank to its last's."""
-    knots, shares = np.empty(levels.size, np.uint64), np.empty(levels.size)
-    first = min(through[0] - below[0], 1.0) / 2
-    span = through[-1] - min(through[-1] - below[-1], 1.0) / 2 - first
-    knot, start, stop = -1, 0.0, -1.0
-    for i in range(levels.size):
-        rank = first + levels[i] * span
-        while rank > stop and knot < below.size - 2:
-            knot += 1
-            start = through[knot] - min(through[knot] - below[knot], 1.0) / 2
-            stop = below[knot + 1] + min(through[knot + 1] - below[knot + 1], 1.0) / 2
-        knots[i], shares[i] = knot, min(max((rank - start) / (stop - start), 0.0), 1.0)
-    return knots, shares
+    for group in range(counts.size):
+        lower, upper, last = below[group], through[group], max(counts[group] - 1, 0)
+        first = min(upper[0] - lower[0], 1.0) / 2
+        span = upper[last] - min(upper[last] - lower[last], 1.0) / 2 - first
+        knot, start, stop = -1, 0.0, -1.0
+        for i in range(levels.size):
+            rank = first + levels[i] * span
+            while rank > stop and knot < last - 1:
+                knot += 1
+                start = upper[knot] - min(upper[knot] - lower[knot], 1.0) / 2
+                stop = lower[knot + 1] + min(upper[knot + 1] - lower[knot + 1], 1.0) / 2
+            share = 1.0 if rank >= stop else max((rank - start) / (stop - start), 0.0)
+            positions[group, i] = knot + (share if share <= 1 else 0.0)

@@ -1,192 +1,311 @@
-"""Statistics of groups of values that may be spread over several processes.
+"""Statistics of many sorted groups, whose values may be spread over several processes.
 
-Calibration needs only sizes, two moments and some order statistics. Each is found exactly
-while the values stay where they are, so one process and many run the same algorithm.
+Calibration needs only sizes, two moments and some order statistics. Each is found exactly while
+the values stay where they are, so one process and many run the same algorithm. Every array that
+goes in or comes out has one row for each group.
 """
 
 import copy
-import math
-from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.moments import combined_moments
+from dicali.core.samples.processes import ONE_PROCESS, Processes
 from dicali.core.samples.quantiles import neighbours
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
-from dicali.core.samples.repeats import as_repeats
-from dicali.core.samples.sample import WITHIN_RANK, Sample
-from dicali.support.threads import MAX_THREADS, in_parallel
+from dicali.core.samples.repeats import WeightSummary
+from dicali.core.samples.selection import select_across_processes
+from dicali.support.compiled import compiled, compiled_strictly
 
-_SIGN = np.uint64(1 << 63)
-#: About the most counts that one round of a distributed selection should send.
-_COUNTS_PER_ROUND = 32_768
+#: A group with fewer values has no distribution to speak of.
+MIN_VALUES = 8
+#: A rank's value is the one that covers this point of the rank's unit of weight. It is a little
+#: off the middle, where sums of weights such as ½ would leave the choice to rounding.
+WITHIN_RANK = 0.5 - 1e-6
+#: What a compiled function takes for "no weights".
+NO_WEIGHTS = np.empty(0)
 
 
 class Pool:
-    """Finite values by group. Every process lists the same groups, and makes the same calls.
+    """Sorted groups of finite values. Every process has the same groups, and makes the same calls.
+
+    With weights, a value takes up as many ranks as it has repeats.
 
     Attributes:
-        samples: This process's share of each group, with its weights as numbers of repeats.
-        weights: Each group's total weight, as it was given.
-        units: How much of that weight makes one repeat.
-        counts: How many values each group has.
+        local: This process's values, with their weights as numbers of repeats.
+        counts: How many values each group has, in all processes.
         sizes: How many ranks each group has, which is its count where there are no weights.
+        units: How much of the weight that was given makes one repeat.
+        pair_units: Likewise for the KSD; see ``WeightSummary``.
+        relative: Whether each group's weights are relative.
+        running: The local weight of a group up to and including each value, if there are weights.
     """
 
     def __init__(
-        self, samples: Sequence[Sample], ranks: Ranks = ONE_PROCESS, binned: NDArray | None = None
+        self, local: Grouped, processes: Processes = ONE_PROCESS, units: NDArray | None = None
     ) -> None:
-        """If the samples are bins, ``binned`` has the size that each group's weights stand for,
-        or NaN where they are repeats already."""
-        self.samples, self.ranks, self._binned = list(samples), ranks, binned is not None
-        local = [(s.weight, s.values.size, s.weights is not None) for s in samples]
-        self.weights, counts, weighted = ranks.sum(np.array(local, np.float64).reshape(-1, 3)).T
-        self.counts: list[int] = counts.astype(np.int64).tolist()
-        self.sizes, self.weighted = self.counts, bool(weighted.any())
-        self.units = np.ones(len(samples))
-        if self.weighted:
-            given = [np.ones(s.values.size) if s.weights is None else s.weights for s in samples]
-            if binned is None:
-                repeats = as_repeats(given, ranks)
-            else:
-                groups = zip(given, binned, self.weights, strict=True)
-                repeats = [w * (n / total) if n > 0 < total else w for w, n, total in groups]
-            pairs = zip(samples, repeats, strict=True)
-            self.samples = [s if w is s.weights else Sample(s.values, w) for s, w in pairs]
-            totals = ranks.sum(np.array([sample.weight for sample in self.samples]))
-            self.units = self.weights / np.where(totals > 0, totals, 1)
-            self.sizes = np.rint(totals).astype(np.int64).tolist()
+        """``local`` is sorted, and its weights are used up. ``units`` overrides their reading."""
+        self.local, self.processes = local, processes
+        self.counts = self.sizes = processes.sum(local.counts)
+        self.units, self.relative = np.ones(len(self)), np.zeros(len(self), bool)
+        self.pair_units, self.running = self.units, NO_WEIGHTS
+        if any(processes.gather(local.weights is not None)):
+            if local.weights is None:
+                self.local = replace(local, weights=np.ones(local.values.size))
+            if units is None:
+                summary = self._weight_summary()
+                summary.warn_if_in_doubt()
+                units, self.relative = summary.units(), summary.relative
+                self.pair_units = summary.pair_units()
+            self._count_repeats(units)
 
     @classmethod
     def of(
         cls,
-        values: Sequence[NDArray],
-        weights: Sequence[NDArray] | None = None,
-        ranks: Ranks = ONE_PROCESS,
+        values: NDArray,
+        codes: NDArray | None = None,
+        n_groups: int = 1,
+        weights: NDArray | None = None,
+        processes: Processes = ONE_PROCESS,
     ) -> "Pool":
-        """Sort each group's values. Those of no weight are left out."""
-        threads = MAX_THREADS if sum(part.size for part in values) > 20_000 * len(values) else 1
-        if weights is None:
-            return cls(in_parallel(Sample.of, values, at_most=threads), ranks)
-        kept = [(v[w > 0], w[w > 0]) for v, w in zip(values, weights, strict=True)]
-        return cls(in_parallel(lambda pair: Sample.of(*pair), kept, at_most=threads), ranks)
+        """Group and sort the values, with the arguments of ``Columns``."""
+        return cls(Grouped.gather([Columns(values, codes, weights)], n_groups).sort(), processes)
 
-    def between(self, limits: Sequence[tuple[float, float]]) -> "Pool":
-        """Each group's values that lie strictly between its two limits."""
-        pairs = zip(self.samples, limits, strict=True)
-        binned = np.full(len(limits), np.nan) if self._binned else None
-        return Pool([sample.between(*ends) for sample, ends in pairs], self.ranks, binned)
+    def __len__(self) -> int:
+        return self.local.starts.size
 
-    def only(self, groups: Sequence[int]) -> "Pool":
-        kept = copy.copy(self)
-        kept.weights, kept.units = self.weights[list(groups)], self.units[list(groups)]
-        kept.samples = [self.samples[group] for group in groups]
-        kept.counts, kept.sizes = ([each[g] for g in groups] for each in (self.counts, self.sizes))
-        return kept
+    @property
+    def weighted(self) -> bool:
+        return self.local.weights is not None
 
-    def mapped(self, functions: Sequence[Callable[[NDArray], NDArray]]) -> "Pool":
-        """Each group's values through a function that keeps their order."""
-        result, pairs = copy.copy(self), zip(self.samples, functions, strict=True)
-        result.samples = [sample.mapped(function) for sample, function in pairs]
-        return result
+    @property
+    def repeats(self) -> NDArray:
+        """The local weights, as compiled functions take them."""
+        return NO_WEIGHTS if self.local.weights is None else self.local.weights
 
-    def sum(self, local: Sequence[NDArray]) -> list[NDArray]:
-        """Each group's array, summed over the processes."""
-        if self.ranks.size == 1:
-            return list(local)
-        total = self.ranks.sum(np.concatenate(local, axis=None, dtype=np.float64))
-        each = np.split(total, np.cumsum([array.size for array in local])[:-1])
-        return [flat.reshape(array.shape) for flat, array in zip(each, local, strict=True)]
+    @cached_property
+    def local_weight(self) -> NDArray:
+        return self.weight_before(self.local.stops[:, None])[:, 0]
 
-    def union(self, local: Sequence[NDArray]) -> list[NDArray]:
-        """Each group's few sorted values, from all the processes."""
-        if self.ranks.size == 1:
-            return list(local)
-        return [np.sort(np.concatenate(each)) for each in zip(*self.ranks.gather(local))]  # noqa: B905
+    @cached_property
+    def weight(self) -> NDArray:
+        """Each group's repeats in all processes, which ``sizes`` rounds."""
+        return self.processes.sum(self.local_weight)
 
-    def moments(self) -> list[tuple[float, float]]:
-        """Each group's mean and standard deviation."""
-        local = [(sample.weight, *sample.moments()) for sample in self.samples]
-        if self.ranks.size == 1:
-            return [(mean, std) for _, mean, std in local]
-        by_group = np.array(self.ranks.gather(local)).swapaxes(0, 1)
-        return [overall_moments(rows[:, 1:], rows[:, 0]) for rows in by_group]
+    @cached_property
+    def ends(self) -> NDArray:
+        """The least and the greatest value, which are 0 in an empty group."""
+        local = self.local
+        ends = self.at(np.stack([local.starts, local.stops - 1], axis=1))
+        ends[local.counts == 0] = np.inf, -np.inf
+        if self.processes.size > 1:
+            every = np.array(self.processes.gather(ends))
+            ends = np.stack([every[..., 0].min(0), every[..., 1].max(0)], axis=1)
+        return np.where(self.counts[:, None] > 0, ends, 0.0)
 
-    def select(self, wanted: Sequence[NDArray]) -> list[NDArray]:
-        """Each group's order statistics at its ``wanted`` ranks, counted from 0."""
-        if self.ranks.size == 1:
-            pairs = zip(self.samples, wanted, strict=True)
-            return [sample.select(ranks).astype(np.float64) for sample, ranks in pairs]
-        return self._covering([ranks + WITHIN_RANK for ranks in wanted])
+    @property
+    def constant(self) -> NDArray:
+        return self.ends[:, 0] == self.ends[:, 1]
+
+    @cached_property
+    def scale(self) -> NDArray:
+        """A power of two near each group's largest magnitude. In this unit no square overflows."""
+        return np.ldexp(0.5, np.frexp(np.abs(self.ends).max(axis=1))[1].clip(-1000))
+
+    @cached_property
+    def moments(self) -> tuple[NDArray, NDArray]:
+        """The mean and the standard deviation."""
+        local, weight = self.local, self.local_weight
+        # The median is within a standard deviation of the mean, so little cancels about it.
+        median = self.at(self.index_of((weight // 2).astype(np.int64)[:, None]))[:, 0]
+        median[local.counts == 0] = 0
+        sums = self.power_sums(np.stack([local.starts, local.stops], axis=1), median)[..., 0]
+        offset, square = sums / np.where(weight > 0, weight, 1)
+        mean, std = median / self.scale + offset, np.sqrt((square - offset**2).clip(0))
+        if self.processes.size > 1:
+            every = np.stack(self.processes.gather([mean, std, weight]), axis=-1)
+            mean, std = combined_moments(*every)
+        return mean * self.scale, std * self.scale
+
+    def at(self, index: NDArray) -> NDArray:
+        """The local values at flat indices, as float64. An empty group's are meaningless."""
+        if not self.local.values.size:
+            return np.zeros(index.shape)
+        return self.local.values.take(index, mode="clip").astype(np.float64, copy=False)
+
+    def search(self, x: NDArray, side: Literal["left", "right"]) -> NDArray:
+        """``np.searchsorted`` in each local group, as flat indices.
+
+        ``x`` is rounded to the values' own type, so that a float32 value can be on a bound.
+        """
+        if self.local.values.dtype == np.float32:
+            with np.errstate(over="ignore"):
+                x = x.astype(np.float32)
+        return self._search(self.local.values, x, side)
+
+    def index_of(self, ranks: NDArray) -> NDArray:
+        """The flat indices of local ranks."""
+        if not self.weighted:
+            return self.local.starts[:, None] + ranks
+        found = self.index_covering(ranks + WITHIN_RANK)
+        return np.minimum(found, self.local.stops[:, None] - 1)
+
+    def index_covering(self, positions: NDArray) -> NDArray:
+        """The first local value at which the running weight passes each position."""
+        return self._search(self.running, positions, "right")
+
+    def weight_before(self, index: NDArray) -> NDArray:
+        """The local weight of a group's values before flat indices."""
+        passed = index - self.local.starts[:, None]
+        if not self.running.size:
+            return passed.astype(np.float64)
+        return np.where(passed > 0, self.running.take(index - 1, mode="clip"), 0.0)
+
+    def weight_below(self, x: NDArray) -> NDArray:
+        return self.processes.sum(self.weight_before(self.search(x, "left")))
+
+    def weight_through(self, x: NDArray) -> NDArray:
+        """The weight of the values up to and including ``x``."""
+        return self.processes.sum(self.weight_before(self.search(x, "right")))
+
+    def select(self, ranks: NDArray) -> NDArray:
+        """The order statistics at ``ranks``, counted from 0."""
+        if self.processes.size == 1:
+            return self.at(self.index_of(ranks))
+        return self.covering(ranks + WITHIN_RANK)
+
+    def covering(self, positions: NDArray) -> NDArray:
+        """The values that cover these points of the weight, counted over all processes."""
+
+        def weight_below(x: NDArray) -> NDArray:
+            index = self._search(self.local.values, x, "left")
+            return self.processes.sum(self.weight_before(index))
+
+        return select_across_processes(weight_below, positions).clip(*self.ends.T[..., None])
 
     def quantiles(self, levels: NDArray) -> NDArray:
-        """``np.quantile`` of each group: (groups, levels)."""
-        ranks, shares = zip(*(neighbours(levels, size) for size in self.sizes), strict=True)
-        lower, upper = np.hsplit(np.array(self.select([pair.ravel() for pair in ranks])), 2)
-        return lower + np.array(shares) * (upper - lower)
+        """``np.quantile`` of each group."""
+        # A grid's groups have few different sizes.
+        sizes, rows = np.unique(self.sizes.clip(1), return_inverse=True)
+        (below, above), share = neighbours(levels, sizes[:, None])
+        lower, upper = self.select(below[rows]), self.select(above[rows])
+        upper -= lower
+        upper *= share[rows]
+        return lower + upper
 
-    def stretches(self) -> list[Sample]:
-        """This process's equal stretch of each group's sorted values, by weight.
+    def power_sums(self, edges: NDArray, centre: NDArray) -> NDArray:
+        """Σ w z and Σ w z² between neighbouring flat indices, with z = (x − centre) / scale."""
+        gain = 1 / self.scale
+        edges = np.ascontiguousarray(edges)
+        sums = np.empty((2, len(edges), edges.shape[1] - 1))
+        _power_sums(self.local.values, self.repeats, edges, gain, centre * gain, sums)
+        return sums
 
-        Only values strictly between a stretch's ends travel; those at an end are weighed.
-        """
-        if self.ranks.size == 1:
-            return self.samples
-        me, found = self.ranks.rank, []
-        marks = [np.linspace(0, size, self.ranks.size + 1) for size in self.sizes]
-        cuts = self._covering([mark[1:-1] for mark in marks])
-        for sample, mark, cut in zip(self.samples, marks, cuts, strict=True):
-            ends = np.concatenate([[-np.inf], cut, [np.inf]])
-            inner = [sample.between(*ends[rank : rank + 2]) for rank in range(self.ranks.size)]
-            values = self.ranks.exchange([part.values for part in inner])
-            weights = np.ones(values.size)
-            if self.weighted:
-                weights = self.ranks.exchange([np.asarray(part.weights) for part in inner])
-            local = np.array([sample.weight_through(ends), sample.weight_below(ends)], np.float64)
-            through, below = self.ranks.sum(local).clip(mark[me], mark[me + 1])
-            first = through[me] - mark[me]
-            last = mark[me + 1] - max(below[me + 1], through[me])
-            values = np.append(values, ends[me : me + 2])
-            weights = np.append(weights, [first, last])
-            kept = np.isfinite(values) & (weights > 0)
-            found.append(Sample.of(values[kept], weights[kept]))
+    def take(self, groups: slice | NDArray) -> "Pool":
+        """Some of the groups."""
+        local, taken = self.local, self._fresh()
+        taken.local = local.take(groups)
+        if self.weighted:
+            taken.running = Grouped(self.running, local.starts, local.stops).take(groups).values
+        for name in ("counts", "sizes", "units", "pair_units", "relative"):
+            setattr(taken, name, getattr(self, name)[groups])
+        return taken
+
+    def repeated(self, groups: NDArray) -> "Pool":
+        """A view of the local values, in which a group may have several rows."""
+        view = self._fresh()
+        view.local = self.local.narrowed(self.local.starts[groups], self.local.stops[groups])
+        return view
+
+    def between(self, limits: NDArray) -> "Pool":
+        """The values strictly between each group's two limits. Relative weights stay relative."""
+        starts, stops = self.search(limits[:, :1], "right"), self.search(limits[:, 1:], "left")
+        inner = self._fresh()
+        inner.local = self.local.narrowed(starts[:, 0], stops[:, 0])
+        inner.counts = inner.sizes = self.processes.sum(inner.local.counts)
+        if self.weighted:
+            inner.local = replace(inner.local, weights=self.repeats.copy())
+            mean = inner._weight_summary().mean
+            inner._count_repeats(np.where(self.relative & (mean > 0), mean, 1.0))
+        return inner
+
+    def with_values(self, values: NDArray) -> "Pool":
+        """The same groups and weights, with other values that are sorted too."""
+        changed = self._fresh()
+        changed.local = replace(self.local, values=values)
+        return changed
+
+    def _fresh(self) -> "Pool":
+        twin = copy.copy(self)
+        for name in ("local_weight", "weight", "ends", "scale", "moments"):
+            vars(twin).pop(name, None)
+        return twin
+
+    def _search(self, array: NDArray, x: NDArray, side: str) -> NDArray:
+        x = np.require(x, np.float64, ["C", "W"])
+        found = np.empty(x.shape, np.int64)
+        _search(array, self.local.starts, self.local.stops, x, side == "right", found)
         return found
 
-    def _covering(self, positions: Sequence[NDArray]) -> list[NDArray]:
-        """The values that cover these points of each group's running weight.
+    def _weight_summary(self) -> WeightSummary:
+        own = WeightSummary.of(self.local.weights, self.local.starts, self.local.stops)
+        return WeightSummary.merge(self.processes.gather(own))
 
-        This is radix selection: it fixes an answer's bits from the top, by weighing the values
-        below it.
-        """
-        keys = [_to_keys(sample.values) for sample in self.samples]
-        cuts = np.cumsum([len(each) for each in positions])[:-1]
-        goal = np.concatenate(positions)[:, None]
-        bits = next(b for b in (8, 4, 2, 1) if b == 1 or goal.size << b <= _COUNTS_PER_ROUND)
-        digits = np.arange(1, 1 << bits, dtype=np.uint64)
-        found = np.zeros(goal.size, dtype=np.uint64)
-        for shift in np.arange(64 - bits, -1, -bits).astype(np.uint64) if goal.size else ():
-            trials = np.split(found[:, None] + (digits << shift), cuts)
-            each = zip(self.samples, keys, trials, strict=True)
-            below = np.concatenate([s.weight_before(k.searchsorted(t)) for s, k, t in each])
-            found += (self.ranks.sum(below) <= goal).sum(axis=1).astype(np.uint64) << shift
-        return np.split(_from_keys(found), cuts)
+    def _count_repeats(self, units: NDArray) -> None:
+        self.units = units
+        self.running = np.zeros(self.repeats.size)
+        _scale_and_sum(self.repeats, self.local.starts, self.local.stops, units, self.running)
+        self.sizes = np.rint(self.weight).astype(np.int64)
 
 
-def overall_moments(
-    moments: Sequence[tuple[float, float]], weights: NDArray
-) -> tuple[float, float]:
-    """The mean and standard deviation of several samples together, from each one's own."""
-    (means, stds), shares = np.transpose(moments), weights / (weights.sum() or 1)
-    centre = means[weights.argmax()]  # so that equal means give exactly that mean
-    mean = float(centre + shares @ (means - centre))
-    return mean, math.hypot(*(np.sqrt(shares) * np.hypot(stds, means - mean)))
+@compiled
+def _search(
+    array: NDArray, starts: NDArray, stops: NDArray, x: NDArray, right: bool, found: NDArray
+) -> None:
+    """A row of ``x`` mostly rises, so each search strides on from where the last one ended."""
+    for group in range(x.shape[0]):
+        low, stop = starts[group], stops[group]
+        for i in range(x.shape[1]):
+            key, stride, growing = x[group, i], 1, True
+            if i > 0 and not key >= x[group, i - 1]:
+                low = starts[group]
+            while stride:
+                value = array[np.uint64(low + stride - 1)] if low + stride <= stop else np.nan
+                if value < key or (right and value == key):
+                    low += stride
+                else:
+                    growing = False
+                stride = stride * 2 if growing else stride >> 1
+            found[group, i] = low
 
 
-def _to_keys(values: NDArray) -> NDArray:
-    """Unsigned integers in the same order as the floats. Adding 0 turns −0 into 0."""
-    bits = (values.astype(np.float64) + 0.0).view(np.uint64)
-    return np.where(bits & _SIGN, ~bits, bits | _SIGN)
+@compiled
+def _power_sums(
+    values: NDArray, weights: NDArray, edges: NDArray, gain: NDArray, centre: NDArray, sums: NDArray
+) -> None:
+    for group in range(edges.shape[0]):
+        for part in range(edges.shape[1] - 1):
+            first = second = 0.0
+            for i in range(np.uint64(edges[group, part]), np.uint64(edges[group, part + 1])):
+                z = values[i] * gain[group] - centre[group]
+                weighted = z * weights[i] if weights.size else z
+                first += weighted
+                second += weighted * z
+            sums[0, group, part], sums[1, group, part] = first, second
 
 
-def _from_keys(keys: NDArray) -> NDArray:
-    return np.where(keys & _SIGN, keys ^ _SIGN, ~keys).view(np.float64)
+@compiled_strictly
+def _scale_and_sum(
+    weights: NDArray, starts: NDArray, stops: NDArray, units: NDArray, running: NDArray
+) -> None:
+    """Divide the weights by their group's unit, in place, and write each group's running sum."""
+    for group in range(starts.size):
+        total = 0.0
+        for i in range(starts[group], stops[group]):
+            weights[i] /= units[group]
+            total += weights[i]
+            running[i] = total

@@ -1,22 +1,98 @@
-"""Weights as numbers of repeats."""
+"""How a group's weights are read: as numbers of repeats, or as relative.
+
+Repeats say how large the sample is. Relative weights do not, so they are scaled to a mean of 1.
+Whole numbers are repeats, unless they are plainly areas or lengths of time.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.samples.ranks import Ranks
+from dicali.support.compiled import compiled
+from dicali.support.warning import warn
+
+#: Weights of at least 28 that differ by no more than 15% are lengths of months, seasons or years.
+SHORTEST_PERIOD, PERIOD_SPREAD = 28, 1.15
+#: Whole weights with a larger mean than the first may not be counts, and than the second are not.
+LARGE_COUNT, AREA = 50, 1e6
 
 
-def as_repeats(weights: Sequence[NDArray], ranks: Ranks) -> list[NDArray]:
-    """Each group's positive weights as numbers of repeats.
+class WeightSummary(NamedTuple):
+    """What decides the reading of each group's positive weights."""
 
-    Whole numbers are that already. Other weights say nothing about the sample's size, so they
-    are scaled to a mean of 1.
-    """
-    local = [(w.sum(), w.size, np.count_nonzero(w != np.rint(w))) for w in weights]
-    overall = ranks.sum(np.array(local, dtype=np.float64))
-    return [
-        w if not fractions and total < 2**52 else w * (count / total)
-        for w, (total, count, fractions) in zip(weights, overall, strict=True)
-    ]
+    size: NDArray
+    #: How many are not whole numbers.
+    fractions: NDArray
+    mean: NDArray
+    least: NDArray
+    most: NDArray
+
+    @classmethod
+    def of(cls, weights: NDArray | None, starts: NDArray, stops: NDArray) -> "WeightSummary":
+        if weights is not None:
+            summary = np.empty((5, starts.size))
+            _summarise(weights, starts, stops, summary)
+            return cls(*summary)
+        count, held = (stops - starts).astype(np.float64), (stops > starts).astype(np.float64)
+        return cls(count, 0 * count, held, np.where(held, 1, np.inf), held)
+
+    @classmethod
+    def merge(cls, parts: Sequence["WeightSummary"]) -> "WeightSummary":
+        count, fractions, mean, least, most = np.array(parts).swapaxes(0, 1)
+        overall = (count / count.sum(0).clip(1) * mean).sum(0)
+        return cls(count.sum(0), fractions.sum(0), overall, least.min(0), most.max(0))
+
+    @property
+    def relative(self) -> NDArray:
+        periods = (self.least >= SHORTEST_PERIOD) & (self.most / PERIOD_SPREAD <= self.least)
+        return (self.size > 0) & ((self.fractions > 0) | periods | (self.mean >= AREA))
+
+    def are_large(self) -> bool:
+        """Whether some group's weights are not plainly small counts, or numbers of about 1."""
+        return bool((self.pair_units() > 1).any() or (self.mean > LARGE_COUNT).any())
+
+    def warn_if_in_doubt(self) -> None:
+        nearly_months = (self.mean > 26) & (self.most <= 31)
+        if (~self.relative & ((self.mean > LARGE_COUNT) | nearly_months)).any():
+            warn(
+                "weights are large whole numbers, and are read as numbers of repeats, so the "
+                "sample counts as that much larger. If they are areas or lengths of time, divide "
+                "them by their mean."
+            )
+
+    def units(self) -> NDArray:
+        """The weight of one repeat in each group."""
+        return np.where(self.relative, self.mean, 1.0)
+
+    def pair_units(self) -> NDArray:
+        """Likewise for the KSD, where any weight above 1 pairs with itself as repeats do.
+
+        Only weights that are too large to be meant so, or too small to square, are scaled.
+        """
+        return np.select(
+            [self.mean >= SHORTEST_PERIOD, self.relative & (self.most < 1e-100)],
+            [self.units(), self.most],
+            1.0,
+        )
+
+
+def summary_of(weights: NDArray) -> WeightSummary:
+    """That of a single group."""
+    return WeightSummary.of(weights, np.array([0]), np.array([weights.size]))
+
+
+@compiled
+def _summarise(weights: NDArray, starts: NDArray, stops: NDArray, summary: NDArray) -> None:
+    for group in range(starts.size):
+        own = weights[starts[group] : stops[group]]
+        fractions, least, most, share = 0, np.inf, 0.0, 0.0
+        for weight in own:
+            fractions += weight != np.rint(weight)
+            least, most = min(least, weight), max(most, weight)
+        for weight in own:
+            share += weight / most  # a plain sum could overflow
+        summary[0, group], summary[1, group] = own.size, fractions
+        summary[2, group] = most * (share / max(own.size, 1))
+        summary[3, group], summary[4, group] = least, most

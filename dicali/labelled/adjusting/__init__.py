@@ -1,5 +1,6 @@
 """What is done to the values of a block of cells.
 
-``cellwise`` fits a ``transfer`` for each cell and group, and applies it. ``seasons`` adds a moving
-window, ``trends`` keeps the model's change, and ``dependence`` reorders several variables.
+``fitting`` gives each cell and group a ``transfer``, and ``applying`` runs saved ones. ``members``
+says which values each map has, which ``seasons`` widens to a moving window. ``trends`` keeps the
+model's change, and ``dependence`` reorders several variables.
 """

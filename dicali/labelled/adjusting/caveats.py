@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.caveats import Caveats
-from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.bounds import Bounds
-from dicali.core.samples.pool import overall_moments
+from dicali.core.samples.moments import combined_moments
+from dicali.core.samples.pool import Pool
 from dicali.support.warning import warn
 
 #: Units are in doubt where means are this many standard deviations apart, or spreads this many
@@ -43,10 +42,6 @@ class CellCaveats:
     faults: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
 
-    def note(self, fault: str, example: str) -> None:
-        self.faults[fault] = 1
-        self.examples.setdefault(fault, example)
-
     def add(self, other: "CellCaveats") -> None:
         self.groups.add(other.groups)
         self.cells += other.cells
@@ -60,40 +55,55 @@ class CellCaveats:
             if count >= share * self.cells:
                 warn(message.format(count=count, cells=self.cells, example=self.examples[fault]))
 
-    def compare_units(
-        self, own: Sequence[tuple[float, float]], other: Sequence[tuple[float, float]], what: str
-    ) -> None:
-        """From the means and standard deviations of one cell's groups in both inputs."""
-        mean, std = overall_moments(own, np.ones(len(own)))
-        other_mean, other_std = overall_moments(other, np.ones(len(other)))
-        least, most = sorted((std, other_std))
-        if least and (abs(mean - other_mean) > FAR_MEANS * most or most > FAR_SPREADS * least):
-            figures = f"{mean:.4g} ± {std:.2g}, and {what} is {other_mean:.4g} ± {other_std:.2g}"
-            self.note("units", f"preds is {figures}")
+    def compare_units(self, own: NDArray, other: NDArray, counted: NDArray, what: str) -> NDArray:
+        """Note and return the cells whose inputs are too far apart to be in the same units.
 
-    def compare_signals(self, means: NDArray, fitted: NDArray, bounds: Bounds) -> None:
-        """From one cell's means, raw and mapped, and the ``moments`` of its fitted period."""
-        (raw, mapped), gap = means - fitted[:, 0], abs(np.ptp(means - fitted[:, 0]))
-        rescaled = gap > RESCALED * abs(raw) and gap > NOTABLE * fitted[1, 1]
-        if bounds[0] == 0 and fitted[:, 0].all():  # rain may as well keep its relative change
-            relative = (means - fitted[:, 0]) / fitted[:, 0]
-            rescaled &= np.ptp(relative) > RESCALED * abs(relative[0])
-        if rescaled:
-            self.note("signal", f"{raw:+.3g} to {mapped:+.3g}")
+        Both are (cells, groups, 2): each group's mean and standard deviation, where ``counted``.
+        """
+        own, other = (np.where(counted[..., None], each, 0) for each in (own, other))
+        mean, std = combined_moments(own[..., 0], own[..., 1], counted)
+        other_mean, other_std = combined_moments(other[..., 0], other[..., 1], counted)
+        least, most = np.minimum(std, other_std), np.maximum(std, other_std)
+        far = (least > 0) & (
+            (abs(mean - other_mean) > FAR_MEANS * most) | (most > FAR_SPREADS * least)
+        )
+        i = far.argmax()
+        theirs = f"{other_mean[i]:.4g} ± {other_std[i]:.2g}"
+        self._note("units", far, f"preds is {mean[i]:.4g} ± {std[i]:.2g}, and {what} is {theirs}")
+        return far
+
+    @np.errstate(all="ignore")
+    def compare_signals(self, means: NDArray, fitted: NDArray, from_zero: NDArray) -> None:
+        """From each cell's means, raw and mapped, and the ``moments`` of its fitted period."""
+        changes = means - fitted[..., 0]
+        (raw, mapped), gap = changes.T, np.ptp(changes, axis=1)
+        rescaled = (gap > RESCALED * abs(raw)) & (gap > NOTABLE * fitted[:, 1, 1])
+        # A quantity that is bounded at zero, such as rain, may as well keep its relative change.
+        relative = changes / fitted[..., 0]
+        rescaled &= ~(from_zero & (np.ptp(relative, axis=1) <= RESCALED * abs(relative[:, 0])))
+        i = rescaled.argmax()
+        self._note("signal", rescaled, f"{raw[i]:+.3g} to {mapped[i]:+.3g}")
+
+    def _note(self, fault: str, cells: NDArray, example: str) -> None:
+        if cells.any():
+            self.faults[fault], self.examples[fault] = int(cells.sum()), example
 
 
 @dataclass
 class Observer:
-    """Collects the caveats of all blocks. ``watch`` sees each group, before and after."""
+    """Collects the caveats of all blocks.
 
-    watch: Callable[[NDArray, NDArray, Knowledge], None] | None = None
+    ``watch`` sees some groups before and after, and their knowledge's quantiles at ``LEVELS``.
+    """
+
+    watch: Callable[[Pool, Pool, NDArray], None] | None = None
     caveats: CellCaveats = field(default_factory=CellCaveats)
 
 
-def report(by_cell: Sequence[CellCaveats], observer: Observer | None) -> None:
+def report(by_slab: Sequence[CellCaveats], observer: Observer | None) -> None:
     """With no observer to collect them, a block warns for itself."""
     total = CellCaveats() if observer is None else observer.caveats
-    for caveats in by_cell:
+    for caveats in by_slab:
         total.add(caveats)
     if observer is None:
         total.warn()

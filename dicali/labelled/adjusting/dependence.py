@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dicali.joint.reordering import fit_reordering, random_rotations, reorder, table_size
-from dicali.labelled.adjusting.cellwise import Cell, each_cell
+from dicali.labelled.adjusting.fitting import converted
 from dicali.labelled.adjusting.trends import REACH
-from dicali.labelled.chunks.blocks import UNLABELLED, Block
-from dicali.labelled.chunks.operands import Operand, Running, over_cells
+from dicali.labelled.chunks.blocks import UNLABELLED, Block, Cells, Slab
+from dicali.labelled.chunks.operands import ChunkSettings, Operand, over_cells
 from dicali.labelled.inputs import MatchedInputs
 from dicali.support.warning import warn
 
@@ -25,7 +25,9 @@ _CROSSINGS = (("tasmin", "tasmax"), ("tmin", "tmax"), ("tn", "tx"))
 
 
 def fit_steps(
-    matched: Mapping[Any, MatchedInputs], results: Mapping[Any, xr.DataArray], running: Running
+    matched: Mapping[Any, MatchedInputs],
+    results: Mapping[Any, xr.DataArray],
+    chunking: ChunkSettings,
 ) -> dict[str, xr.Variable]:
     """Each cell's steps from the variables as calibrated one by one, and the rotations."""
     first = next(iter(matched.values()))
@@ -36,9 +38,15 @@ def fit_steps(
     n_groups = len(first.grouping.keys) * (SEASONS if first.how.method.window else 1)
     rotations = random_rotations(len(matched), seed=0)
     conversions = [each.how.conversion for each in matched.values()]
-    function = partial(_fit_block, rotations=rotations, conversions=conversions, n_groups=n_groups)
+    function = partial(
+        _fit_block,
+        rotations=rotations,
+        conversions=conversions,
+        n_groups=n_groups,
+        strength=first.how.options.strength,
+    )
     sizes = dict(zip(STEPS_DIMS, (n_groups, table_size(len(matched))), strict=True))
-    steps = over_cells(function, operands, [], sizes, np.float64, running)
+    steps = over_cells(function, operands, [], sizes, np.float64, chunking)
     return {"steps": steps, "rotations": xr.Variable(ROTATIONS_DIMS, rotations)}
 
 
@@ -48,7 +56,7 @@ def reordered(
     steps: xr.Variable,
     rotations: NDArray,
     scales: list[float],
-    running: Running,
+    chunking: ChunkSettings,
 ) -> dict[Any, xr.DataArray]:
     """``scales`` take each variable from the units that the steps were fitted in to its own."""
     operands = _operands(inputs, results) | {"steps": Operand(steps, list(STEPS_DIMS), [])}
@@ -60,7 +68,7 @@ def reordered(
         operands["preds"].pooled,
         {"joint_variable": len(results)},
         kind,
-        running,
+        chunking,
     )
     return {
         name: result.copy(
@@ -94,26 +102,21 @@ def _require_alike(operands: Mapping[Any, Operand], name: str) -> None:
             )
 
 
-def _columns(blocks: list[Block], cell: Cell) -> NDArray:
-    return np.stack([block.at(cell).reshape(-1) for block in blocks], axis=-1)
+def _seasons(cell: Slab) -> Iterator[tuple[int, NDArray]]:
+    """Where each group is in one cell, or each of its seasons where there is a window."""
+    numbers = np.where(np.isnan(cell.values), UNLABELLED, cell.numbers)[0]
+    if "day" in cell.extras:
+        season = np.floor(cell.extras["day"][0] * SEASONS)
+        numbers = np.where(np.isnan(season), UNLABELLED, numbers * SEASONS + season).astype(int)
+    for number in np.unique(numbers[numbers >= 0]).tolist():
+        yield number, np.flatnonzero(numbers == number)
 
 
-def _seasons(block: Block, cell: Cell, rows: NDArray) -> Iterator[tuple[int, NDArray]]:
-    """The rows of each group, or of each of its seasons where there is a window."""
-    for group, series in block.by_group(cell, check_fill=False).items():
-        index = np.arange(len(rows))[series.where]
-        if group != UNLABELLED and "day" not in series.extras:
-            yield group, index
-        elif group != UNLABELLED:
-            season = np.floor(series.extras["day"] * SEASONS)
-            yield from ((group * SEASONS + n, index[season == n]) for n in range(SEASONS))
-
-
-def _periods(block: Block, cell: Cell, index: NDArray) -> list[NDArray]:
+def _periods(cell: Slab, index: NDArray) -> list[NDArray]:
     """Stretches of about 30 years, so that no value is moved into another climate."""
-    if "year" not in block.extras or not index.size:
+    if "year" not in cell.extras:
         return [index]
-    years = block.extra_at("year", cell)[index]
+    years = np.broadcast_to(cell.extras["year"], cell.values.shape)[0, index]
     span = np.ptp(years) + 1
     period = (years.max() - years) * max(1, round(span / (2 * REACH))) // span
     return [index[period == each] for each in np.unique(period)]
@@ -124,6 +127,7 @@ def _fit_block(
     rotations: NDArray,
     conversions: list[tuple[float, float]],
     n_groups: int,
+    strength: float | str,
     threads: int,
     **blocks: Block,
 ) -> NDArray:
@@ -133,20 +137,22 @@ def _fit_block(
     )
     steps = np.full((*own[0].cell_shape, n_groups, table_size(len(own))), np.nan)
 
-    def fit_cell(cell: Cell) -> int:
-        rows, samples = _columns(own, cell), _columns(other, cell).astype(np.float64)
-        for column, block, (scale, offset) in zip(samples.T, other, conversions, strict=True):
-            column *= block.extra_at("scale", cell) if "scale" in block.extras else scale
-            column += offset
-        sampled, unordered = dict(_seasons(other[0], cell, samples)), 0
-        for number, index in _seasons(own[0], cell, rows):
-            if index.size and number in sampled:
-                table = fit_reordering(rows[index], samples[sampled[number]], rotations)
-                steps[cell][number] = np.nan if table is None else table
+    def fit_cell(cell: Cells) -> int:
+        preds, references = (
+            [b.slab(cell, check_fill=False) for b in side] for side in (own, other)
+        )
+        rows = np.stack([each.values[0] for each in preds], axis=-1)
+        samples = np.stack([*map(converted, references, conversions)], axis=-1)[0]
+        sampled, unordered = dict(_seasons(references[0])), 0
+        for number, index in _seasons(preds[0]):
+            if number in sampled:
+                table = fit_reordering(rows[index], samples[sampled[number]], rotations, strength)
+                by_cell[cell.part, number] = np.nan if table is None else table
                 unordered += table is None
         return unordered
 
-    if unordered := sum(each_cell(fit_cell, own[0], threads)):
+    by_cell = steps.reshape(-1, *steps.shape[-2:])
+    if unordered := sum(own[0].each_slab(fit_cell, 1, threads)):
         warn(
             f"{unordered} cell group(s) have too few days with every variable, so their variables "
             "are only calibrated one by one. Pool more values into each."
@@ -161,16 +167,17 @@ def _reorder_block(
     kind = np.result_type(*(block.values.dtype for block in own))
     result = np.empty((*own[0].values.shape, len(own)), kind)
 
-    def reorder_cell(cell: Cell) -> None:
-        rows = _columns(own, cell)
-        for number, season in _seasons(own[0], cell, rows):
-            table = steps.at(cell)[number].copy()
+    def reorder_cell(cell: Cells) -> None:
+        slabs = [block.slab(cell, check_fill=False) for block in own]
+        rows = np.stack([each.values[0] for each in slabs], axis=-1)
+        for number, season in _seasons(slabs[0]):
+            table = steps.rows(cell)[0, number].copy()
             table[: len(own) ** 2] /= np.repeat(scales, len(own))
-            for index in [] if np.isnan(table[0]) else _periods(own[0], cell, season):
+            for index in [] if np.isnan(table[0]) else _periods(slabs[0], season):
                 rows[index] = reorder(rows[index], table, rotations)
-        result[cell] = rows.reshape(result[cell].shape)
+        result.reshape(-1, *rows.shape)[cell.part] = rows
 
-    each_cell(reorder_cell, own[0], threads)
+    own[0].each_slab(reorder_cell, 1, threads)
     return result
 
 

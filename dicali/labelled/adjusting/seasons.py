@@ -5,15 +5,13 @@ takes a blend of the maps of the two anchors that it lies between, so nothing st
 """
 
 import math
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-
-from dicali.labelled.chunks.blocks import UNLABELLED, Series
 
 YEAR = 365
 
@@ -29,6 +27,14 @@ def _distance(a: NDArray | float, b: NDArray | float) -> NDArray:
     return YEAR * np.minimum(gap, 1 - gap)
 
 
+class Neighbours(NamedTuple):
+    """For each day, some anchors, whether it is within their windows, and their shares in it."""
+
+    anchors: NDArray
+    within: NDArray
+    shares: NDArray
+
+
 @dataclass(frozen=True)
 class Window:
     days: int
@@ -39,35 +45,18 @@ class Window:
         count = math.ceil(YEAR / max(1, self.days // 3))
         return (np.arange(count) * YEAR // count + 0.5) / YEAR
 
-    def within(self, anchor: int, days: NDArray) -> NDArray:
-        return np.flatnonzero(_distance(days, self.anchors[anchor]) <= self.days / 2)
-
-    def blend(self, days: NDArray) -> Iterator[tuple[int, NDArray, NDArray]]:
-        """Each anchor that some values lie beside, which they are, and its share in each."""
+    def around(self, days: NDArray) -> Neighbours:
+        """The anchors near each day, along a new last axis."""
         count = self.anchors.size
         ring = np.concatenate([self.anchors[-1:] - 1, self.anchors, self.anchors[:1] + 1])
-        before = ring.searchsorted(days, "right") - 1
-        share = (days - ring[before]) / (ring[before + 1] - ring[before])
-        anchors = np.concatenate([before - 1, before]) % count
-        shares = np.concatenate([1 - share, share])
-        order = np.flatnonzero(shares > 1e-9)
-        order = order[np.argsort(anchors[order].astype(np.uint16), kind="stable")]
-        for anchor, own in enumerate(np.split(order, anchors[order].searchsorted(range(1, count)))):
-            if own.size:
-                yield anchor, own % days.size, shares[own]
-
-    def split(self, groups: Mapping[int, Series], needed: bool = False) -> dict[int, Series]:
-        """Each group's windows, numbered anchor by anchor: all, or those that it ``needed``."""
-        found = {}
-        for group, series in groups.items():
-            days = series.extras["day"]
-            anchors = (
-                [each for each, *_ in self.blend(days)] if needed else range(self.anchors.size)
-            )
-            for anchor in anchors if group != UNLABELLED else []:
-                if (index := self.within(anchor, days)).size:
-                    found[group * self.anchors.size + anchor] = series.take(index)
-        return found
+        before = (ring.searchsorted(days, "right") - 1).clip(max=count)
+        later = ((days - ring[before]) / (ring[before + 1] - ring[before]))[..., None]
+        reach = self.days // 2 // (YEAR // count)
+        steps = np.arange(-reach, reach + 2) if 2 * reach + 2 <= count else np.arange(count)
+        anchors = (before[..., None] - 1 + steps) % count
+        shares = (steps == 0) * (1 - later) + (steps == 1) * later
+        within = _distance(days[..., None], self.anchors[anchors]) <= self.days / 2
+        return Neighbours(anchors.astype(np.int32), within, np.where(shares > 1e-9, shares, 0))
 
     def require_near(self, wanted: NDArray, offered: NDArray, name: str) -> None:
         lacking = wanted[_distance(wanted[:, None], offered).min(axis=1) > max(self.days / 2, 1)]

@@ -1,29 +1,29 @@
-"""One group's fitted map with what it remembers of its period, and how that is applied."""
+"""Fitted curves with what they remember of their period, and how they are applied."""
 
-import math
 import zlib
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.knowledge.bounds import limits
-from dicali.core.map import Curve
+from dicali.core.curves import Curves
+from dicali.core.knowledge.bounds import OPEN, finite_limits
+from dicali.core.samples.grouped import Columns, Grouped
 from dicali.core.samples.quantiles import spread_ranks
-from dicali.core.samples.sample import Sample
+from dicali.labelled.adjusting.members import Members, acted_on, acted_on_or_in_window
 from dicali.labelled.adjusting.seasons import YEAR, Window
 from dicali.labelled.adjusting.trends import QUANTILE_LEVELS, TRENDS, keep_change, levels_in_period
-from dicali.labelled.chunks.blocks import Series
+from dicali.labelled.chunks.blocks import Slab
 from dicali.support.arguments import require_known, whole
+from dicali.support.damage import require
 
-#: There are many windows, so each one's curve is thinned to about this many points.
-WINDOW_KNOTS = 80
+#: There are many windows, so each one's curve is thinned to at most this many points.
+WINDOW_KNOTS = 82
 
 
 @dataclass(frozen=True)
-class Method:
+class MapOptions:
     """The arguments of these names, which matter both in fitting and in applying."""
 
     window: Window | None = None
@@ -31,7 +31,7 @@ class Method:
     adapt_frequency: bool = False
 
     @classmethod
-    def of(cls, window: Any, trend: Any, adapt_frequency: Any) -> "Method":
+    def of(cls, window: Any, trend: Any, adapt_frequency: Any) -> "MapOptions":
         if window is not None and whole("window", window, 1) > YEAR:
             raise ValueError(f"window is {window}. Use a number of days from 1 to {YEAR}.")
         if trend is not None:
@@ -44,7 +44,7 @@ class Method:
 
     @property
     def n_statistics(self) -> int:
-        """The columns that ``Transfer.pack`` adds to a curve's."""
+        """The columns that ``Transfers.pack`` adds to a curve's."""
         return 2 + (QUANTILE_LEVELS.size // 2 if self.trend else 0)
 
     @property
@@ -53,145 +53,159 @@ class Method:
         trend = [f"{self.trend} trend"] if self.trend else []
         return window + trend + ["dry days adapted"] * self.adapt_frequency
 
-    def with_draws(self, series: Series) -> Series:
+    def with_draws(self, slab: Slab, n_groups: int) -> Slab:
         """With a random number for each value, to break the ties of dry days.
 
-        They are seeded by the values themselves, so chunks and other cells play no part.
+        Each group's are seeded by its own values, so chunks and other cells play no part.
         """
         if not self.adapt_frequency:
-            return series
-        rng = np.random.default_rng(zlib.crc32(np.ascontiguousarray(series.values).tobytes()))
-        return series._replace(extras=series.extras | {"draws": rng.random(series.values.size)})
+            return slab
+        places = np.arange(slab.values.size, dtype=np.float64).reshape(slab.values.shape)
+        columns = Columns(slab.values, slab.codes(n_groups), companions=places)
+        groups, draws = Grouped.gather([columns], len(places) * n_groups), np.zeros(places.shape)
+        assert groups.companions is not None
+        for own in map(slice, groups.starts, groups.stops):
+            rng = np.random.default_rng(zlib.crc32(groups.values[own].tobytes()))
+            draws.flat[groups.companions[own].astype(np.int64)] = rng.random(own.stop - own.start)
+        return slab._replace(extras=slab.extras | {"draws": draws})
 
 
-class Transfer(NamedTuple):
-    curve: Curve
-    #: Rows of the mean and the standard deviation, before and after, in the fitted period.
-    moments: NDArray | None = None
+class Transfers(NamedTuple):
+    """The maps of a slab. Their statistics are NaN where a group was left as it was."""
+
+    curves: Curves
+    #: (maps, 2, 2): the mean and the standard deviation in the fitted period, before and after.
+    moments: NDArray
     #: The model's quantiles in that period, for a trend.
-    quantiles: NDArray | None = None
+    quantiles: NDArray
 
     @classmethod
-    def of(cls, curve: Curve, raw: NDArray, untied: NDArray, method: Method) -> "Transfer":
-        """From the values that the curve was fitted to, with and without their ties."""
-        curve = curve if method.window is None else _thinned(curve)
-        moments = np.array([moments_of(raw), moments_of(curve(untied))])
-        return cls(
-            curve, moments, Sample.of(untied).quantiles(QUANTILE_LEVELS) if method.trend else None
-        )
+    def plain(cls, curves: Curves) -> "Transfers":
+        return cls(curves, np.full((len(curves), 2, 2), np.nan), np.empty((len(curves), 0)))
 
     def pack(self, n_knots: int, n_statistics: int) -> NDArray:
-        """Two rows, padded with NaN, which all convert to other units as values do.
+        """Two rows for each map, padded with NaN, which all convert to other units as values do.
 
         They are the lower bound and x, and the upper bound and y. Their last columns have the mean
         and the mean plus a standard deviation, and then the model's quantiles, half in each row.
         """
-        table = np.full((2, 1 + n_knots + n_statistics), np.nan)
-        table[:, 0] = np.array(self.curve.bounds, dtype=np.float64)
-        table[:, 1 : 1 + self.curve.x.size] = self.curve.x, self.curve.y
-        if self.moments is not None:
-            table[:, 1 + n_knots : 3 + n_knots] = self.moments.cumsum(axis=1)
-        if self.quantiles is not None:
-            table[:, 3 + n_knots :] = self.quantiles.reshape(2, -1)
-        return table
+        bounds, held = self.curves.bounds, self.curves.counts[:, None] > 0
+        columns = [np.where(np.isfinite(bounds) & held, bounds, np.nan)[..., None]]
+        columns += [self.curves.padded(n_knots), self.moments.cumsum(axis=2)]
+        columns.append(self.quantiles.reshape(len(bounds), 2, self.quantiles.shape[1] // 2))
+        return np.concatenate(columns, axis=2)[..., : 1 + n_knots + n_statistics]
 
     @classmethod
-    def unpack(cls, table: NDArray, n_statistics: int) -> "Transfer | None":
-        points, statistics = np.hsplit(table[:, 1:], [table.shape[1] - 1 - n_statistics])
-        x, y = points[:, ~np.isnan(points[0])]
-        low, high = (None if math.isnan(bound) else bound for bound in table[:, 0].tolist())
-        if not x.size:
-            return None
-        if not statistics.size or np.isnan(statistics[0, 0]):
-            return cls(Curve(x, y, (low, high)))
-        moments, quantiles = np.diff(statistics[:, :2], prepend=0), statistics[:, 2:].ravel()
-        return cls(Curve(x, y, (low, high)), moments, quantiles if quantiles.size else None)
-
-
-def untied(series: Series, low: float | None, spread: float) -> NDArray:
-    """The values, with those at the lower bound a random hair below it, if there are draws.
-
-    They then have ranks of their own, so just the knowledge's share of them stays dry, and the
-    others become the lightest rain.
-    """
-    if low is None or "draws" not in series.extras:
-        return series.values
-    # Through float32, the spread is the same before and after its map is saved.
-    hair = 1e-6 * float(np.float32(spread) or 1) * (1 + series.extras["draws"])
-    return np.where(series.values <= series.values.dtype.type(low), low - hair, series.values)
-
-
-def transferred(series: Series, transfers: Mapping[int, Transfer], method: Method) -> NDArray:
-    """One group's values through the transfers of its anchors. They are NaN where it has none."""
-    if method.window is None:
-        return _through(series, slice(None), slice(None), transfers.get(0), method)
-    total, weight, nearest = (np.zeros(series.values.size) for _ in range(3))
-    dry = np.full(series.values.size, np.nan)
-    for anchor, index, share in shares(series, transfers, method):
-        among = method.window.within(anchor, series.extras["day"]) if method.trend else index
-        mapped = _through(series, index, among, transfers[anchor], method)
-        total[index] += share * mapped
-        weight[index] += share
-        # A blend of dry and wet is wet, which would add wet days. So the nearer anchor decides.
-        on_bound = np.isin(mapped, limits(transfers[anchor].curve.bounds, mapped.dtype))
-        nearer = share > nearest[index]
-        dry[index[nearer]], nearest[index[nearer]] = (
-            np.where(on_bound, mapped, np.nan)[nearer],
-            share[nearer],
+    def unpack(cls, tables: NDArray, n_statistics: int) -> "Transfers":
+        points, statistics = np.split(tables[..., 1:], [tables.shape[2] - 1 - n_statistics], axis=2)
+        x, y, bounds = (
+            points[:, 0],
+            points[:, 1],
+            np.where(np.isnan(tables[..., 0]), OPEN, tables[..., 0]),
         )
-    blended = np.divide(total, weight, out=np.full_like(total, np.nan), where=weight > 0)
-    return np.where(np.isnan(dry), blended, dry).astype(series.values.dtype)
+        unpacked = cls.plain(Curves.through(x, y, bounds))
+        if not n_statistics:
+            return unpacked
+        quantiles = statistics[..., 2:].reshape(len(tables), 2 * n_statistics - 4)
+        return cls(unpacked.curves, np.diff(statistics[..., :2], prepend=0), quantiles)
 
+    def __call__(self, slab: Slab, n_groups: int, options: MapOptions) -> tuple[NDArray, Members]:
+        """The slab's new values, and the values that each map has acted on.
 
-def shares(
-    series: Series, transfers: Mapping[int, Transfer], method: Method
-) -> Iterator[tuple[int, NDArray, NDArray]]:
-    """Each anchor that has a transfer, which values it acts on, and its share in each."""
-    size = series.values.size
-    whole_group = [(0, np.arange(size), np.ones(size))]
-    blend = whole_group if method.window is None else method.window.blend(series.extras["day"])
-    return (each for each in blend if each[0] in transfers)
+        A value with no curve becomes NaN, and one with no label is left as it is.
+        """
+        wanted = acted_on_or_in_window if options.trend else acted_on
+        members, kind = Members.of(slab, n_groups, options.window, wanted), slab.values.dtype
+        if options == MapOptions():
+            return self.curves(slab.values, members.codes), members
+        members = members.flat()
+        limits = finite_limits(self.curves.bounds, kind)[members.codes].T
+        mapped = self._through(members, limits, options.trend).clip(*limits).astype(kind)
+        result = slab.values.copy()
+        if members.shares is None:
+            result.reshape(-1)[members.places] = mapped
+        else:
+            blended = _blend(mapped, members, (mapped == limits).any(axis=0), result.size)
+            np.copyto(result, blended.reshape(result.shape), where=slab.numbers >= 0)
+        return result, members
 
-
-def _through(
-    series: Series, index: Any, among: Any, transfer: Transfer | None, method: Method
-) -> NDArray:
-    """The values at ``index``, which a trend ranks ``among`` others."""
-    kind = series.values.dtype
-    if transfer is None:
-        return series.values[index] * kind.type(np.nan)
-    curve, moments, quantiles = transfer
-    if moments is None:  # it was left as it was
-        return curve(series.values[index])
-    if quantiles is None or method.trend is None:
-        mapped = curve(untied(series.take(index), curve.bounds[0], moments[0, 1]))
-    else:
-        among = among if isinstance(among, slice) else np.union1d(among, index)
-        peers = series.take(among)
-        x = untied(peers, curve.bounds[0], moments[0, 1]).astype(np.float64)
+    def _through(self, members: Members, limits: NDArray, trend: str | None) -> NDArray:
+        codes, fitted = members.codes, ~np.isnan(self.moments[:, 0, 0])
+        lows = np.where(fitted, self.curves.bounds[:, 0], -np.inf)
+        x = jitter_dry_days(members, lows, self.moments[:, 0, 1])
+        if trend is None or not self.quantiles.size:
+            return self.curves(x, codes)
         # Dry days are tied, and must stay so.
-        detrend = (
-            method.trend == "additive"
-            and not np.isin(peers.values, limits(curve.bounds, kind)).any()
+        has_ties = np.bincount(codes, (members.values == limits).any(axis=0), members.n_maps) > 0
+        x, detrend = x.astype(np.float64), ~has_ties & (trend == "additive")
+        levels = levels_in_period(x, members.extras.get("year"), codes, detrend)
+        mapped = np.full(x.size, np.nan)
+        acts = np.full(x.size, True) if members.shares is None else members.shares > 0
+        kept, plain = np.flatnonzero(acts & fitted[codes]), np.flatnonzero(acts & ~fitted[codes])
+        mapped[kept] = keep_change(
+            x[kept], levels[kept], codes[kept], self.curves, self.quantiles, trend
         )
-        levels = levels_in_period(x, peers.extras.get("year"), detrend)
-        own = index if isinstance(among, slice) else among.searchsorted(index)
-        mapped = keep_change(x[own], levels[own], curve, quantiles, method.trend)
-    return mapped.clip(*limits(curve.bounds, kind)).astype(kind, copy=False)
+        mapped[plain] = self.curves(x[plain], codes[plain])
+        return mapped
 
 
-def _thinned(curve: Curve) -> Curve:
-    """Fewer points, among them those where the curve leaves or meets a bound."""
-    keep = np.zeros(curve.x.size, bool)
-    keep[[0, -1]] = keep[1:-1][spread_ranks(curve.x.size - 2, WINDOW_KNOTS - 6)] = True
-    for on_bound in (curve.y <= limits(curve.bounds)[0], curve.y >= limits(curve.bounds)[1]):
+def check_packed(tables: NDArray, n_statistics: int) -> None:
+    """Refuse what ``Transfers.pack`` cannot have given."""
+    points, statistics = np.split(tables[..., 1:], [tables.shape[2] - 1 - n_statistics], axis=2)
+    (x, y), (held, also_held) = points.swapaxes(0, 1), ~np.isnan(points.swapaxes(0, 1))
+    gapless = (held == also_held).all() and not (held[:, 1:] > held[:, :-1]).any()
+    require(gapless and not np.isinf(tables).any(), "a curve is not finite numbers")
+    require((held[:, :2].sum(axis=1) != 1).all(), "a curve has only one point")
+    require(not ((x[:, 1:] <= x[:, :-1]) | (y[:, 1:] < y[:, :-1])).any(), "a curve is not monotone")
+    require(not (tables[:, 0, 0] >= tables[:, 1, 0]).any(), "a lower bound is above the upper")
+    lacking = np.isnan(statistics).reshape(len(tables), 2 * n_statistics)
+    require((lacking == lacking[:, :1]).all(), "some statistics are missing")
+    quantiles = statistics[..., 2:].reshape(len(tables), 2 * max(n_statistics - 2, 0))
+    require(not (np.diff(quantiles) < -1e-9 * np.abs(quantiles[:, 1:])).any(), "quantiles fall")
+
+
+def jitter_dry_days(members: Members, lows: NDArray, spreads: NDArray) -> NDArray:
+    """Lower each dry day by a tiny random amount, so that dry days can be ranked.
+
+    Then just the knowledge's share of them stays dry, and the others become the lightest rain.
+    ``lows`` and ``spreads`` are each map's lower bound and standard deviation.
+    """
+    if "draws" not in members.extras:
+        return members.values
+    # Through float32, the spread is the same before and after its map is saved.
+    hairs = 1e-6 * np.where(spreads > 0, spreads.astype(np.float32).astype(np.float64), 1)
+    values, low = members.values, lows[members.codes]
+    lowered = low - hairs[members.codes] * (1 + members.extras["draws"])
+    return np.where(values <= low.astype(values.dtype), lowered, values)
+
+
+def _blend(mapped: NDArray, members: Members, on_bound: NDArray, size: int) -> NDArray:
+    """Each value's results at its two anchors, weighted by their shares."""
+    assert members.places is not None and members.shares is not None
+    kept = np.flatnonzero((members.shares > 0) & ~np.isnan(mapped))
+    places, shares, mapped = members.places[kept], members.shares[kept], mapped[kept]
+    with np.errstate(invalid="ignore"):
+        blended = np.bincount(places, shares * mapped, size) / np.bincount(places, shares, size)
+    # A blend of dry and wet is wet, which would add wet days. So the nearer anchor decides.
+    if on_bound.any():
+        largest = np.zeros(size)
+        np.maximum.at(largest, places, shares)
+        dry = on_bound[kept] & (shares == largest[places])
+        blended[places[dry]] = mapped[dry]
+    return blended
+
+
+def thinned(curves: Curves) -> Curves:
+    """Fewer points, among them those where a curve leaves or meets a bound, or the origin."""
+    held = curves.counts > 0
+    starts, stops = curves.starts[:-1][held], curves.starts[1:][held]
+    origin = (curves.x[starts + 1] == 0) & (curves.y[starts + 1] == 0) & (stops - starts > 5)
+    firsts, keep = starts + 1 + 2 * origin, np.zeros(curves.x.size, bool)
+    keep[firsts[:, None] + spread_ranks(stops - 1 - firsts, WINDOW_KNOTS - 8)] = True
+    keep[starts] = keep[starts + 1] = keep[firsts - 1] = keep[stops - 1] = True
+    owners = np.repeat(np.arange(len(curves)), curves.counts)
+    for on_bound in (curves.y <= curves.bounds[owners, 0], curves.y >= curves.bounds[owners, 1]):
         edge = np.flatnonzero(on_bound[1:] != on_bound[:-1])
         keep[edge] = keep[edge + 1] = True
-    return Curve(curve.x[keep], curve.y[keep], curve.bounds)
-
-
-def moments_of(values: NDArray, weights: NDArray | None = None) -> tuple[float, float]:
-    wide = values.astype(np.float64)
-    share = 1 / wide.size if weights is None else weights / weights.sum()
-    mean = float((wide * share).sum())
-    return mean, math.sqrt(float((np.square(wide - mean) * share).sum()))
+    offsets = np.append(0, keep.cumsum())[curves.starts]
+    return Curves(curves.x[keep], curves.y[keep], offsets, curves.bounds)

@@ -1,35 +1,51 @@
-"""A block of cells, as dask hands it over, and each cell's values by group."""
+"""A block of cells, as dask hands it over, and the slabs of it that are worked on at a time."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.inputs.arrays import refuse_infinite
-from dicali.core.inputs.fill import refuse_fill
-from dicali.core.inputs.groups import Index, split
+from dicali.core.inputs.arrays import chunks, refuse_infinite
+from dicali.core.inputs.fill import may_be_fill, refuse_fill
 from dicali.core.inputs.weights import check_weights
+from dicali.support.threads import in_parallel
 from dicali.support.warning import warn
 
+T = TypeVar("T")
 #: The group number of values that have no label.
 UNLABELLED = -1
+#: A slab has about this many values at most, unless one cell has more.
+_VALUES_A_SLAB = 400_000
 
 
-class Series(NamedTuple):
-    """The valid values of one group of one cell, and where in the cell's row they are."""
+class Cells(NamedTuple):
+    """Some cells in a row: their flat positions in the block, and their index along each axis."""
 
-    where: Index
+    part: slice
+    indices: tuple[NDArray, ...]
+
+    @property
+    def size(self) -> int:
+        return self.part.stop - self.part.start
+
+
+class Slab(NamedTuple):
+    """Some cells, with one row of pooled values for each. The other arrays broadcast against it."""
+
     values: NDArray
-    #: The block's ``extras`` for these values.
+    #: Each value's group number within its cell.
+    numbers: NDArray
+    #: More that is known of each value, by name, such as its weight.
     extras: dict[str, NDArray]
 
-    def take(self, index: Index) -> "Series":
-        """Some of the values, and where they are among these."""
-        return Series(index, self.values[index], {k: v[index] for k, v in self.extras.items()})
+    def codes(self, n_groups: int) -> NDArray:
+        """Group numbers that run on from one cell to the next."""
+        offsets = n_groups * np.arange(len(self.values), dtype=np.int32)[:, None]
+        codes = self.numbers + offsets
+        return codes if self.numbers.min() >= 0 else np.where(self.numbers < 0, UNLABELLED, codes)
 
 
 @dataclass
@@ -67,56 +83,55 @@ class Block:
     def pooled_shape(self) -> tuple[int, ...]:
         return self.values.shape[self.values.ndim - self.n_pooled :]
 
-    @property
-    def cells(self) -> list[tuple[int, ...]]:
-        return list(np.ndindex(self.cell_shape))
+    def each_slab(self, function: Callable[[Cells], T], at_most: int, threads: int) -> list[T]:
+        """Call ``function`` for slabs of ``at_most`` so many cells, on several threads."""
+        count, size = math.prod(self.cell_shape), math.prod(self.pooled_shape)
+        step = max(min(at_most, _VALUES_A_SLAB // max(size, 1)), 1)
 
-    def at(self, cell: tuple[int, ...]) -> NDArray:
-        return self._at(self.values, cell)
+        def work(part: slice) -> T:
+            flat = np.arange(*part.indices(count))
+            index = np.unravel_index(flat, self.cell_shape) if self.cell_shape else ()
+            return function(Cells(slice(part.start, part.start + flat.size), index))
 
-    def extra_at(self, name: str, cell: tuple[int, ...]) -> NDArray:
-        return np.broadcast_to(self._at(self.extras[name], cell), self.pooled_shape).reshape(-1)
+        return in_parallel(work, list(chunks(count, step)), at_most=threads)
 
-    def by_group(self, cell: tuple[int, ...], check_fill: bool) -> dict[int, Series]:
-        row = np.ascontiguousarray(self.at(cell)).reshape(-1)
-        if check_fill:
-            refuse_fill(row, self.name)
-        members = self._shared_members or self._members(cell)
-        valid = np.isfinite(row)
-        if not valid.all():
-            refuse_infinite(row, self.name)
-            places = np.arange(row.size)
-            members = {group: places[where][valid[where]] for group, where in members.items()}
-        extras = {name: self.extra_at(name, cell) for name in self.extras}
+    def rows(self, cells: Cells) -> NDArray:
+        """The cells' values, with a first axis of cells in the place of all the cell axes."""
+        found = self._rows(self.values, cells)
+        return np.broadcast_to(found, (cells.size, *found.shape[1:]))
+
+    def slab(self, cells: Cells, check_fill: bool) -> Slab:
+        def flat(array: NDArray) -> NDArray:
+            if math.prod(array.shape[1:]) > 1:
+                array = np.broadcast_to(array, (len(array), *self.pooled_shape))
+            return array.reshape(len(array), -1)
+
+        values = np.require(flat(self.rows(cells)), None, ["C", "W"])
+        ends = np.array([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
+        for row in np.flatnonzero(may_be_fill(ends).any(axis=0)) if check_fill else ():
+            refuse_fill(values[row], self.name)
+        if np.isinf(ends).any():
+            refuse_infinite(values, self.name)
+        terms = [self._rows(term, cells) for term in self.terms] or [np.zeros((1, 1), np.int32)]
+        extras = {name: flat(self._rows(each, cells)) for name, each in self.extras.items()}
         if "weights" in extras:
-            check_weights(extras["weights"], extras["weights"], valid)
-        whole = Series(slice(None), row, extras)
-        found = {group: whole.take(where) for group, where in members.items()}
-        return {group: series for group, series in found.items() if series.values.size}
+            check_weights(extras["weights"], extras["weights"], ~np.isnan(values))
+        return Slab(values, flat(sum(terms[1:], terms[0]).clip(UNLABELLED)), extras)
 
     def blank(self) -> tuple[NDArray, NDArray]:
-        """A copy of the values to write results into, and a view of it with one row a cell."""
-        result = self.values.copy(order="C")
-        return result, result.reshape(*self.cell_shape, math.prod(self.pooled_shape))
+        """An array to write results into, and a view of it with one row for each cell."""
+        result = np.empty(self.values.shape, self.values.dtype)
+        return result, result.reshape(math.prod(self.cell_shape), math.prod(self.pooled_shape))
 
-    @cached_property
-    def _shared_members(self) -> dict[int, Index] | None:
-        """Labels such as the month are the same in every cell, so they are sorted only once."""
-        varies = any(math.prod(term.shape[: term.ndim - self.n_pooled]) > 1 for term in self.terms)
-        return None if varies else self._members((0,) * max(map(np.ndim, self.terms), default=0))
-
-    def _members(self, cell: tuple[int, ...]) -> dict[int, Index]:
-        if not self.terms:
-            return {0: slice(None)}
-        numbers = np.clip(sum(self._at(term, cell) for term in self.terms), UNLABELLED, None)
-        members = split(np.zeros(self.pooled_shape), np.broadcast_to(numbers, self.pooled_shape))
-        return {int(group or 0): where for group, where in members.items()}
-
-    def _at(self, array: NDArray, cell: tuple[int, ...]) -> NDArray:
-        """An array's part for a cell. Its own cell axes broadcast against the predictions'."""
+    def _rows(self, array: NDArray, cells: Cells) -> NDArray:
+        """An array's part for some cells. It has a single row if it is the same in all of them."""
         own = array.shape[: array.ndim - self.n_pooled]
-        place = zip(cell[len(cell) - len(own) :], own, strict=True)
-        return array[tuple(index if size > 1 else 0 for index, size in place)]
+        if math.prod(own) == 1:
+            return array[(0,) * len(own)][None]
+        axes = list(zip(cells.indices[len(cells.indices) - len(own) :], own, strict=True))
+        if cells.size == 1:  # which may be large, and needs no copy
+            return array[tuple(index[0] if size > 1 else 0 for index, size in axes)][None]
+        return array[tuple(index if size > 1 else 0 for index, size in axes)]
 
 
 def outside(values: Any, valid_range: tuple[float, float]) -> Any:

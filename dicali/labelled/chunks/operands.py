@@ -52,8 +52,8 @@ class Operand:
         return found
 
 
-class Running(NamedTuple):
-    """How blocks are to be run."""
+class ChunkSettings(NamedTuple):
+    """The memory limit for one chunk, and whether to read the file a chunk at a time."""
 
     memory_limit: int | str
     #: Make the result lazy even if no input is, so that a file is read a slab at a time.
@@ -66,7 +66,7 @@ def over_cells(
     pooled: Sequence[Hashable],
     new_dims: dict[str, int],
     dtype: Any,
-    running: Running,
+    chunking: ChunkSettings,
 ) -> xr.Variable:
     """Run ``function`` on blocks of whole cells: lazily if asked, or if an input is lazy.
 
@@ -75,14 +75,14 @@ def over_cells(
     """
     preds, chunks, threads = operands["preds"], None, MAX_THREADS
     arrays = [a for each in operands.values() for a in (each.values, *each.extras.values())]
-    if running.lazy or any(array.chunks for array in arrays):
+    if chunking.lazy or any(array.chunks for array in arrays):
         pool = sum(operand.pool for operand in operands.values())
         output = math.prod([*(preds.values.sizes[dim] for dim in pooled), *new_dims.values()])
         size = sum(each.pool * each.values.dtype.itemsize for each in operands.values())
         chunks = plan_chunks(
-            preds.cells, pool, size + output * np.dtype(dtype).itemsize, running.memory_limit
+            preds.cells, pool, size + output * np.dtype(dtype).itemsize, chunking.memory_limit
         )
-        threads = memory_bytes(running.memory_limit) // (pool * POOL_BYTES)
+        threads = memory_bytes(chunking.memory_limit) // (pool * POOL_BYTES)
         # Keeping the user's smaller chunks keeps their parallelism.
         given = {dim: max(sizes) for dim, sizes in preds.values.chunksizes.items()}
         chunks = {dim: min(size, given.get(dim, size)) for dim, size in chunks.items()}

@@ -70,8 +70,7 @@ def _named(name: str, data: xr.DataArray) -> xr.DataArray | None:
     key = area_name(data) if name == AREA and area_name(data) in data.coords else name
     if key in data.coords:
         found = data.coords[key].astype(np.float64).compute()
-        # Areas in square metres are too large to have fractions, and would count as repeats.
-        return found / found.max() if name == AREA or found.max() > 2**23 else found
+        return found / found.max() if name == AREA else found
     for dim in data.indexes if name == AREA else ():
         axis = data.coords[dim]
         rotated = dim == "rlat" or axis.attrs.get("standard_name") == "grid_latitude"

@@ -41,7 +41,7 @@ class Ensemble:
 
 
 @dataclass
-class Outcome:
+class QGResults:
     """A study's runs. In ``data``, the first gave the knowledge and the rest are references."""
 
     config: QGStudy

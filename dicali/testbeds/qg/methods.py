@@ -10,7 +10,7 @@ from dicali.testbeds.qg.driver import require_pyqg
 
 
 @dataclass(frozen=True)
-class Method:
+class QGMethod:
     """A closure and a calibrator, either of which may be absent."""
 
     #: "fcnn", a backscatter, or the discrepancy in the loss of a hybrid FCNN.
@@ -25,22 +25,22 @@ class Method:
 
 
 METHODS = {
-    "low_res": Method(),
-    "backscatter": Method("backscatter"),
-    "backscatter_tuned": Method("backscatter_tuned"),
-    "normalized": Method(calibrator="normalized"),
-    "ksd": Method(calibrator="ksd"),
-    "ksd_output": Method(calibrator="ksd", feedback=False),
-    "band": Method(calibrator="band"),
-    "band_output": Method(calibrator="band", feedback=False),
-    "band_ksd": Method(calibrator="band_ksd"),
-    "fcnn": Method("fcnn"),
-    "fcnn_ksd": Method("fcnn", "ksd"),
-    "fcnn_band": Method("fcnn", "band"),
+    "low_res": QGMethod(),
+    "backscatter": QGMethod("backscatter"),
+    "backscatter_tuned": QGMethod("backscatter_tuned"),
+    "normalized": QGMethod(calibrator="normalized"),
+    "ksd": QGMethod(calibrator="ksd"),
+    "ksd_output": QGMethod(calibrator="ksd", feedback=False),
+    "band": QGMethod(calibrator="band"),
+    "band_output": QGMethod(calibrator="band", feedback=False),
+    "band_ksd": QGMethod(calibrator="band_ksd"),
+    "fcnn": QGMethod("fcnn"),
+    "fcnn_ksd": QGMethod("fcnn", "ksd"),
+    "fcnn_band": QGMethod("fcnn", "band"),
 }
 for _name in DISCREPANCIES:
-    METHODS[f"hybrid_{_name}"] = Method(_name)
-    METHODS[f"hybrid_{_name}_calibrated"] = Method(_name, "ksd")
+    METHODS[f"hybrid_{_name}"] = QGMethod(_name)
+    METHODS[f"hybrid_{_name}_calibrated"] = QGMethod(_name, "ksd")
 
 #: The Smagorinsky and backscatter constants that the package pyqg_generative has for each regime.
 TUNED_BACKSCATTER = {"eddy": (0.007**0.5, 1.2), "jet": (0.005**0.5, 0.8)}

@@ -17,7 +17,7 @@ from dicali.testbeds.qg.data import QGDataModule
 from dicali.testbeds.qg.driver import Run, require_pyqg
 from dicali.testbeds.qg.ensemble import Member, run_members
 from dicali.testbeds.qg.fcnn import FCNN, Closure
-from dicali.testbeds.qg.findings import Ensemble, Outcome
+from dicali.testbeds.qg.findings import Ensemble, QGResults
 from dicali.testbeds.qg.methods import METHODS, TUNED_BACKSCATTER, Backscatter
 from dicali.testbeds.qg.offline import offline_scores
 from dicali.testbeds.qg.physics import FILTER_CUTOFF
@@ -62,7 +62,7 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     offline = workspace.unit(
         "offline", lambda: {"rows": offline_scores(data.snapshots(1), coarse, calibrators, **pool)}
     )
-    outcome = Outcome(config, data, ceiling, ensembles, calibrators)
+    outcome = QGResults(config, data, ceiling, ensembles, calibrators)
     workspace.publish(outcome.findings(pd.DataFrame(offline["rows"]), closures.trainings))
 
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.inputs.groups import code_type, encode
+from dicali.core.inputs.alignment import compact
+from dicali.core.inputs.groups import encode
 from dicali.core.inputs.weights import check_weights
 from dicali.core.map import CalibrationMap
-from dicali.core.samples.ranks import Ranks
-from dicali.training.epoch.pooling import Columns, Held, Streamed
+from dicali.core.samples.processes import Processes
+from dicali.training.epoch.pooling import Held, HeldBatch, Streamed, digest_bytes
 from dicali.training.epoch.sampling import Sampling
 from dicali.training.reading.axes import Axes
 from dicali.training.reading.batches import Reader, Reading, is_selector
@@ -19,22 +20,24 @@ from dicali.training.reading.batches import Reader, Reading, is_selector
 #: The name of the only variable, where there are no channels.
 Channel = str | None
 #: However low the limit, digests may take this many bytes.
-_DIGEST_MEMORY = 100_000_000
+DIGEST_MEMORY = 100_000_000
+#: Digests of fewer bytes than this are never worth avoiding.
+_NEGLIGIBLE = 4_000_000
 
 
 @dataclass
-class Variable:
+class ChannelValues:
     """One channel's values so far."""
 
     held: Held = field(default_factory=Held)
     streamed: Streamed | None = None
-    #: The group numbers that have a prediction.
-    codes: set[int] = field(default_factory=set)
+    #: Whether each group number has a prediction.
+    present: NDArray = field(default_factory=lambda: np.zeros(0, bool))
     infinite: int = 0
     #: How many targets have no prediction.
     unpredicted: int = 0
 
-    def count_faults(self, batch: Columns, complete: bool) -> None:
+    def count_faults(self, batch: HeldBatch, complete: bool) -> None:
         if not complete:
             self.infinite += int(np.isinf(batch.preds).sum())
         if batch.target is not None:
@@ -43,19 +46,36 @@ class Variable:
             lost = np.isnan(batch.preds) & ~np.isnan(batch.target)
             self.unpredicted += int(lost.sum(where=batch.weights is None or batch.weights > 0))
 
+    def note_groups(self, codes: NDArray | None, present: NDArray, n_groups: int) -> None:
+        self.present = (
+            np.pad(self.present, (0, n_groups - self.present.size))
+            if n_groups > self.present.size
+            else self.present
+        )
+        if codes is None:
+            self.present |= present.any()
+        elif not self.present.all():
+            spread_along = tuple(axis for axis, size in enumerate(codes.shape) if size == 1)
+            self.present[codes[present.any(spread_along, keepdims=True)]] = True
+
 
 class Epoch:
     """Collects what one process reads from one loader."""
 
     def __init__(
-        self, reader: Reader, channels: Sequence[Channel], loader: Any, ranks: Ranks, ordered: bool
+        self,
+        reader: Reader,
+        channels: Sequence[Channel],
+        loader: Any,
+        processes: Processes,
+        ordered: bool,
     ) -> None:
-        self.variables = {channel: Variable() for channel in channels}
+        self.variables = {channel: ChannelValues() for channel in channels}
         #: Each label's group number, in this process.
         self.numbers: dict[Any, int] = {}
         self.ordered, self.has_targets = ordered, False
-        self._names, self._ranks = reader.channels, ranks
-        self._sampling = Sampling(loader, ranks)
+        self._names, self._processes = reader.channels, processes
+        self._sampling = Sampling(loader, processes)
         self._axes = {
             name: Axes(name, per_batch=given is None or is_selector(given))
             for name, given in (("groups", reader.groups), ("weights", reader.weights))
@@ -63,6 +83,8 @@ class Epoch:
         self._given: tuple[bool, ...] | None = None
         #: Batches whose groups or weights could still be read in two ways.
         self._undecided: list[Reading] = []
+        #: The last batch's labels and their numbers, since a grid has the same in every batch.
+        self._last: tuple[NDArray, NDArray] | None = None
 
     @property
     def nbytes(self) -> int:
@@ -101,14 +123,26 @@ class Epoch:
         for reading in waiting:
             self._take_in(reading)
 
+    def streaming_threshold(self, memory_limit: int) -> int:
+        """How much must be held before it saves memory to summarise it."""
+        size = len(self.variables) * digest_bytes(self._digest_memory(memory_limit), self._n_groups)
+        return 0 if size < _NEGLIGIBLE else 2 * size
+
     def stream(self, memory_limit: int) -> None:
         """Summarise all that is held, and let it go."""
         self.settle()
-        memory = max(memory_limit // 2, _DIGEST_MEMORY) // len(self.variables)
         for variable in self.variables.values():
-            variable.streamed = variable.streamed or Streamed(memory)
-            variable.streamed.absorb(variable.held, max(len(self.numbers), 1), self.ordered)
+            if variable.streamed is None:
+                variable.streamed = Streamed(self._digest_memory(memory_limit), self._n_groups)
+            variable.streamed.absorb(variable.held, self._n_groups, self.ordered)
             variable.held = Held()
+
+    @property
+    def _n_groups(self) -> int:
+        return max(len(self.numbers), 1)
+
+    def _digest_memory(self, memory_limit: int) -> int:
+        return max(memory_limit // 2, DIGEST_MEMORY) // len(self.variables)
 
     def mapped(self, reading: Reading, maps: Mapping[Channel, CalibrationMap]) -> NDArray:
         """A batch's predictions, which are used up, through each channel's map."""
@@ -126,39 +160,41 @@ class Epoch:
         """A batch's groups, with as many axes as one channel has."""
         if reading.groups is None:
             return None
-        spread = self._axes["groups"].spread(reading.groups, self._shape(reading))
-        return spread[tuple(slice(None if stride else 1) for stride in spread.strides)]
+        return compact(self._axes["groups"].spread(reading.groups, self._shape(reading)))
 
     def _shape(self, reading: Reading) -> tuple[int, ...]:
         shape = reading.preds.shape
         return shape if self._names is None else shape[:1] + shape[2:]
 
+    def _codes(self, labels: NDArray | None) -> NDArray | None:
+        """The labels as this process's group numbers."""
+        if labels is None:
+            self.numbers.setdefault(None, 0)
+            return None
+        if self._last is None or not np.array_equal(self._last[0], labels):
+            names, places = encode(labels)
+            numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in names]
+            self._last = labels, np.array(numbers, np.int32)[places]
+        return self._last[1]
+
     def _take_in(self, reading: Reading) -> None:
         shape, weights, positions = self._shape(reading), None, None
-        rows = self._sampling.advance(len(reading.preds))
-        names, codes = encode(self._labels(reading))
-        numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in names]
-        if codes is not None:
-            codes = np.broadcast_to(np.array(numbers, code_type(len(self.numbers)))[codes], shape)
+        rows, codes = self._sampling.advance(len(reading.preds)), self._codes(self._labels(reading))
         if reading.weights is not None:
-            weights = self._axes["weights"].spread(reading.weights, shape)
-        if self.ordered and self._ranks.size > 1:
+            weights = compact(self._axes["weights"].spread(reading.weights, shape))
+        if self.ordered and self._processes.size > 1:
             positions = self._sampling.positions(shape)
 
         for channel, variable in self.variables.items():
             target = None if reading.target is None else self._part(reading.target, channel)
-            batch = Columns(self._part(reading.preds, channel), target, codes, weights, positions)
-            batch = batch.take(slice(rows))
+            batch = HeldBatch(self._part(reading.preds, channel), target, codes, weights, positions)
+            batch = batch.each(lambda column: np.ascontiguousarray(column[:rows]))
             present = np.isfinite(batch.preds)
-            complete = present.all()
-            variable.count_faults(batch, complete)
+            variable.count_faults(batch, present.all())
             if reading.weights is not None and batch.weights is not None:
                 check_weights(reading.weights, batch.weights, present)
             if variable.infinite:  # the epoch has no score, and nothing more need be kept
                 variable.held = Held()
-                continue
-            if batch.codes is None or (complete and rows == shape[0]):
-                variable.codes.update(numbers if present.any() else [])
-            else:
-                variable.codes.update(np.flatnonzero(np.bincount(batch.codes[present])).tolist())
-            variable.held.add(batch)
+            elif present.size:
+                variable.note_groups(batch.codes, present, self._n_groups)
+                variable.held.add(batch)

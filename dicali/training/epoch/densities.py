@@ -1,7 +1,6 @@
 """The picture of a calibration: densities before and after, beside the knowledge."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,14 +9,16 @@ from numpy.typing import NDArray
 
 from dicali.core.inputs.groups import Index, Label, look_up, parts
 from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.fitting import TABLE_LEVELS
 from dicali.core.knowledge.sources import KnowledgeTable
+from dicali.core.knowledge.stack import TABLE_LEVELS
+from dicali.core.samples.grouped import ranges
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.quantiles import midpoints
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.processes import ONE_PROCESS, Processes
 from dicali.training.checks import is_named
 
 if TYPE_CHECKING:
+    from lightning.pytorch import Trainer
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -42,28 +43,28 @@ class Densities:
         cls,
         samples: Mapping[str, NDArray],
         knowledge: Sequence[tuple[Knowledge, float]] = (),
-        ranks: Ranks = ONE_PROCESS,
+        processes: Processes = ONE_PROCESS,
         bins: int = 40,
     ) -> "Densities":
         """``knowledge`` pairs each group's knowledge with this process's count of its values."""
         finite = {name: v[np.isfinite(v)].astype(np.float64) for name, v in samples.items()}
         ends = [np.quantile(v, [0.001, 0.999]) for v in finite.values() if v.size]
-        ends = [end for held in ranks.gather(ends) for end in held]
+        ends = [end for held in processes.gather(ends) for end in held]
         edges = np.histogram_bin_edges(np.ravel(ends), bins)
         counts = {name: (np.histogram(v, edges)[0], v.size) for name, v in finite.items()}
         shares = [np.zeros(bins), *(n * np.diff(_below(known, edges)) for known, n in knowledge)]
         counts = {"knowledge": (np.sum(shares, axis=0), sum(n for _, n in knowledge))} | counts
         heights = {}
         for name, (count, size) in counts.items():
-            total = ranks.sum(np.append(count, size).astype(np.float64))
+            total = processes.sum(np.append(count, size).astype(np.float64))
             if total[-1]:
                 heights[name] = total[:-1] / total[-1] / np.diff(edges)
         return cls(edges, heights)
 
-    def draw(self, axes: Any) -> None:
+    def draw(self, axes: "Axes") -> None:
         centres = (self.edges[1:] + self.edges[:-1]) / 2
         for name, height in self.heights.items():
-            style = {"label": name, "color": COLOURS.get(name)}
+            style: dict[str, Any] = {"label": name, "color": COLOURS.get(name)}
             if name == "knowledge":
                 axes.fill_between(centres, height, linewidth=0, **style)
             elif name == "target":
@@ -86,15 +87,15 @@ class Densities:
         return figure
 
 
-def even_sample(pool: Pool, functions: Sequence[Callable[..., NDArray]] | None = None) -> NDArray:
-    """This process's part of about 50,000 values that stand for a pool, each group mapped."""
-    found, total = [np.empty(0)], pool.weights.sum()
-    for group, (sample, unit) in enumerate(zip(pool.samples, pool.units, strict=True)):
-        if sample.size:
-            count = math.ceil(50_000 * sample.weight * unit / total)
-            values = sample.select((midpoints(count) * sample.size).astype(np.int64))
-            found.append(values if functions is None else functions[group](values))
-    return np.concatenate(found)
+def even_sample(pool: Pool) -> tuple[NDArray, NDArray]:
+    """This process's part of about 50,000 values that stand for a pool, and each one's group."""
+    weights = pool.local_weight * pool.units
+    counts = np.ceil(50_000 * weights / ((pool.weight * pool.units).sum() or 1)).astype(np.int64)
+    steps, codes = ranges(0 * counts, counts)
+    # Each group starts at another level, or many small groups would all give their medians.
+    levels = (steps + (0.5 + 0.618034 * codes) % 1) / counts[codes]
+    own = pool.repeated(codes)
+    return own.at(own.index_of((levels * own.local_weight).astype(np.int64)[:, None]))[:, 0], codes
 
 
 def knowledge_by_size(
@@ -105,11 +106,11 @@ def knowledge_by_size(
     return list(zip(look_up(knowledge, members, "knowledge"), sizes, strict=True))
 
 
-def figure_loggers(trainer: Any) -> list[Any]:
+def figure_loggers(trainer: "Trainer") -> list[Any]:
     return [logger for logger in trainer.loggers if _kind(logger)]
 
 
-def send_figure(trainer: Any, key: str, densities: Densities) -> None:
+def send_figure(trainer: "Trainer", key: str, densities: Densities) -> None:
     if not trainer.is_global_zero:
         return
     for logger in figure_loggers(trainer):

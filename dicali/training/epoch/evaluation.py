@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 
 from dicali.core.calibrate import Calibration
-from dicali.core.group import needs_order
 from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options
-from dicali.core.samples.ranks import Ranks
+from dicali.core.samples.processes import Processes
 from dicali.support.warning import warn
 from dicali.training.checks import warn_of_fills, warn_of_other_units
-from dicali.training.epoch.collecting import Channel, Epoch
+from dicali.training.epoch.collecting import DIGEST_MEMORY, Channel, Epoch
 from dicali.training.epoch.densities import Densities
 from dicali.training.epoch.scoring import Scoring
 from dicali.training.reading.batches import Reader, Reading
 
 
 @dataclass
-class Outcome:
+class ChannelResult:
     """What one channel of one loader gave. A spoilt epoch has only its metrics, which are NaN."""
 
     metrics: dict[str, float] = field(default_factory=dict)
@@ -39,7 +38,7 @@ class Evaluation:
     options: Options
     memory_limit: int
     loaders: list[Any]
-    ranks: Ranks
+    processes: Processes
     #: The map of each channel, or None to fit them to this very epoch.
     maps: Mapping[Channel, CalibrationMap] | None
     #: The outputs are kept whole by Lightning, and every value must be written back into them.
@@ -52,19 +51,30 @@ class Evaluation:
 
     def epoch(self, loader: int) -> Epoch:
         if loader not in self.epochs:
-            ordered = self.maps is None and needs_order(self.options)
+            ordered = self.maps is None and self.options.needs_order
             own = self.loader(loader)
-            self.epochs[loader] = Epoch(self.reader, [*self.knowledge], own, self.ranks, ordered)
+            self.epochs[loader] = Epoch(
+                self.reader, [*self.knowledge], own, self.processes, ordered
+            )
         return self.epochs[loader]
 
     def add(self, loader: int, reading: Reading) -> None:
         self.epoch(loader).add(reading)
-        if sum(epoch.nbytes for epoch in self.epochs.values()) <= self.memory_limit:
+        held, epochs = sum(epoch.nbytes for epoch in self.epochs.values()), self.epochs.values()
+        if held <= self.memory_limit:
             return
-        if not self.returned:
-            for epoch in self.epochs.values():
+        needed = sum(epoch.streaming_threshold(self.memory_limit) for epoch in epochs)
+        if not self.returned and held > needed:
+            for epoch in epochs:
                 epoch.stream(self.memory_limit)
-        elif not self._warned_of_memory:
+        elif not self.returned and held > 2 * DIGEST_MEMORY and not self._warned_of_memory:
+            self._warned_of_memory = True
+            warn(
+                f"The epoch has passed memory_limit, but has so many groups that up to "
+                f"{needed / 1e6:,.0f} MB is held, since a summary of less would take more memory. "
+                "Use fewer groups or channels."
+            )
+        elif self.returned and not self._warned_of_memory:
             self._warned_of_memory = True
             warn(
                 'predict has passed memory_limit, but refit="always" must keep every value to '
@@ -72,14 +82,14 @@ class Evaluation:
                 "with a prediction writer and return_predictions=False."
             )
 
-    def finish(self, draw: bool) -> dict[int, dict[Channel, Outcome]]:
+    def finish(self, draw: bool) -> dict[int, dict[Channel, ChannelResult]]:
         """Calibrate and score each loader's epoch. All processes must call this."""
         outcomes = {}
-        for loader in sorted(set().union(*self.ranks.gather(set(self.epochs)))):
+        for loader in sorted(set().union(*self.processes.gather(set(self.epochs)))):
             epoch = self.epoch(loader)
             epoch.settle()
             streamed = any(variable.streamed for variable in epoch.variables.values())
-            if any(self.ranks.gather(streamed)):
+            if any(self.processes.gather(streamed)):
                 epoch.stream(self.memory_limit)
                 if epoch.ordered:
                     warn(
@@ -91,10 +101,10 @@ class Evaluation:
             del self.epochs[loader]
         return outcomes
 
-    def _outcome(self, epoch: Epoch, channel: Channel, draw: bool) -> Outcome:
+    def _outcome(self, epoch: Epoch, channel: Channel, draw: bool) -> ChannelResult:
         variable, of = epoch.variables.pop(channel), "" if channel is None else f" of {channel}"
-        local = [variable.infinite, variable.unpredicted, len(variable.codes), epoch.has_targets]
-        infinite, unpredicted, groups, has_targets = self.ranks.sum(np.array(local)).tolist()
+        local = [variable.infinite, variable.unpredicted, variable.present.sum(), epoch.has_targets]
+        infinite, unpredicted, groups, has_targets = self.processes.sum(np.array(local)).tolist()
         counts = {"nan_preds": float(unpredicted)} if unpredicted else {}
         if infinite or not groups:
             fault = (
@@ -108,7 +118,9 @@ class Evaluation:
             warn(f"The validation epoch{of} has {fault}, so its scores are NaN and it has no map.")
             stages = ["raw", *(["normalized"] if self.maps is None else []), "calibrated"]
             names = ["mse", "w2sq", "ksd"][0 if has_targets else 1 :]
-            return Outcome({f"{s}/{name}": math.nan for s in stages for name in names} | counts)
+            return ChannelResult(
+                {f"{s}/{name}": math.nan for s in stages for name in names} | counts
+            )
         if unpredicted:
             warn(
                 f"{unpredicted} predictions{of} are NaN where there is a target. They are left "
@@ -116,8 +128,8 @@ class Evaluation:
                 "they are masked on purpose, set those targets to NaN too."
             )
 
-        scoring = Scoring(epoch, variable, self.knowledge[channel], self.ranks)
-        if not scoring.pools.preds.weights.any():
+        scoring = Scoring(epoch, variable, self.knowledge[channel], self.processes)
+        if not scoring.pools.preds.counts.any():
             raise ValueError(f"weights is zero for every prediction{of}. Give some a positive one.")
         warn_of_fills(scoring.pools.preds, f"preds{of}")
         warn_of_fills(scoring.pools.target, f"target{of}")
@@ -125,7 +137,7 @@ class Evaluation:
         fitted = scoring.fit(self.options) if self.maps is None else self.maps.get(channel)
         if fitted is not None and self.maps is not None:
             scoring.apply(fitted)
-        outcome = Outcome()
+        outcome = ChannelResult()
         if self.stage != "predict":
             outcome.metrics = scoring.metrics(self.options.bandwidth) | counts
             outcome.densities = scoring.densities() if draw else None

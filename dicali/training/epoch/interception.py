@@ -8,6 +8,7 @@ from typing import Any
 from torch import nn
 
 from dicali.core.map import CalibrationMap
+from dicali.support.aliases import Nested
 from dicali.training.epoch.collecting import Epoch
 from dicali.training.epoch.evaluation import Evaluation
 from dicali.training.provenance import fingerprint
@@ -31,7 +32,7 @@ class Interception:
         self._started: set[int] = set()
         self._waiting: dict[int, list[tuple[Epoch, Reading, Writer]]] = defaultdict(list)
 
-    def intercept(self, module: nn.Module, batch: Any, loader: int) -> None:
+    def intercept(self, module: nn.Module, batch: Nested, loader: int) -> None:
         """Call this just before a step."""
         name, evaluation = _STEPS[self.evaluation.stage], self.evaluation
         source = name if self._capture is None else f"capture={self._capture.name!r}"
@@ -52,7 +53,7 @@ class Interception:
             write(old, epoch.mapped(reading, maps)) for (epoch, reading, write), old in pairs
         ]
 
-    def _handle(self, raw: Any, outputs: Any, step: Step, loader: int) -> Any:
+    def _handle(self, raw: Any, outputs: Nested, step: Step, loader: int) -> Any:
         """``raw`` is what the step returned, and ``outputs`` what other callbacks made of it."""
         evaluation, reader = self.evaluation, self.evaluation.reader
         live, copy = self._capture.take(step.name) if self._capture else (raw, raw)

@@ -1,70 +1,63 @@
-"""One variable's epoch: held value by value, or past the memory limit as digests."""
+"""One channel's epoch: held value by value, or past the memory limit as digests."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.curves import Curves
 from dicali.core.inputs.arrays import chunks
-from dicali.core.inputs.groups import Index, members_by_code
-from dicali.core.map import map_groups
 from dicali.core.samples import digest
 from dicali.core.samples.dependence import effective_sizes
+from dicali.core.samples.grouped import Columns, Grouped
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.ranks import Ranks
-from dicali.core.samples.sample import Sample
+from dicali.core.samples.processes import Processes
+from dicali.core.samples.repeats import WeightSummary
 from dicali.support.threads import in_parallel
 
-Function = Callable[[NDArray], NDArray]
-#: Values are worked on about this many at a time.
-BLOCK = 1 << 20
+#: Batches with fewer values than the first are joined, once there are as many as the second.
+_SMALL_BATCH, _JOINED = 2048, 1 << 16
+#: Values are summarised at least this many at a time.
+_LOT = 1 << 20
 #: A digest has as many bins as its share of the memory allows, within these.
 MIN_BINS, MAX_BINS = 256, 4096
+#: There are digests of the predictions with a target and without, and of the targets.
+_PAIRED, _UNPAIRED, _TARGETS = range(3)
 _BYTES_A_BIN = 3 * 6 * 8
 
 
-class Columns(NamedTuple):
-    """Values, and for each its target, group number, weight and place in the data set."""
+class HeldBatch(NamedTuple):
+    """Predictions, and arrays that broadcast against them."""
 
     preds: NDArray
     target: NDArray | None = None
+    #: Each value's group number in this process.
     codes: NDArray | None = None
     weights: NDArray | None = None
+    #: Each value's place in the data set, where several processes must restore the order.
     positions: NDArray | None = None
 
-    def each(self, function: Function) -> "Columns":
-        return Columns(*(None if column is None else function(column) for column in self))  # type: ignore[arg-type]
+    def each(self, function: Callable[[NDArray], NDArray]) -> "HeldBatch":
+        return HeldBatch(*(None if column is None else function(column) for column in self))  # type: ignore[arg-type]
 
-    def take(self, index: Index) -> "Columns":
-        return self.each(lambda column: column[index])
+    def columns(self, rows: NDArray | None = None) -> Columns:
+        """The predictions. ``rows`` renumbers their groups."""
+        codes = self.codes if rows is None or self.codes is None else rows[self.codes]
+        return Columns(self.preds, codes, self.weights)
 
-    def only(self, name: str) -> "Columns":
-        """Without the columns that neither ``counted`` nor a reader of ``name`` needs."""
-        unneeded: dict[str, Any] = dict.fromkeys({"target", "positions"} - {name})
-        return self._replace(**unneeded)
+    def paired(self, rows: NDArray | None = None) -> Columns:
+        """The predictions that have a target, with that as their companion."""
+        if self.target is None:
+            return Columns(self.preds[:0].ravel(), companions=np.empty(0, np.float32))
+        lacking = np.isnan(self.target)
+        where = ~lacking if lacking.any() else None
+        return self.columns(rows)._replace(companions=self.target, where=where)
 
-    def members(self) -> dict[int, Index]:
-        """Where each group's predictions are, of those that are not NaN."""
-        return members_by_code(self.codes, ~np.isnan(self.preds))
-
-    def counted(self) -> Iterator[tuple[int, "Columns"]]:
-        """Each group's values that have a prediction and some weight."""
-        valid = ~np.isnan(self.preds)
-        if self.weights is not None:
-            valid &= self.weights > 0
-        for code, index in members_by_code(self.codes, valid).items():
-            yield code, self._replace(codes=None).take(index)
-
-    def by_target(self) -> tuple["Columns", "Columns"]:
-        """Those that have a target, and those that have none."""
-        known = np.zeros(0, bool) if self.target is None else ~np.isnan(self.target)
-        if self.target is None or known.all():
-            pair = self, self.take(slice(0))
-            return pair[::-1] if self.target is None else pair
-        return self.take(known), self.take(~known)
+    def unpaired(self) -> Columns:
+        return self.columns()._replace(where=None if self.target is None else np.isnan(self.target))
 
 
 @dataclass
@@ -72,160 +65,186 @@ class Pools:
     """An epoch's groups over all processes, in one agreed order."""
 
     preds: Pool
-    #: The predictions that have a target, and those targets. Some groups may have none.
+    #: The predictions that have a target, with those as their companions, and the sorted targets.
     paired: Pool
     target: Pool
     #: How many independent values each group is worth, if that was asked for.
-    effective_sizes: list[float] | None
+    effective_sizes: NDArray | None
 
 
 class Held:
-    """Every value of an epoch, in blocks."""
+    """Every value of an epoch."""
 
     def __init__(self) -> None:
         self.nbytes = 0
-        self.shapes: list[tuple[int, ...]] = []
-        self._blocks: list[Columns] = []
-        self._batches: list[Columns] = []
+        self._shapes: set[tuple[int, ...]] = set()
+        self._batches: list[HeldBatch] = []
+        self._small: list[HeldBatch] = []
         self._waiting = 0
 
-    def add(self, batch: Columns) -> None:
-        self.shapes.append(batch.preds.shape)
-        self._batches.append(batch.each(np.ravel))
+    def add(self, batch: HeldBatch) -> None:
+        shape = batch.preds.shape
+        self._shapes.add(shape[1:])
         self.nbytes += sum(column.nbytes for column in batch if column is not None)
-        # Weights count twice, since each sorted copy of them also needs its running sum.
-        self.nbytes += 0 if batch.weights is None else batch.weights.nbytes
+        # Once sorted, each value needs its own weight and a running sum.
+        self.nbytes += 0 if batch.weights is None else 16 * batch.preds.size
+        if batch.preds.size >= _SMALL_BATCH:
+            self.batches().append(batch)
+            return
+        self._small.append(batch.each(lambda column: np.broadcast_to(column, shape).ravel()))
         self._waiting += batch.preds.size
-        if self._waiting >= BLOCK // 2:
-            self.blocks()
+        if self._waiting >= _JOINED:
+            self.batches()
 
-    def blocks(self) -> list[Columns]:
-        if self._batches:
-            columns = zip(*self._batches, strict=True)
-            joined = Columns(*map(_join, columns))
-            self._blocks += [joined.take(part) for part in chunks(joined.preds.size, BLOCK)]
-            self._batches, self._waiting = [], 0
-        return self._blocks
+    def batches(self) -> list[HeldBatch]:
+        if self._small:
+            columns = zip(*self._small, strict=True)
+            joined = (None if parts[0] is None else np.concatenate(parts) for parts in columns)
+            self._batches.append(HeldBatch(*joined))  # type: ignore[arg-type]
+            self._small, self._waiting = [], 0
+        return self._batches
 
-    def pools(self, codes: list[int], ranks: Ranks, ordered: bool) -> Pools:
-        """The groups of these numbers. All processes must call this."""
-        blocks, sizes = self.blocks(), None
-        weighted = any(ranks.gather(any(block.weights is not None for block in blocks)))
-        unpaired = any(ranks.gather(any(block.by_target()[1].preds.size for block in blocks)))
+    def pools(self, rows: NDArray, n_groups: int, processes: Processes, ordered: bool) -> Pools:
+        """Sort the groups, whose numbers here ``rows`` turns into those that all processes share.
 
-        def gather(column: str, paired: bool = False) -> list[NDArray]:
-            found: dict[int, list[NDArray]] = {code: [np.empty(0, np.float32)] for code in codes}
-            for block in blocks:
-                kept = block.by_target()[0] if paired else block
-                for code, own in kept.only(column).counted():
-                    found[code].append(getattr(own, column))
-            return [np.concatenate(found.pop(code, [np.empty(0)])) for code in codes]
-
-        def pool(column: str, paired: bool = False) -> Pool:
-            values = gather(column, paired)
-            if weighted:  # each group's unsorted copies go as soon as it is sorted
-                weights = gather("weights", paired)
-                return Pool([Sample.of(values.pop(0), weights.pop(0)) for _ in codes], ranks)
-            for each in values:  # they are copies already
-                each.sort()
-            return Pool(list(map(Sample, values)), ranks)
-
-        preds = pool("preds")
+        All processes must call this. The targets are not kept.
+        """
+        batches, sizes = self.batches(), None
         if ordered:
-            weights = gather("weights") if weighted else None
-            positions = gather("positions") if ranks.size > 1 else None
-            sizes = effective_sizes(gather("preds"), preds.moments(), weights, ranks, positions)
-        return Pools(preds, pool("preds", True) if unpaired else preds, pool("target", True), sizes)
+            series = [b.columns(rows)._replace(companions=b.positions) for b in batches]
+            sizes = effective_sizes(Grouped.gather(series, n_groups), processes)
+        some_unpaired = any(
+            b.target is None or (np.isnan(b.target) & ~np.isnan(b.preds)).any() for b in batches
+        )
+        pairs = Grouped.gather([batch.paired(rows) for batch in batches], n_groups)
+        batches[:] = [batch._replace(target=None, positions=None) for batch in batches]
+        if pairs.companions is None:
+            pairs = replace(pairs, companions=pairs.values)
+        target = Pool(pairs.sort().of_companions().sort(), processes)
+        preds = paired = Pool(pairs, processes)
+        if any(processes.gather(some_unpaired)):
+            every = Grouped.gather([batch.columns(rows) for batch in batches], n_groups)
+            preds = Pool(every.sort(), processes)
+        return Pools(preds, paired, target, sizes)
 
-    def squared_errors(self, functions: Mapping[int, Function]) -> dict[int, float]:
-        """Each group's Σ w (function(preds) − target)² in this process."""
-        totals = dict.fromkeys(functions, 0.0)
-        for block in self.blocks():
-            for code, own in block.by_target()[0].counted():
-                for part in map(own.take, chunks(own.preds.size)):
-                    errors = np.subtract(functions[code](part.preds), part.target, dtype=np.float64)  # type: ignore[arg-type]
-                    squares = errors**2 if part.weights is None else errors**2 * part.weights
-                    totals[code] += float(squares.sum())
-        return totals
-
-    def mapped(self, functions: Mapping[int, Function]) -> NDArray:
+    def mapped(self, curves: Curves, rows: NDArray) -> NDArray:
         """The mapped predictions, joined along the first axis, or flat if the others differ."""
-        blocks = self.blocks()
-        kind = np.result_type(np.float32, *(block.preds.dtype for block in blocks))
-        result, start = np.empty(sum(block.preds.size for block in blocks), kind), 0
-        for block in blocks:
-            members = block.members()
-            mapped = map_groups(block.preds, members, [functions[code] for code in members])
-            result[start : start + mapped.size] = mapped
-            start += mapped.size
-        inner = {shape[1:] for shape in self.shapes}
-        return result.reshape(-1, *inner.pop()) if len(inner) == 1 and result.size else result
+        batches = self.batches()
+        kind = np.result_type(np.float32, *{batch.preds.dtype for batch in batches})
+        result, start = np.empty(sum(batch.preds.size for batch in batches), kind), 0
+        for batch in batches:
+            codes = rows[:1] if batch.codes is None else rows[batch.codes]
+            result[start : start + batch.preds.size] = curves(batch.preds, codes).ravel()
+            start += batch.preds.size
+        alike = len(self._shapes) == 1 and result.size
+        return result.reshape(-1, *next(iter(self._shapes))) if alike else result
+
+
+def digest_bins(memory: int, n_groups: int) -> int:
+    return int(np.clip(memory // (n_groups * _BYTES_A_BIN), MIN_BINS, MAX_BINS))
+
+
+def digest_bytes(memory: int, n_groups: int) -> int:
+    """About what the digests of so many groups take, once they are full."""
+    return n_groups * digest_bins(memory, n_groups) * 2 * digest.EMPTY.shape[0] * 8
 
 
 class Streamed:
-    """Three digests for each group: of predictions with a target and without, and of targets."""
+    """The digests of an epoch. Each is kept in pieces of a few groups, which merge on their own."""
 
-    def __init__(self, memory: int) -> None:
+    def __init__(self, memory: int, n_groups: int) -> None:
         self._memory = memory
-        self._digests: dict[int, list[NDArray]] = defaultdict(lambda: [digest.EMPTY] * 3)
-        #: Each group's count of values, and of those whose weight is no whole number.
-        self._counts: dict[int, NDArray] = defaultdict(lambda: np.zeros(2))
-        self._effective: dict[int, float] = defaultdict(float)
+        self._groups_a_piece = max((1 << 16) // digest_bins(memory, n_groups), 1)
+        self._pieces: list[list[NDArray]] = []
+        self._weights = WeightSummary.of(None, np.zeros(0), np.zeros(0))
+        self._effective = np.zeros(0)
 
     def absorb(self, held: Held, n_groups: int, ordered: bool) -> None:
-        bins = int(np.clip(self._memory // (n_groups * _BYTES_A_BIN), MIN_BINS, MAX_BINS))
-        parts = [each for block in held.blocks() for each in block.counted()]
-        by_group = defaultdict(list)
-        for code, own in parts:
-            by_group[code].append(own)
-        # Many groups leave few values of each in a block, so join them before they are sorted.
-        tasks = [(code, each) for code, own in by_group.items() for each in _in_blocks(own)]
+        bins, pieces = (
+            digest_bins(self._memory, n_groups),
+            [*chunks(n_groups, self._groups_a_piece)],
+        )
+        self._pieces += [[digest.EMPTY] * 3 for _ in pieces[len(self._pieces) :]]
+        self._widen(n_groups)
+        # Many groups leave few values of each in a lot, so it is made larger.
+        lots = list(_in_lots(held.batches(), max(_LOT, 4 * n_groups * bins)))
+        for some in chunks(len(lots), 1 if n_groups * bins > _LOT // 16 else 8):
+            found = in_parallel(partial(_digests, n_groups, pieces, bins), lots[some])
+            for number, kept in enumerate(self._pieces):
+                new = zip(kept, *(digests[number] for digests, _ in found), strict=True)
+                kept[:] = [digest.merge(kind, bins) for kind in new]
+            summaries = [summary for _, each in found for summary in each]
+            self._weights = WeightSummary.merge([self._weights, *summaries])
+        for lot in lots if ordered else ():
+            series = Grouped.gather([batch.columns() for batch in lot], n_groups)
+            self._effective += effective_sizes(series) * (series.counts > 0)
 
-        def summarise(task: tuple[int, Columns]) -> list[NDArray]:
-            paired, alone = task[1].by_target()
-            targets = np.empty(0) if paired.target is None else paired.target
-            return [
-                digest.digest(paired.preds, paired.target, paired.weights, bins),
-                digest.digest(alone.preds, None, alone.weights, bins),
-                digest.digest(targets, None, paired.weights, bins),
-            ]
-
-        found = {code: [self._digests[code]] for code in by_group}
-        for (code, own), digests in zip(tasks, in_parallel(summarise, tasks), strict=True):
-            found[code].append(digests)
-            fractions = 0 if own.weights is None else np.count_nonzero(own.weights % 1)
-            self._counts[code] += own.preds.size, fractions
-            if ordered:
-                weights = None if own.weights is None else [own.weights]
-                moments = Sample.of(own.preds, own.weights).moments()
-                self._effective[code] += effective_sizes([own.preds], [moments], weights)[0]
-        for code, each in found.items():
-            self._digests[code] = [digest.merge(kind, bins) for kind in zip(*each, strict=True)]
-
-    def pools(self, codes: list[int], ranks: Ranks, ordered: bool) -> Pools:
-        """The bins' means, weighted, as the groups of these numbers."""
-        counts, fractions = ranks.sum(np.array([self._counts[code] for code in codes])).T
+    def pools(self, rows: NDArray, n_groups: int, processes: Processes, ordered: bool) -> Pools:
+        """As for ``Held``, with the bins' means as weighted values."""
+        numbers = np.full(n_groups, rows.size)  # which stands for a group that this process lacks
+        numbers[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
+        self._widen(rows.size + 1)
+        own = WeightSummary(*(column[numbers] for column in self._weights))
+        summary = WeightSummary.merge(processes.gather(own))
+        summary.warn_if_in_doubt()
 
         def pool(*kinds: int) -> Pool:
-            tables = [
-                digest.merge([self._digests[c][k] for k in kinds], 2 * MAX_BINS) for c in codes
-            ]
-            samples = [Sample(table[digest.X], table[digest.WEIGHT]) for table in tables]
-            return Pool(samples, ranks, np.where(fractions > 0, counts, np.nan))
+            tables = [digest.EMPTY, *(piece[kind] for piece in self._pieces for kind in kinds)]
+            parts = [Columns(t[digest.X], _rows_of(t, rows), t[digest.WEIGHT]) for t in tables]
+            found = Pool(Grouped.gather(parts, n_groups).sort(), processes, summary.units())
+            found.pair_units = summary.pair_units()
+            return found
 
-        sizes = ranks.sum(np.array([self._effective[code] for code in codes])).clip(1).tolist()
-        return Pools(pool(0, 1), pool(0), pool(2), sizes if ordered else None)
+        sizes = processes.sum(self._effective[numbers]).clip(1) if ordered else None
+        preds = paired = pool(_PAIRED)
+        if any(processes.gather(any(piece[_UNPAIRED].size for piece in self._pieces))):
+            preds = pool(_PAIRED, _UNPAIRED)
+        return Pools(preds, paired, pool(_TARGETS), sizes)
 
-    def squared_errors(self, functions: Mapping[int, Function]) -> dict[int, float]:
-        return {c: digest.squared_error(self._digests[c][0], f) for c, f in functions.items()}
+    def squared_errors(self, curves: Curves | None, rows: NDArray, n_groups: int) -> NDArray:
+        """Each group's Σ w (curve(preds) − target)² in this process, with the weights as given."""
+        totals = np.zeros(n_groups)
+        for table in (piece[_PAIRED] for piece in self._pieces):
+            codes = _rows_of(table, rows)
+            function = np.copy if curves is None else partial(curves, codes=codes)
+            totals += np.bincount(codes, digest.squared_errors(table, function), n_groups)
+        return totals
+
+    def _widen(self, n_groups: int) -> None:
+        none = np.zeros(max(n_groups - self._effective.size, 0))
+        added = WeightSummary.of(None, none, none)
+        self._weights = WeightSummary(*np.hstack([np.array(self._weights), np.array(added)]))
+        self._effective = np.append(self._effective, none)
 
 
-def _join(parts: tuple[Any, ...]) -> Any:
-    return parts[0] if len(parts) == 1 or parts[0] is None else np.concatenate(parts)
+def _rows_of(table: NDArray, rows: NDArray) -> NDArray:
+    return rows[table[digest.GROUP].astype(np.int64)]
 
 
-def _in_blocks(parts: list[Columns]) -> list[Columns]:
-    held = Held()
-    for part in parts:
-        held.add(part)
-    return held.blocks()
+def _in_lots(batches: list[HeldBatch], size: int) -> Iterator[list[HeldBatch]]:
+    lot, count = [], 0
+    for batch in batches:
+        lot.append(batch)
+        count += batch.preds.size
+        if count >= 0.9 * size:
+            yield lot
+            lot, count = [], 0
+    if lot:
+        yield lot
+
+
+def _digests(
+    n_groups: int, pieces: list[slice], bins: int, lot: list[HeldBatch]
+) -> tuple[list[list[NDArray]], list[WeightSummary]]:
+    """The three digests of each piece, and what the weights of the lot's predictions are like."""
+    paired = Grouped.gather([batch.paired() for batch in lot], n_groups).sort()
+    lacking = [batch.unpaired() for batch in lot]
+    unpaired = Grouped.gather(
+        [p for p in lacking if p.where is None or p.where.any()], n_groups
+    ).sort()
+    summaries = [WeightSummary.of(g.weights, g.starts, g.stops) for g in (paired, unpaired)]
+    kinds = paired, unpaired, paired.of_companions().sort()
+    found = [
+        [digest.digest(kind.take(piece), bins, piece.start) for kind in kinds] for piece in pieces
+    ]
+    return found, summaries

@@ -7,19 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 from torch.utils.data import DistributedSampler
 
-from dicali.core.samples.ranks import Ranks
+from dicali.core.samples.processes import Processes
 
 
 class Sampling:
     """Follows one loader through an epoch."""
 
-    def __init__(self, loader: Any, ranks: Ranks) -> None:
+    def __init__(self, loader: Any, processes: Processes) -> None:
         batches = getattr(loader, "batch_sampler", None)
         samplers = getattr(batches, "sampler", None), getattr(loader, "sampler", None)
         self._sampler: Any = next((s for s in samplers if isinstance(s, DistributedSampler)), None)
         self._batch_size = 1 if batches is None else getattr(batches, "batch_size", None)
         self._source, self._drops_last = samplers[0], getattr(batches, "drop_last", False)
-        self._ranks, self._before, self._samples = ranks, 0, 0
+        self._processes, self._before, self._samples = processes, 0, 0
 
     @property
     def is_even(self) -> bool:
@@ -34,7 +34,7 @@ class Sampling:
         A distributed sampler repeats at most one sample on each rank, and puts it last.
         """
         self._before += self._samples
-        self._samples, (rank, size) = rows, (self._ranks.rank, self._ranks.size)
+        self._samples, (rank, size) = rows, (self._processes.rank, self._processes.size)
         if self._sampler is None or size == 1:
             return rows
         if self._batch_size is not None:  # a step may return any number of rows
@@ -54,7 +54,10 @@ class Sampling:
 
         A distributed sampler deals samples in turn; other shards are taken to follow each other.
         """
-        count, (rank, size) = max(int(np.prod(shape)), 1), (self._ranks.rank, self._ranks.size)
+        count, (rank, size) = (
+            max(int(np.prod(shape)), 1),
+            (self._processes.rank, self._processes.size),
+        )
         sample, within = np.divmod(np.arange(np.prod(shape)) * self._samples, count)
         sample += self._before
         place = sample + (rank << 36) if self._sampler is None else sample * size + rank

@@ -1,121 +1,173 @@
-"""Calibrate and score one variable's epoch, over all processes. All must make the same calls."""
+"""Calibrate and score one channel's epoch, over all processes. All must make the same calls."""
 
-from collections.abc import Sequence
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from dicali.core.algorithm import normalised
-from dicali.core.calibrate import Calibration, calibrate_groups
-from dicali.core.caveats import Caveats
-from dicali.core.discrepancy import boxes
-from dicali.core.discrepancy.stein import box_table, statistic
-from dicali.core.discrepancy.wasserstein import pooled_wasserstein
-from dicali.core.fit import Trace
-from dicali.core.group import summarise_pool
+from dicali.core.calibrate import Calibration
+from dicali.core.curves import Curves
+from dicali.core.discrepancy.stein import ksd_by_group
+from dicali.core.discrepancy.wasserstein import exact_wasserstein
+from dicali.core.fit import Trace, Traces
 from dicali.core.inputs.groups import Label, in_order, look_up, require_label
+from dicali.core.knowledge.distribution import stack_of
 from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options
+from dicali.core.pooled import fit_pool, over_blocks
 from dicali.core.samples.pool import Pool
-from dicali.core.samples.ranks import Ranks
-from dicali.training.epoch.collecting import Epoch, Variable
+from dicali.core.samples.processes import Processes
+from dicali.support.compiled import compiled
+from dicali.training.epoch.collecting import ChannelValues, Epoch
 from dicali.training.epoch.densities import Densities, even_sample
-from dicali.training.epoch.pooling import Function, Held, Streamed
+from dicali.training.epoch.pooling import Held, Streamed
 
 
-class StreamedCalibration(Calibration):
-    """The result of an epoch that was too large to keep."""
+class EpochCalibration(Calibration):
+    """An epoch's ``Calibration``. Its values and history are worked out on first use."""
 
-    def __init__(self, map: CalibrationMap, history: dict[Label, Trace]) -> None:
-        vars(self).update(map=map, history=history)
+    def __init__(
+        self,
+        map: CalibrationMap,
+        traces: Traces | None,
+        held: Held | None,
+        stages: dict[str, Curves],
+        rows: NDArray,
+    ) -> None:
+        vars(self).update(map=map, _traces=traces, _held=held, _stages=stages, _rows=rows)
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("values", "normalized"):
-            raise AttributeError(name)
-        raise ValueError(
-            f"The epoch passed memory_limit and was summarised, so result.{name} was not kept. "
-            "Raise memory_limit, or apply result.map to the predictions that you need."
-        )
+    @cached_property
+    def values(self) -> torch.Tensor | None:
+        return self._mapped("values", "calibrated")
+
+    @cached_property
+    def normalized(self) -> torch.Tensor | None:
+        return self._mapped("normalized", "normalized")
+
+    @cached_property
+    def history(self) -> dict[Label, Trace]:
+        traces = vars(self)["_traces"]
+        return {} if traces is None else dict(zip(self.map.labels, traces.each(), strict=True))
+
+    def _mapped(self, name: str, stage: str) -> torch.Tensor | None:
+        own = vars(self)
+        if own.get("_held") is None:
+            raise ValueError(
+                f"The epoch passed memory_limit and was summarised, so result.{name} was not kept. "
+                "Raise memory_limit, or apply result.map to the predictions that you need."
+            )
+        if stage not in own["_stages"]:
+            return None
+        return torch.from_numpy(own["_held"].mapped(own["_stages"][stage], own["_rows"]))
+
+
+#: The name that pickles of version 0.2.0 have for the result of a streamed epoch.
+StreamedCalibration = EpochCalibration
 
 
 class Scoring:
-    """The stages of one variable: raw, and after ``fit`` or ``apply`` what they make of it."""
+    """The stages of one channel: raw, and after ``fit`` or ``apply`` what they make of it."""
 
     def __init__(
-        self, epoch: Epoch, variable: Variable, knowledge: KnowledgeTable, ranks: Ranks
+        self, epoch: Epoch, channel: ChannelValues, knowledge: KnowledgeTable, processes: Processes
     ) -> None:
-        own = [label for label, code in epoch.numbers.items() if code in variable.codes]
-        self.labels = in_order({require_label(each) for held in ranks.gather(own) for each in held})
-        numbers = {require_label(label): epoch.numbers[label] for label in own}
-        # A group that this process lacks gets a number that none of its values has.
-        self._codes = [numbers.get(label, -1 - place) for place, label in enumerate(self.labels)]
+        present = np.flatnonzero(channel.present)
+        names = list(epoch.numbers)
+        own = [require_label(names[number]) for number in present.tolist()]
+        self.labels = in_order({label for held in processes.gather(own) for label in held})
+        row_of = {label: row for row, label in enumerate(self.labels)}
+        #: For each of this process's group numbers, its row in what all processes share.
+        self._rows = np.full(max(len(names), 1), -1, np.int32)
+        self._rows[present] = [row_of[label] for label in own]
         self.knowledge = look_up(knowledge, self.labels, "knowledge")
-        self._values: Held | Streamed = variable.streamed or variable.held
-        self.pools = self._values.pools(self._codes, ranks, epoch.ordered)
-        self._ranks = ranks
-        self._stages: dict[str, Sequence[Function]] = {"raw": [lambda x: x] * len(self.labels)}
-        self._history: dict[Label, Trace] = {}
+        self._values: Held | Streamed = channel.streamed or channel.held
+        self.pools = self._values.pools(self._rows, len(self.labels), processes, epoch.ordered)
+        self._processes = processes
+        self._stages: dict[str, Curves] = {}
+        self._traces: Traces | None = None
 
     def fit(self, options: Options) -> CalibrationMap:
-        pools = self.pools
-        groups = summarise_pool(pools.preds, self.knowledge, options, pools.effective_sizes)
-        fits = dict(zip(self.labels, calibrate_groups(groups, options), strict=True))
-        Caveats.of(groups, fits.values(), options).warn()
-        self._stages["normalized"] = [partial(normalised, group=g, options=options) for g in groups]
-        self._history = {label: fit.trace for label, fit in fits.items()}
-        return self.apply(CalibrationMap({label: fit.curve for label, fit in fits.items()}))
+        fits = fit_pool(self.pools.preds, self.pools.effective_sizes, self.knowledge, options)
+        fits.caveats.warn()
+        self._stages = {"normalized": fits.normalising, "calibrated": fits.curves}
+        self._traces = fits.traces
+        return CalibrationMap.of(self.labels, fits.curves)
 
-    def apply(self, fitted: CalibrationMap) -> CalibrationMap:
-        self._stages["calibrated"] = look_up(fitted.curves, self.labels, "map")
-        return fitted
+    def apply(self, fitted: CalibrationMap) -> None:
+        self._stages = {"calibrated": fitted.stack.take(fitted.rows_of(self.labels))}
 
     def metrics(self, bandwidth: float) -> dict[str, float]:
         """``{stage}/{mse|w2sq|ksd}``, each taken within groups and averaged by their weights."""
-        pools, metrics = self.pools, {}
-        labelled = bool(pools.target.weights.any())
+        pools, labelled = self.pools, bool(self.pools.target.counts.any())
+        blocks = over_blocks(lambda block: self._score(block, labelled, bandwidth), pools.preds)
+        squares, w2sq, ksd = np.concatenate(blocks, axis=-1)
         scored = pools.paired if labelled else pools.preds
-        groups = np.flatnonzero(scored.weights).tolist()
-        against = pools.target.only(groups) if labelled else [self.knowledge[g] for g in groups]
-        for stage, functions in self._stages.items():
+        weights, metrics = scored.weight * scored.units, {}
+        for number, (stage, curves) in enumerate({"raw": None, **self._stages}.items()):
             if labelled:
-                local = self._values.squared_errors(dict(zip(self._codes, functions, strict=True)))
-                total = self._ranks.sum(np.array([sum(local.values())]))[0]
-                metrics[f"{stage}/mse"] = float(total / scored.weights.sum())
-            each = pooled_wasserstein(scored.mapped(functions).only(groups), against)
-            metrics[f"{stage}/w2sq"] = float(np.average(each, weights=scored.weights[groups]))
-            metrics[f"{stage}/ksd"] = self._ksd(pools.preds.mapped(functions), bandwidth)
+                local = squares[number] * scored.units
+                if isinstance(self._values, Streamed):
+                    local = self._values.squared_errors(curves, self._rows, len(self.labels))
+                metrics[f"{stage}/mse"] = float(self._processes.sum(local).sum() / weights.sum())
+            metrics[f"{stage}/w2sq"] = _average(w2sq[number], weights)
+            metrics[f"{stage}/ksd"] = _average(ksd[number], pools.preds.weight * pools.preds.units)
         return metrics
 
     def densities(self) -> Densities:
-        preds, pools = self.pools.preds, self.pools
-        samples = {name: even_sample(preds, each) for name, each in self._stages.items()}
-        known = list(zip(self.knowledge, (preds.weights / self._ranks.size).tolist(), strict=True))
-        return Densities.of(samples | {"target": even_sample(pools.target)}, known, self._ranks)
+        preds = self.pools.preds
+        raw, codes = even_sample(preds)
+        samples = {"raw": raw} | {name: each(raw, codes) for name, each in self._stages.items()}
+        shares: dict[Any, float] = {}
+        for known, weight in zip(self.knowledge, preds.local_weight * preds.units, strict=True):
+            shares[known] = shares.get(known, 0) + weight
+        samples["target"] = even_sample(self.pools.target)[0]
+        return Densities.of(samples, list(shares.items()), self._processes)
 
     def result(self, fitted: CalibrationMap) -> Calibration:
-        """This is the last call: it frees the sorted values to make room."""
-        del self.pools
-        if isinstance(self._values, Streamed):
-            return StreamedCalibration(fitted, self._history)
-        values = {
-            stage: torch.from_numpy(self._values.mapped(dict(zip(self._codes, each, strict=True))))
-            for stage, each in self._stages.items()
-            if stage != "raw"
-        }
-        return Calibration(values["calibrated"], values.get("normalized"), fitted, self._history)
+        held = self._values if isinstance(self._values, Held) else None
+        return EpochCalibration(fitted, self._traces, held, self._stages, self._rows)
 
-    def _ksd(self, pool: Pool, bandwidth: float) -> float:
-        """NaN if no group has both a pair of values and a density."""
-        usable = [g for g, known in enumerate(self.knowledge) if known.std and pool.weights[g]]
-        local = []
-        for group in usable:
-            sample, unit = pool.samples[group], pool.units[group]
-            weights = None if sample.weights is None else sample.weights * unit
-            local.append(box_table(sample.values, weights, self.knowledge[group], bandwidth))
-        merged = (boxes.merge(list(each)) for each in zip(*self._ranks.gather(local), strict=True))
-        each = np.array([statistic(table, bandwidth) for table in merged])
-        weights = np.where(np.isnan(each), 0, pool.weights[usable])
-        return float(np.average(np.nan_to_num(each), weights=weights)) if weights.any() else np.nan
+    def _score(self, block: slice, labelled: bool, bandwidth: float) -> NDArray:
+        """Some groups' local squared errors, 2-WD² and KSD at each stage: (3, stages, groups)."""
+        pools, knowledge = self.pools, stack_of(self.knowledge[block])
+        preds, rows = pools.preds.take(block), np.arange(*block.indices(len(self.labels)))
+        paired = pools.paired.take(block) if labelled and pools.paired is not pools.preds else preds
+        distance = exact_wasserstein(pools.target.take(block) if labelled else knowledge, paired)
+        scores = np.zeros((3, 1 + len(self._stages), rows.size))
+        for number, curves in enumerate([None, *self._stages.values()]):
+            mapped = preds if curves is None else curves.of_pool(preds, rows)
+            scores[2, number] = ksd_by_group(mapped, knowledge, bandwidth)
+            if paired is not preds:
+                mapped = paired if curves is None else curves.of_pool(paired, rows)
+            scores[:2, number] = _squared_errors(mapped), distance(mapped)
+            del mapped  # before the next is made
+        return scores
+
+
+def _average(scores: NDArray, weights: NDArray) -> float:
+    """Over the groups that have a score. It is NaN if none has."""
+    counted = ~np.isnan(scores) & (weights > 0)
+    return float(np.average(scores[counted], weights=weights[counted])) if counted.any() else np.nan
+
+
+def _squared_errors(pool: Pool) -> NDArray:
+    local, totals = pool.local, np.zeros(len(pool))
+    if local.companions is not None:
+        _sum_squares(
+            local.values, local.companions, pool.repeats, local.starts, local.stops, totals
+        )
+    return totals
+
+
+@compiled
+def _sum_squares(
+    x: NDArray, y: NDArray, weights: NDArray, starts: NDArray, stops: NDArray, totals: NDArray
+) -> None:
+    for group in range(starts.size):
+        total = 0.0
+        for i in range(np.uint64(starts[group]), np.uint64(stops[group])):
+            total += (np.float64(x[i]) - y[i]) ** 2 * (weights[i] if weights.size else 1.0)
+        totals[group] = total

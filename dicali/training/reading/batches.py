@@ -13,6 +13,7 @@ from dicali.core.inputs.arrays import to_numpy
 from dicali.core.inputs.groups import label_array
 from dicali.core.inputs.tensors import to_tensor
 from dicali.core.map import check_channels
+from dicali.support.aliases import Array, Nested
 from dicali.training.reading.axes import spread_target
 from dicali.training.reading.outputs import ARRAYS
 from dicali.training.reading.refusals import Step, refuse_outputs
@@ -41,7 +42,7 @@ class Reader:
     channels: Sequence[str] | None
     unscale: Unscale | None
 
-    def unpack(self, outputs: Any, step: Step) -> tuple[Any, Any, Any]:
+    def unpack(self, outputs: Nested, step: Step) -> tuple[Any, Any, Any]:
         """The ``preds``, ``target`` and ``groups`` among a step's or a submodule's outputs."""
         found = outputs if self.extract is None else self.extract(outputs, step.batch)
         if isinstance(found, ARRAYS):
@@ -55,7 +56,7 @@ class Reader:
         what += f" with keys {list(found)}" if isinstance(found, Mapping) else ""
         refuse_outputs(what, step)
 
-    def read(self, preds: Any, target: Any, groups: Any, step: Step) -> Reading:
+    def read(self, preds: Array, target: Any, groups: Any, step: Step) -> Reading:
         """What the callback was told to take from the batch comes before what the step gave."""
         values = np.atleast_1d(self._unscaled(preds, "preds"))
         if self.channels:
@@ -92,7 +93,7 @@ def is_selector(given: Any) -> bool:
     return isinstance(given, str | Integral) or callable(given)
 
 
-def pick(given: Any, batch: Any, name: str) -> Any:
+def pick(given: Any, batch: Nested, name: str) -> Any:
     """By a key, an index, a function, or a dotted path of keys or to a function."""
     if not is_selector(given):
         return given

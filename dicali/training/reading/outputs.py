@@ -10,6 +10,8 @@ import torch
 from lightning_utilities import apply_to_collection
 from numpy.typing import NDArray
 
+from dicali.support.aliases import Array, Nested
+
 ARRAYS = (torch.Tensor, np.ndarray)
 Writer = Callable[[Any, NDArray], Any]
 
@@ -35,7 +37,7 @@ class _Strided(NamedTuple):
         return self.offset + 1 + sum((size - 1) * stride for size, stride in pairs)
 
 
-def writer(outputs: Any, preds: Any, captured: bool) -> Writer:
+def writer(outputs: Nested, preds: Array, captured: bool) -> Writer:
     """A function that gives a copy of ``outputs`` with new values in the place of ``preds``.
 
     ``preds`` may be one of the arrays in ``outputs``, or a view of one such as a channel.
@@ -78,7 +80,7 @@ def writer(outputs: Any, preds: Any, captured: bool) -> Writer:
     return write
 
 
-def _holds(leaf: Any, preds: Any) -> bool:
+def _holds(leaf: Any, preds: Array) -> bool:
     """Whether every element of ``preds`` is one of the elements of ``leaf``, in any layout."""
     alike = any(isinstance(leaf, kind) and isinstance(preds, kind) for kind in ARRAYS)
     if not alike or (leaf.dtype, leaf.device) != (preds.dtype, preds.device) or 0 in leaf.shape:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn
 from lightning_utilities import apply_to_collection
 from torch import nn
 
+from dicali.support.aliases import Array, Nested
 from dicali.support.warning import warn
 from dicali.training.reading.outputs import ARRAYS
 
@@ -18,7 +19,7 @@ class Step(NamedTuple):
 
     name: str
     module: nn.Module
-    batch: Any
+    batch: Nested
     loader: Any
     #: What gave the outputs: the step, the captured submodule, or ``extract``.
     source: str
@@ -38,7 +39,7 @@ def refuse_outputs(what: str, step: Step) -> NoReturn:
     )
 
 
-def refuse_a_loss(preds: Any, step: Step) -> None:
+def refuse_a_loss(preds: Array, step: Step) -> None:
     """A single number is a prediction only for a single sample with a single target."""
     if math.prod(preds.shape) != 1:
         return

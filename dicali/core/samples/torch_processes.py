@@ -7,10 +7,10 @@ import torch
 import torch.distributed as dist
 from numpy.typing import NDArray
 
-from dicali.core.samples.ranks import ONE_PROCESS, Ranks
+from dicali.core.samples.processes import ONE_PROCESS, Processes
 
 
-class TorchRanks(Ranks):
+class TorchProcesses(Processes):
     """The processes of a ``torch.distributed`` group. All of them must make every call."""
 
     def __init__(self, group: Any = None) -> None:
@@ -44,6 +44,6 @@ class TorchRanks(Ranks):
         return received.cpu().numpy()
 
 
-def current_ranks(group: Any = None) -> Ranks:
+def current_processes(group: Any = None) -> Processes:
     distributed = dist.is_available() and dist.is_initialized() and dist.get_world_size(group) > 1
-    return TorchRanks(group) if distributed else ONE_PROCESS
+    return TorchProcesses(group) if distributed else ONE_PROCESS

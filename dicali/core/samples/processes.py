@@ -5,7 +5,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 
-class Ranks:
+class Processes:
     """A single process, for which every collective is trivial."""
 
     rank = 0
@@ -24,4 +24,4 @@ class Ranks:
         return parts[0]
 
 
-ONE_PROCESS = Ranks()
+ONE_PROCESS = Processes()
