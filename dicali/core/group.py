@@ -85,9 +85,8 @@ class Groups:
             return x, y
         (low, high), (bottom, top) = self.cuts.T, self.knowledge.bounds.T
         has_low, has_high = np.isfinite(self.cuts.T)
-        empty = self.rest.n_knots[:, None] == 0
-        x = np.where(empty, np.where(has_low, low, high)[:, None], x)
-        y = np.where(empty, np.where(has_low, bottom, top)[:, None], y)
+        empty, only = self.rest.n_knots[:, None] == 0, np.where(has_low, [low, bottom], [high, top])
+        x, y = np.where(empty, only[0, :, None], x), np.where(empty, only[1, :, None], y)
         least, greatest = self.knots.x[:, 0], self.knots.x[:, -1]
 
         def between(under: list[NDArray], rows: NDArray, over: list[NDArray]) -> NDArray:

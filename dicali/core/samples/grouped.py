@@ -250,7 +250,7 @@ def _sort_rows(values: NDArray, *others: NDArray) -> None:
 def _sort_pairs(values: NDArray, companions: NDArray) -> None:
     """Sort float32 values with their 32-bit companions in place, each pair as one 64-bit integer.
 
-    On a million values this takes less than half the time of ``np.argsort`` and two lookups.
+    On a million values this takes about half the time of ``np.argsort`` and two lookups.
     """
     bits, others = (each.reshape(-1).view(np.int32) for each in (values, companions))
     pairs = np.empty(values.size, np.int64)
