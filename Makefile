@@ -16,7 +16,7 @@ test: .venv/dev.done .venv/pyqg.done  ## Run every test and doctest
 test-lowest: .venv-lowest/done  ## Run the tests on the lowest versions that pyproject.toml allows
 	.venv-lowest/bin/pytest --numprocesses 2 --dist worksteal -q $(OTHER_VERSIONS)
 
-test-libraries: .venv-libraries/done  ## Run the callback on modules of other libraries (6 GB)
+test-libraries: .venv-libraries/done  ## Run the callback on modules of other libraries (7 GB)
 	.venv-libraries/bin/pytest -q $(OTHER_VERSIONS) tests/libraries
 
 lint: .venv/dev.done  ## Run ruff on everything, and mypy on the source
@@ -49,11 +49,12 @@ pyqg: .venv/pyqg.done  ## Add pyqg, for `dicali compare qg`
 	PIP_CONSTRAINT=.venv-lowest/pins.txt .venv-lowest/bin/dicali install-pyqg
 	touch $@
 
-# Both libraries need torchvision, and so a torch of their own.
+# Two of the libraries need torchvision, and so a torch of their own.
 .venv-libraries/done: pyproject.toml
 	$(PYTHON) -m venv .venv-libraries
 	.venv-libraries/bin/python -m pip install --quiet --editable . hypothesis pytest \
-		lightning-uq-box==0.2.0 torchgeo==0.8.1 torch==2.14.1 torchvision==0.29.1
+		"darts[torch]==0.48.1" lightning-uq-box==0.2.0 neural-lam==0.7.0 torchgeo==0.8.1 \
+		torch==2.14.1 torchvision==0.29.1
 	touch $@
 
 .venv/pyqg.done: .venv/base.done

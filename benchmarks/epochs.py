@@ -101,6 +101,33 @@ def globe() -> Iterator[Ratio]:
         yield Ratio(work, large / 64.8 / small, f"{large:.1f} s, {small:.2f} s", high=1.3)
 
 
+class Rollouts(LightningModule):
+    """Serves (batch, lead, grid, variable) as it is, so that the time is the callback's."""
+
+    def validation_step(self, batch: list[torch.Tensor], index: int) -> dict[str, torch.Tensor]:
+        return {"preds": batch[0], "target": batch[1]}
+
+
+def weather_model() -> Iterator[Ratio]:
+    rng, names = np.random.default_rng(0), [f"v{number}" for number in range(70)]
+    truth = rng.standard_gamma(6, (8, 4, 10, 64 * 32, 70), dtype=np.float32)
+    preds = 1 + 0.7 * truth + rng.standard_normal(truth.shape, dtype=np.float32)
+    knowledge = {name: dicali.Knowledge.fit(truth[0, ..., n]) for n, name in enumerate(names)}
+    callback = dicali.KSDCalibrationCallback(
+        knowledge, channels=names, channel_axis=-1, lead_axis=1
+    )
+    batches = DataLoader(TensorDataset(torch.tensor(preds), torch.tensor(truth)), batch_size=None)
+    with quietly():
+        ours, sort = fastest(
+            partial(
+                quiet_trainer(callbacks=[callback]).validate, Rollouts(), batches, verbose=False
+            ),
+            partial(np.sort, preds, axis=None),
+        )
+    work = "Validating 32 forecasts of 70 variables × 10 leads × 64 × 32 / sorting the predictions"
+    yield Ratio(work, ours / sort, f"{ours:.1f} s, {sort:.2f} s", high=15)
+
+
 def streamed_accuracy() -> Iterator[Ratio]:
     gaps = []
     groups, weights = np.arange(300)[:, None], np.linspace(0.1, 1, 1000)[None]

@@ -21,7 +21,7 @@ import numpy as np
 import torch
 import xarray as xr
 import xsdba
-from epochs import globe, large_epoch, streamed_accuracy
+from epochs import globe, large_epoch, streamed_accuracy, weather_model
 from threadpoolctl import threadpool_limits
 from timing import Ratio, fastest, run_dicali
 from torch.utils.data import DataLoader
@@ -301,6 +301,7 @@ if __name__ == "__main__":
             command,
             callback,
             globe,
+            weather_model,
             large_epoch,
             streamed_accuracy,
             start_up,

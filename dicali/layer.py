@@ -53,7 +53,7 @@ class _Tables(NamedTuple):
         return cls(*(torch.tensor(array) for array in arrays))
 
     def names(self) -> list[Label]:
-        return parse_json(bytes(self.labels.tolist()), "The layer's labels")
+        return parse_json(bytes(self.labels.cpu().tolist()), "The layer's labels")
 
     def checked(self) -> "_Tables":
         """These tables, unless a saved copy of them is damaged."""
@@ -233,7 +233,12 @@ def _moved(table: torch.Tensor, device: torch.device) -> torch.Tensor:
 
 
 def _rows(preds: torch.Tensor, groups: Array, names: list[Label]) -> torch.Tensor:
-    labels, codes = number_groups(to_numpy(preds, "preds"), label_array(groups, preds))
-    found = look_up({name: row for row, name in enumerate(names)}, labels, "map")
+    given, table = label_array(groups, preds), {name: row for row, name in enumerate(names)}
+    try:
+        labels, codes = number_groups(np.broadcast_to(np.float32(0), preds.shape), given)
+        found = look_up(table, labels, "map")
+    except ValueError:  # which is no fault if those values are NaN, and only then are they copied
+        labels, codes = number_groups(to_numpy(preds, "preds"), given)
+        found = look_up(table, labels, "map")
     rows = np.array([*found, 0])[0 if codes is None else codes]
     return torch.as_tensor(rows, device=preds.device)

@@ -196,3 +196,9 @@ def test_knowledge_v3_remembers_that_its_bounds_were_given():
     """The sample of version 2, which is read as having found its own bound."""
     assert Knowledge.load(FIXTURES / "knowledge-v3.json").bounds_given
     assert not Knowledge.load(FIXTURES / "knowledge-v2.json").bounds_given
+
+
+def test_map_v3():
+    """The two curves of version 1, as the leads of the second of two variables, which come last."""
+    values = CalibrationMap.load(FIXTURES / "map-v3.json")(np.stack([[NEW] * 2] * 2, axis=-1))
+    np.testing.assert_allclose(values, np.stack([[NEW] * 2, EXPECTED], axis=-1))

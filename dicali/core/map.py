@@ -1,6 +1,6 @@
 """A calibration as a function of one variable, to apply to new predictions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,14 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.curves import Curves
+from dicali.core.inputs.alignment import broadcast, compact
 from dicali.core.inputs.arrays import like, to_numpy
 from dicali.core.inputs.fill import warn_of_fill
 from dicali.core.inputs.groups import Label, as_label, label_array, look_up, number_groups
 from dicali.core.knowledge.bounds import Bounds, as_row, from_row, parse_bounds
 from dicali.support.aliases import Array
+from dicali.support.arguments import whole
 from dicali.support.damage import finite_numbers, require
 from dicali.support.pickles import pickled
 from dicali.support.storage import PathLike, open_document, save_document
+from dicali.support.warning import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,9 @@ class CalibrationMap:
         x, y = (np.split(points, stack.starts[1:-1]) for points in (stack.x, stack.y))
         return dict(zip(self.labels, map(Curve, x, y, map(from_row, stack.bounds)), strict=True))
 
+    def curves_of(self, labels: Sequence[Label]) -> Curves:
+        return self.stack.take(self.rows_of(labels))
+
     def rows_of(self, labels: Sequence[Label]) -> NDArray:
         """The number of each label's curve."""
         return np.array(look_up(self._rows, labels, "map"), np.int64)
@@ -110,10 +116,15 @@ class CalibrationMap:
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "CalibrationMap":
+        if "leads" in saved:
+            ndim, leads = whole("ndim", saved["ndim"], 1), [*map(cls.from_dict, saved["leads"])]
+            require(leads and whole("axis", saved["axis"], 0) < ndim, "its leads are incomplete")
+            require(all(type(each) is CalibrationMap for each in leads), "its leads are nested")
+            return LeadMap(leads, saved["axis"], ndim)
         if "channels" in saved:
             maps = {channel: cls.from_dict(each) for channel, each in saved["maps"].items()}
             require(maps and set(maps) <= set(saved["channels"]), "its channels do not match")
-            return ChannelMap(saved["channels"], maps)
+            return ChannelMap(saved["channels"], maps, whole("axis", saved.get("axis", 1), -64))
         curves = {}
         for entry in saved["curves"]:
             x, y = (finite_numbers(entry[axis], f"a curve's {axis}") for axis in "xy")
@@ -131,18 +142,21 @@ class ChannelMap(CalibrationMap):
     It takes the whole array, and groups that broadcast against one channel.
     """
 
-    def __init__(self, channels: Sequence[str], maps: Mapping[str, CalibrationMap]) -> None:
-        self.channels, self.maps = list(channels), dict(maps)
+    def __init__(
+        self, channels: Sequence[str], maps: Mapping[str, CalibrationMap], axis: int = 1
+    ) -> None:
+        self.channels, self.maps, self.axis = list(channels), dict(maps), axis
 
     def __getitem__(self, channel: str) -> CalibrationMap:
         return self.maps[channel]
 
     def __call__(self, preds: Array, groups: Array = None) -> Any:
         values = np.array(to_numpy(preds, "preds"))
-        check_channels(self.channels, values.shape)
+        check_channels(self.channels, values.shape, self.axis)
+        by_channel = np.moveaxis(values, self.axis, 0)
         for channel, fitted in self.maps.items():
             place = self.channels.index(channel)
-            values[:, place] = fitted(values[:, place], groups)
+            by_channel[place] = fitted(by_channel[place], groups)
         return like(values, preds)
 
     def __repr__(self) -> str:
@@ -157,12 +171,70 @@ class ChannelMap(CalibrationMap):
 
     def to_dict(self) -> dict[str, Any]:
         maps = {channel: fitted.to_dict() for channel, fitted in self.maps.items()}
-        return {"channels": self.channels, "maps": maps}
+        return {"channels": self.channels, "axis": self.axis, "maps": maps}
 
 
-def check_channels(channels: Sequence[str], shape: tuple[int, ...]) -> None:
-    if shape[1:2] != (len(channels),):
+class LeadMap(CalibrationMap):
+    """A ``CalibrationMap`` for each lead, by number. Later leads take the last one's.
+
+    It takes one variable's values with ``ndim`` axes, of which ``axis`` has the leads.
+    """
+
+    def __init__(self, leads: Sequence[CalibrationMap], axis: int, ndim: int) -> None:
+        self.leads, self.axis, self.ndim = list(leads), axis, ndim
+
+    def __getitem__(self, lead: int) -> CalibrationMap:
+        return self.leads[min(lead, len(self.leads) - 1)]
+
+    def __iter__(self) -> Iterator[CalibrationMap]:
+        return iter(self.leads)
+
+    def __call__(self, preds: Array, groups: Array = None) -> Array:
+        values = to_numpy(preds, "preds")
+        self.check(values.shape)
+        self.warn_if_beyond(values.shape[self.axis])
+        return like(self.mapped(values, label_array(groups, preds)), preds)
+
+    def __repr__(self) -> str:
+        return f"CalibrationMap({len(self.leads)} leads along axis {self.axis})"
+
+    def mapped(self, values: NDArray, labels: NDArray | None) -> NDArray:
+        result = np.empty_like(values)
+        spread = None if labels is None else broadcast(labels, values.shape, "groups")
+        for lead in range(values.shape[self.axis]):
+            own: Any = (*[slice(None)] * self.axis, lead, ...)
+            result[own] = self[lead](values[own], None if spread is None else compact(spread[own]))
+        return result
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        if len(shape) != self.ndim:
+            raise ValueError(
+                f"The map has one curve for each lead, and takes a variable with {self.ndim} axes, "
+                f"of which axis {self.axis} has the leads. But it got the shape {tuple(shape)}. "
+                "Pass the whole rollout, or choose one lead's map, as in map[0]."
+            )
+
+    def warn_if_beyond(self, count: int) -> None:
+        if count > len(self.leads):
+            warn(
+                f"preds has {count} leads, but the map was fitted to {len(self.leads)}. The later "
+                "ones take the last lead's map. For maps of their own, validate on longer rollouts."
+            )
+
+    @property
+    def stack(self) -> Curves:  # type: ignore[override]
+        raise ValueError("The map has leads, but this takes one lead's. Choose one, as in map[0].")
+
+    def to_dict(self) -> dict[str, Any]:
+        leads = [each.to_dict() for each in self.leads]
+        return {"leads": leads, "axis": self.axis, "ndim": self.ndim}
+
+
+def check_channels(channels: Sequence[str], shape: tuple[int, ...], axis: int) -> None:
+    if not -len(shape) <= axis < len(shape) or shape[axis] != len(channels):
+        others = [place for place, size in enumerate(shape) if size == len(channels) and place]
+        remedy = f", or if they are on another, give channel_axis={others[-1]}" if others else ""
         raise ValueError(
             f"channels names {len(channels)} variables, but preds has shape {tuple(shape)}. Name "
-            "every entry of axis 1, or move the variables there with extract."
+            f"every entry of axis {axis}{remedy}."
         )

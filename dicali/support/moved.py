@@ -44,7 +44,7 @@ MOVED = {
     "dicali.moved": "dicali.support.moved",
     "dicali.restore": "dicali.support.pickles",
     "dicali.training.axes": "dicali.training.reading.axes",
-    "dicali.training.batches": "dicali.training.reading.batches",
+    "dicali.training.batches": "dicali.training.reading.reader",
     "dicali.training.densities": "dicali.training.epoch.densities",
     "dicali.training.evaluation": "dicali.training.epoch.evaluation",
     "dicali.training.interception": "dicali.training.epoch.interception",

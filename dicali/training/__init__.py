@@ -2,5 +2,5 @@
 
 The ``callback`` finds each batch's values with ``reading``, and hands them to ``epoch``, which
 fits and scores a map when the epoch ends. ``provenance`` ties that map to the model's weights,
-and ``export`` turns it into a layer.
+``spawning`` brings it back from worker processes, and ``export`` turns it into a layer.
 """

@@ -1,9 +1,11 @@
 """Calibrate the validation, test and predict loops of a Lightning Trainer."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from functools import partial
 from typing import Any, Literal
 
+import pandas as pd
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 
@@ -16,14 +18,13 @@ from dicali.support.aliases import KnowledgeSource, Nested
 from dicali.support.arguments import memory_bytes, require_known
 from dicali.support.warning import warn
 from dicali.training.checks import callbacks_of, is_named, warn_of_raw_readers
-from dicali.training.epoch.densities import Densities, figure_loggers, send_figure
 from dicali.training.epoch.evaluation import Evaluation
 from dicali.training.epoch.interception import Interception
+from dicali.training.epoch.sampling import streams_of
 from dicali.training.export import as_layer
-from dicali.training.provenance import MapOfWeights, saved_fingerprint
-from dicali.training.reading.batches import Reader, is_selector
-from dicali.training.reading.steps import Capture
-from dicali.training.reading.units import Unscale
+from dicali.training.logs import figure_loggers, lead_figure, score_table, send_figure
+from dicali.training.provenance import MapOfWeights
+from dicali.training.reading.reader import Reader
 from dicali.training.source import (
     FROM_DATAMODULE,
     given_map,
@@ -31,8 +32,8 @@ from dicali.training.source import (
     knowledge_by_channel,
     maps_by_channel,
     offered_by,
-    parse_channels,
 )
+from dicali.training.spawning import expect_results, send_home
 
 
 class KSDCalibrationCallback(Callback):
@@ -52,11 +53,15 @@ class KSDCalibrationCallback(Callback):
             captured submodule, into the above.
         name: Goes before every logged key, and tells two callbacks apart.
         capture: The dotted name of the submodule whose output is the predictions, or "forward"
-            for the module's own.
+            for the module's own. This and ``extract`` may be mappings from "val", "test" and
+            "predict", where the stages differ.
         target: A key or an index into the batch, or a function of the batch.
         groups: Likewise, or one array that broadcasts against every batch's predictions.
         weights: Likewise.
-        channels: The variables along axis 1. Each has its own knowledge, map and logs.
+        channels: The variables' names. Each has its own knowledge, map and logs.
+        channel_axis: The axis of the variables, by default 1.
+        lead_axis: The axis of a rollout's leads, each of which gets its own map. Several calls of
+            the captured submodule are stacked along it.
         unscale: ``(mean, std)`` or a function, from the units of the model and its targets to the
             knowledge's. With ``channels``, each may have a number for each channel.
         refit: "always" fits each epoch to itself. "validation" fits in validation, and test and
@@ -68,6 +73,7 @@ class KSDCalibrationCallback(Callback):
     Attributes:
         result: The last ``Calibration``, of this process's values; with channels, one by name.
         results: The last epoch's ``result`` for each dataloader.
+        scores: A DataFrame of the last scores, with a row for each channel and lead.
 
     >>> import torch
     >>> from lightning.pytorch import Trainer
@@ -83,13 +89,15 @@ class KSDCalibrationCallback(Callback):
         self,
         knowledge: KnowledgeSource,
         *,
-        extract: Callable[[Any, Any], Any] | None = None,
+        extract: Callable[[Any, Any], Any] | dict[str, Any] | None = None,
         name: str | None = None,
-        capture: str | None = None,
+        capture: dict[str, str | None] | str | None = None,
         target: Any = None,
         groups: Any = None,
         weights: Any = None,
         channels: Sequence[str] | None = None,
+        channel_axis: int | None = None,
+        lead_axis: int | None = None,
         unscale: Any = None,
         refit: Literal["always", "validation", "never"] = "always",
         map: Any = None,
@@ -99,28 +107,31 @@ class KSDCalibrationCallback(Callback):
         require_known([refit], ["always", "validation", "never"], "a choice of refit")
         if map is not None and refit == "always":
             raise ValueError('map is given, but refit="always" would ignore it. Add refit="never".')
-        if target is not None and not is_selector(target):
-            raise TypeError(
-                f"target is a {type(target).__name__}. Give a key or an index into the batch, or "
-                "a function of the batch."
-            )
-        self.options, self.extract, self.name, self.refit = (
-            parse_options(**options),
-            extract,
-            name,
-            refit,
+        self.options, self.extract = parse_options(**options), extract
+        self.name, self.refit = name, refit
+        self._reader = Reader(
+            capture=capture,
+            extract=extract,
+            target=target,
+            groups=groups,
+            weights=weights,
+            channels=channels,
+            unscale=unscale,
+            channel_axis=channel_axis,
+            lead_axis=lead_axis,
         )
-        names = parse_channels(channels)
+        names = self._reader.layout.channels
         self._knowledge = None if is_deferred(knowledge) else knowledge_by_channel(knowledge, names)
-        unscaling = None if unscale is None else Unscale(unscale, names)
-        self._reader = Reader(extract, target, groups, weights, names, unscaling)
-        self._capture = None if capture is None else Capture(capture)
         self._memory_limit = memory_bytes(memory_limit)
-        self._fitted = MapOfWeights(None if map is None else given_map(map, names))
+        self._fitted = MapOfWeights(None if map is None else given_map(map, names, channel_axis))
         self.result: Any = None
         self.results: dict[int, Any] = {}
-        self._densities: dict[str, Densities] = {}
+        self.scores: pd.DataFrame | None = None
+        self._figures: dict[str, Callable[[str], Any]] = {}
         self._run: Interception | None = None
+        #: The stages in which ``extract`` was seen to give one of the model's tensors as it was.
+        self._picks_whole: dict[str, bool] = {}
+        self._address = expect_results(self)
         self._joined = False
         load_compiled_code()  # now, and not while other ranks wait at the first epoch's end
 
@@ -134,8 +145,21 @@ class KSDCalibrationCallback(Callback):
         self._fitted.put(fitted)
 
     def to_layer(self) -> nn.Module:
-        """``map`` as a ``KSDLayer`` to put after the model, with ``unscale`` and ``channels``."""
-        return as_layer(self._required_map("export"), self._reader)
+        """``map`` as a layer to put after the model, with ``unscale``, channels and leads."""
+        fitted, extracts = self._required_map("export"), self._reader.extracts
+        same = [
+            seen
+            for stage, seen in self._picks_whole.items()
+            if extracts.get(stage) is extracts.get("predict")
+        ]
+        if "predict" in extracts and not (same and all(same)):
+            raise ValueError(
+                "A layer cannot run extract, which is not known to give one of the model's "
+                "tensors as it is, so the layer could differ from predict. Pick variables with "
+                "channels and scale them with unscale, or apply KSDLayer(callback.map) to what "
+                "extract gives."
+            )
+        return as_layer(fitted, self._reader)
 
     @property
     def state_key(self) -> str:
@@ -158,8 +182,9 @@ class KSDCalibrationCallback(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         states = checkpoint.get("callbacks", {})
-        state = states.get(self.state_key)
-        if state and state["weights"] != saved_fingerprint(trainer, pl_module, checkpoint):
+        if states.get(self.state_key) and not self._fitted.belongs_to(
+            trainer, pl_module, checkpoint
+        ):
             del states[self.state_key]
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -167,7 +192,9 @@ class KSDCalibrationCallback(Callback):
         self._fitted.watch(pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._fitted.get()  # a map of unknown origin is tied to the weights before they move
+        self._fitted.get(
+            together=True
+        )  # a map of unknown origin is tied to the weights before they move
         idle = _processes(trainer).gather(sum(trainer.num_val_batches) == 0)
         if any(idle) and not all(idle):
             raise ValueError(
@@ -195,13 +222,15 @@ class KSDCalibrationCallback(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if self._run is not None:
-            self._run.intercept(pl_module, batch, dataloader_idx)
+            self._run.intercept(batch, dataloader_idx)
 
     on_test_batch_start = on_predict_batch_start = on_validation_batch_start
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run, self._run = self._run, None
-        if run is not None and not trainer.sanity_checking:
+        if run is not None and trainer.sanity_checking:
+            run.refuse_if_all_skipped()
+        elif run is not None:
             # Every rank has the same values. These two flags mean "do not sync, or warn".
             how: dict[str, Any] = {
                 "add_dataloader_idx": False,
@@ -214,15 +243,18 @@ class KSDCalibrationCallback(Callback):
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         run, self._run = self._run, None
-        if run is None or run.evaluation.maps is not None:
+        if run is None:
             return
+        if run.evaluation.maps is not None:
+            self._note_extract(run)
+            return run.refuse_if_all_skipped(alone=True)
         self._finish(trainer, run)
         # Lightning returns this very list: flat for one loader, and nested for several.
         loop = trainer.predict_loop
         kept = [loop.predictions] if loop.num_dataloaders == 1 else loop.predictions
         for loader, outputs in enumerate(kept):
-            if outputs:
-                run.write_back(loader, outputs, self._map_of(self.results[loader]))
+            if outputs and self.results.get(loader):
+                run.predictions.write_back(loader, outputs, self._map_of(self.results[loader]))
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
@@ -238,25 +270,41 @@ class KSDCalibrationCallback(Callback):
             self._start(trainer, {"validate": "val", "test": "test"}.get(stage, "predict"))
             run, self._run = self._run, None
             self._finish(trainer, run)
-        if self.map is None:
+        if self._fitted.get(together=True) is None:
             self._fitted.put(None)
         # Once a run, since drawing takes longer than calibrating.
-        for key, densities in self._densities.items():
-            send_figure(trainer, key, densities)
-        self._densities.clear()
+        for key, draw in self._figures.items():
+            send_figure(trainer, key, draw)
+        self._figures.clear()
+        results = {name: vars(self)[name] for name in ("_fitted", "_picks_whole", "scores")}
+        send_home(trainer, self, self._address, results)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_address": expect_results(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_writers" not in state:
+        expect_results(self)
+        if "_address" in state:
             return vars(self).update(state)
-        # A pickle of the first release.
         named = {"extract": state["extract"], "name": state["name"], **asdict(state["options"])}
-        KSDCalibrationCallback.__init__(self, state["_knowledge"] or FROM_DATAMODULE, **named)
-        self.map, self.result, self.results = state["map"], state["result"], state["results"]
+        if "_writers" in state:  # a pickle of version 0.1.0
+            KSDCalibrationCallback.__init__(self, state["_knowledge"] or FROM_DATAMODULE, **named)
+            self.map, self.result, self.results = state["map"], state["result"], state["results"]
+            return
+        where, capture = vars(state["_reader"]), state["_capture"]  # one of version 0.2.0
+        named |= {key: where[key] for key in ("target", "groups", "weights", "channels")}
+        KSDCalibrationCallback.__init__(
+            self, FROM_DATAMODULE, capture=capture and capture.name, **named
+        )
+        self._reader.unscale = where["unscale"]
+        kept = "refit", "result", "results", "_knowledge", "_memory_limit", "_fitted"
+        vars(self).update({key: state[key] for key in kept})
 
     def _start(self, trainer: Trainer, stage: str) -> Evaluation:
-        reader = replace(self._reader, extract=self.extract)
+        reader, datamodule = self._reader, getattr(trainer, "datamodule", None)
+        reader.set_extract(self.extract)
         knowledge = self._knowledge or knowledge_by_channel(
-            offered_by(getattr(trainer, "datamodule", None)), reader.channels
+            offered_by(datamodule), reader.layout.channels
         )
         maps = None
         if self.refit == "never" or (self.refit == "validation" and stage != "val"):
@@ -267,25 +315,27 @@ class KSDCalibrationCallback(Callback):
         )
         settings = reader, knowledge, self.options, self._memory_limit
         evaluation = Evaluation(
-            stage, *settings, _loaders(trainer, stage), _processes(trainer), maps, returned
+            stage, *settings, streams_of(trainer, stage), _processes(trainer), maps, returned
         )
-        self._run = Interception(evaluation, self._capture, trainer.sanity_checking)
+        self._run = Interception(evaluation, trainer.lightning_module, trainer.sanity_checking)
         self.result, self.results = None, {}
         return evaluation
 
     def _fixed_maps(
         self, trainer: Trainer, stage: str, channels: Any
     ) -> Mapping[Any, CalibrationMap]:
-        if trainer.state.fn == "fit" and self._fitted.map is not None and self.map is None:
+        stale = self._fitted.map is not None and self._fitted.get(together=True) is None
+        if stale and trainer.state.fn == "fit":
             warn("Training has changed the weights that the map belongs to, so only raw is scored.")
             return {}
-        maps = maps_by_channel(self._required_map(f"apply in {stage}"))
+        maps = maps_by_channel(self._required_map(f"apply in {stage}", stale))
         if lacking := [channel for channel in channels if channel not in maps]:
             raise ValueError(f"The map lacks the channels {lacking}. Fit it with their knowledge.")
         return maps
 
-    def _required_map(self, purpose: str) -> CalibrationMap:
-        if (fitted := self.map) is None:
+    def _required_map(self, purpose: str, stale: bool | None = None) -> CalibrationMap:
+        fitted = self.map if stale is None else self._fitted.map
+        if fitted is None or stale:
             raise ValueError(
                 f"KSDCalibrationCallback has no map of the present weights to {purpose}. Run "
                 'trainer.validate on them first, with refit="validation"; or load a checkpoint '
@@ -296,39 +346,44 @@ class KSDCalibrationCallback(Callback):
     def _finish(self, trainer: Trainer, run: Any) -> dict[str, float]:
         """Keep the results, and return the metrics. All ranks must call this."""
         self._joined, evaluation = True, run.evaluation
+        run.refuse_if_all_skipped()
+        self._note_extract(run)
+        weights = run.weights and run.weights.fingerprint()
         metrics: dict[str, float] = {}
-        for loader, outcomes in evaluation.finish(draw=bool(figure_loggers(trainer))).items():
+        draws = bool(figure_loggers(trainer))
+        for loader, outcomes in evaluation.finish(draws).items():
             suffix = f"/dataloader_idx_{loader}" if len(evaluation.loaders) > 1 else ""
             for channel, outcome in outcomes.items():
                 prefix = "/".join(filter(None, (self.name, evaluation.stage, channel)))
                 metrics |= {f"{prefix}/{k}{suffix}": v for k, v in outcome.metrics.items()}
                 if outcome.densities is not None:
-                    self._densities[f"{prefix}/distributions{suffix}"] = outcome.densities
+                    self._figures[f"{prefix}/distributions{suffix}"] = outcome.densities.figure
+                if draws and len(outcome.scores) > 1:
+                    self._figures[f"{prefix}/leads{suffix}"] = partial(lead_figure, outcome.scores)
+            if evaluation.stage != "predict":
+                self.scores = score_table({name: each.scores for name, each in outcomes.items()})
             results = {channel: outcome.result for channel, outcome in outcomes.items()}
             self.result = self.results[loader] = results.get(None, results)
             if evaluation.maps is None:
                 sound = None not in results.values()
-                self._fitted.put(self._map_of(self.result) if sound else None, run.weights)
+                self._fitted.put(self._map_of(self.result) if sound else None, weights)
         if self.refit == "validation" and evaluation.maps is None and len(self.results) > 1:
             warn("There are several validation loaders. Test and predict use the last one's map.")
         return metrics
 
+    def _note_extract(self, run: Interception) -> None:
+        if run.picks_whole is not None:
+            self._picks_whole[run.evaluation.stage] = run.picks_whole
+
     def _map_of(self, result: Any) -> CalibrationMap:
-        if self._reader.channels is None:
+        layout = self._reader.layout
+        if layout.channels is None:
             return result.map
-        return ChannelMap(self._reader.channels, {name: each.map for name, each in result.items()})
+        maps = {name: each.map for name, each in result.items()}
+        return ChannelMap(
+            layout.channels, maps, 1 if layout.channel_axis is None else layout.channel_axis
+        )
 
 
 def _processes(trainer: Trainer) -> Processes:
     return current_processes() if trainer.world_size > 1 else ONE_PROCESS
-
-
-def _loaders(trainer: Trainer, stage: str) -> list[Any]:
-    """The loaders that the stage runs, flat, with the samplers that Lightning put in them."""
-    validation = (
-        trainer.fit_loop.epoch_loop.val_loop if trainer.state.fn == "fit" else trainer.validate_loop
-    )
-    loop: Any = {"val": validation, "test": trainer.test_loop, "predict": trainer.predict_loop}[
-        stage
-    ]
-    return [] if loop._combined_loader is None else loop._combined_loader.flattened

@@ -2,50 +2,90 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from dicali.core.inputs.groups import encode, label_array
-from dicali.core.map import CalibrationMap, ChannelMap
+from dicali.core.map import CalibrationMap, ChannelMap, LeadMap
 from dicali.layer import KSDLayer
-from dicali.training.reading.batches import Reader, is_selector
+from dicali.support.aliases import Array
+from dicali.training.reading.batches import is_selector
+from dicali.training.reading.layout import Layout, without_channels
+from dicali.training.reading.reader import Reader
 
 
 def as_layer(fitted: CalibrationMap, reader: Reader) -> nn.Module:
     """A ``KSDLayer``, wrapped if there is more to do than to apply one map."""
     fixed = reader.groups is not None and not is_selector(reader.groups)
-    if isinstance(fitted, ChannelMap) or reader.unscale is not None or fixed:
+    if isinstance(fitted, ChannelMap | LeadMap) or reader.unscale is not None or fixed:
         return CalibratedOutput(fitted, reader, reader.groups if fixed else None).eval()
     return KSDLayer(fitted).eval()
 
 
 class CalibratedOutput(nn.Module):
-    """Unscales a model's output, and gives each channel to its own ``KSDLayer``."""
+    """Unscales a model's output, and gives each channel and lead to its own ``KSDLayer``."""
 
-    def __init__(self, fitted: CalibrationMap, reader: Reader, groups: Any) -> None:
+    #: A pickle of version 0.2.0 has none of its own.
+    layout = Layout()
+
+    def __init__(self, fitted: CalibrationMap, reader: Reader, groups: Array | None) -> None:
         super().__init__()
         maps: list[CalibrationMap | None] = [fitted]
-        self.by_channel = isinstance(fitted, ChannelMap)
+        self.by_channel, self.layout = isinstance(fitted, ChannelMap), reader.layout
         if isinstance(fitted, ChannelMap):
             maps = [fitted.maps.get(channel) for channel in fitted.channels]
         # Traced code takes only numbers as labels, so the callback's own array is numbered.
         names, codes = encode(label_array(groups, None))
         self.register_buffer("groups", None if codes is None else torch.tensor(codes.astype(int)))
-        if codes is not None:
-            maps = [each and _numbered(each, names) for each in maps]
         self.unscale = reader.unscale or nn.Identity()
-        self.layers = nn.ModuleList(KSDLayer(each) if each else _Unchanged() for each in maps)
+        self.layers = nn.ModuleList(_layer(each, None if codes is None else names) for each in maps)
 
-    def forward(self, preds: torch.Tensor, groups: Any = None) -> torch.Tensor:
+    def forward(self, preds: torch.Tensor, groups: Array = None) -> torch.Tensor:
         if self.training:
             return preds
         if self.groups is not None and groups is not None:
             raise ValueError("This layer has the callback's groups built in. Pass only preds.")
-        values, groups = self.unscale(preds), self.groups if groups is None else groups
+        groups = self.groups if groups is None else groups
         if not self.by_channel:
-            return self.layers[0](values, groups)
-        pairs = zip(self.layers, values.unbind(1), strict=True)
-        return torch.stack([layer(channel, groups) for layer, channel in pairs], dim=1)
+            return self.layers[0](self.unscale(preds), groups)
+        axis = self.layout.axes(tuple(preds.shape))[0]
+        axis = 1 if axis is None else axis
+        if hasattr(groups, "reshape"):
+            groups = groups.reshape(without_channels(tuple(groups.shape), tuple(preds.shape), axis))
+        pairs = zip(self.layers, self.unscale(preds).unbind(axis), strict=True)
+        return torch.stack([layer(channel, groups) for layer, channel in pairs], dim=axis)
+
+
+def _layer(fitted: CalibrationMap | None, names: list[Any] | None) -> nn.Module:
+    if isinstance(fitted, LeadMap):
+        return _ByLead(fitted, names)
+    if fitted is None:
+        return _Unchanged()
+    return KSDLayer(fitted if names is None else _numbered(fitted, names))
+
+
+class _ByLead(nn.Module):
+    def __init__(self, fitted: LeadMap, names: list[Any] | None) -> None:
+        super().__init__()
+        self.fitted, self.axis = fitted, fitted.axis
+        self.layers = nn.ModuleList(_layer(each, names) for each in fitted.leads)
+
+    def forward(self, preds: torch.Tensor, groups: Array) -> torch.Tensor:
+        self.fitted.check(tuple(preds.shape))
+        if not torch.compiler.is_compiling():
+            self.fitted.warn_if_beyond(preds.shape[self.axis])
+        # Counted from the last axis, which is how groups broadcast.
+        axis, results = self.axis - preds.dim(), []
+        groups = groups if groups is None or hasattr(groups, "shape") else np.asarray(groups)
+        for lead, values in enumerate(preds.unbind(axis)):
+            own = groups
+            if groups is not None and groups.ndim >= -axis:
+                own = groups[
+                    (..., lead if groups.shape[axis] > 1 else 0, *[slice(None)] * (-axis - 1))
+                ]
+            results.append(self.layers[min(lead, len(self.layers) - 1)](values, own))
+        return torch.stack(results, dim=axis)
 
 
 class _Unchanged(nn.Module):

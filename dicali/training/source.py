@@ -40,7 +40,7 @@ def parse_channels(channels: Any) -> list[str] | None:
         return None
     names = [] if isinstance(channels, str) else [str(name) for name in channels]
     if not names or len(set(names)) < len(names):
-        raise ValueError(f"channels is {channels!r}. List a different name for each of axis 1.")
+        raise ValueError(f"channels is {channels!r}. List a different name for each variable.")
     return names
 
 
@@ -59,13 +59,14 @@ def knowledge_by_channel(source: Any, channels: Sequence[str] | None) -> dict[An
     return {name: as_knowledge_table(named[name]) for name in channels if name in named}
 
 
-def given_map(source: Any, channels: Sequence[str] | None) -> CalibrationMap:
+def given_map(source: Any, channels: Sequence[str] | None, axis: int | None) -> CalibrationMap:
     """From a map or a path, or with channels also from a mapping of these by name."""
     if isinstance(source, str | os.PathLike):
         source = CalibrationMap.load(source)
     if channels is not None and isinstance(source, Mapping):
         require_known(source, channels, "one of channels")
-        return ChannelMap(channels, {name: given_map(each, None) for name, each in source.items()})
+        maps = {name: given_map(each, None, None) for name, each in source.items()}
+        return ChannelMap(channels, maps, 1 if axis is None else axis)
     if not isinstance(source, CalibrationMap):
         raise TypeError(f"map is a {type(source).__name__}. Give a CalibrationMap, or its path.")
     own = source.channels if isinstance(source, ChannelMap) else None

@@ -14,7 +14,7 @@ QUIET = {
 
 
 def trainer(*callbacks, package=lightning, **more):
-    return package.Trainer(callbacks=list(callbacks), accelerator="cpu", **QUIET | more)
+    return package.Trainer(callbacks=list(callbacks), **QUIET | {"accelerator": "cpu"} | more)
 
 
 def loader(*tensors, size=64):
@@ -29,6 +29,10 @@ def module_of(step, package=lightning):
         test_step = predict_step = validation_step
 
     return Module()
+
+
+def first(outputs, batch):
+    return outputs
 
 
 def second(batch):
@@ -57,3 +61,22 @@ class Plain(lightning.LightningModule):
 
     def configure_optimizers(self):
         return torch.optim.Adam(self.parameters(), lr=0.05)
+
+
+class Rollout(lightning.LightningModule):
+    """As weather models are: (batch, lead, grid, variable), with one call for each lead."""
+
+    def __init__(self, variables=3, leads=4):
+        super().__init__()
+        self.net, self.leads = nn.Linear(variables, variables), leads
+
+    def roll(self, state):
+        return torch.stack([state := self.net(state) for _ in range(self.leads)], 1)
+
+    def validation_step(self, batch, batch_idx):
+        self.roll(batch[0])
+
+    test_step = validation_step
+
+    def predict_step(self, batch):
+        return self.roll(batch[0])

@@ -256,3 +256,57 @@ trainer:
     code, printed, error = cli("validate", "--config", "c.yaml")
     assert code == 0, error
     assert "val/norm/calibrated/mse" in printed and "b/val/calibrated/mse" in printed
+
+
+def calibrated_mse(preds, target):
+    return pytest.approx((calibrate(preds, NORMAL).values - target).square().mean().item())
+
+
+@pytest.mark.parametrize("change", [lambda batch: batch[1].mul_(9), lambda batch: batch.pop()])
+def test_the_batch_is_read_before_the_step_changes_it(data, change):
+    class Module(Plain):
+        def validation_step(self, batch, batch_idx):
+            self(batch[0]), change(batch)
+
+    _, logged = validate(Module(), loader(*data, size=16), capture="body", target=1)
+    assert logged["val/calibrated/mse"] == calibrated_mse(*data)
+
+
+@pytest.mark.parametrize("capture", ["body", None])
+@pytest.mark.filterwarnings("ignore:predict returned None")
+def test_skipped_batches_are_left_out(data, capture):
+    class Module(Plain):
+        def validation_step(self, batch, batch_idx):
+            return self(batch[0]) if batch_idx % 2 else None
+
+        predict_step = validation_step
+
+    preds, target = (each.reshape(5, 10, 3, 4, 6)[1::2].flatten(0, 1) for each in data)
+    callback, logged = validate(Module(), loader(*data, size=10), capture=capture, target=1)
+    assert logged["val/calibrated/mse"] == calibrated_mse(preds, target)
+    outputs = trainer(callback).predict(Module(), loader(*data, size=10))
+    assert outputs[::2] == [None] * 3
+    torch.testing.assert_close(torch.cat(outputs[1::2]), calibrate(preds, NORMAL).values)
+
+
+@pytest.mark.parametrize("draws", [1, 2])
+@pytest.mark.filterwarnings("ignore:.*dataloader_iter")
+def test_a_step_that_draws_its_own_batches(data, draws):
+    class Module(Plain):
+        def validation_step(self, dataloader_iter):
+            for _ in range(draws):
+                self(next(dataloader_iter)[0][0])
+
+    _, logged = validate(Module(), loader(*data, size=13), capture="body", target=1)
+    assert logged["val/calibrated/mse"] == calibrated_mse(*data)
+
+
+@pytest.mark.parametrize("mode", ["min_size", "max_size", "max_size_cycle"])
+def test_a_combined_loader_is_one_stream(data, mode):
+    class Module(Plain):
+        def validation_step(self, batch, batch_idx):
+            self(batch["a"][0])
+
+    batches = lightning.utilities.CombinedLoader({"a": loader(*data), "b": loader(*data)}, mode)
+    _, logged = validate(Module(), batches, capture="body", target="a.1")
+    assert logged["val/calibrated/mse"] == calibrated_mse(*data)

@@ -290,3 +290,25 @@ def test_the_metrics_run_in_a_compiled_step(kind):
     for batch in values:
         torch.testing.assert_close(step(batch), plain.clone()(batch + 1))
     torch.testing.assert_close(metric.compute(), plain(torch.cat([2 * values, values + 1])))
+
+
+@pytest.mark.parametrize("persistent", [True, False])
+def test_buffers_that_a_step_fills_do_not_lose_the_map(batches, persistent):
+    class Fills(Plain):
+        def __init__(self):
+            super().__init__(nn.Sequential(nn.Linear(3, 1), nn.BatchNorm1d(1)))
+            self.register_buffer("seen", torch.zeros(()), persistent=persistent)
+            self.register_buffer("cache", None, persistent=False)
+
+        def forward(self, inputs):
+            self.seen += 1
+            self.cache = torch.ones(3) if self.cache is None else self.cache
+            return super().forward(inputs * self.cache)
+
+    runner, callback, module = trainer(callback_of(), max_epochs=1), callback_of(), Fills()
+    runner.fit(Fills(), batches, batches)
+    runner.save_checkpoint("a.ckpt")
+    trainer(callback).test(module, batches, ckpt_path="a.ckpt", verbose=False)
+    assert belongs(callback.map, module.eval(), batches)
+    module.body[0][1].running_mean += 1
+    assert callback.map is None

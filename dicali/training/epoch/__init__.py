@@ -2,5 +2,6 @@
 
 ``interception`` passes each batch to ``collecting``, which parts it by channel. ``pooling`` holds
 the values, or summarises them past the memory limit. When the epoch ends, ``evaluation`` has
-``scoring`` fit and score each channel.
+``scoring`` fit and score each channel and lead. ``predictions`` writes the results into predict's
+outputs.
 """

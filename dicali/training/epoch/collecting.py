@@ -1,21 +1,26 @@
 """One loader's epoch: its batches laid out, parted by channel, and kept within a memory limit."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from dicali.core.inputs.alignment import compact
-from dicali.core.inputs.groups import encode
+from dicali.core.inputs.arrays import to_numpy
+from dicali.core.inputs.groups import encode, label_array
 from dicali.core.inputs.weights import check_weights
-from dicali.core.map import CalibrationMap
+from dicali.core.map import CalibrationMap, LeadMap
 from dicali.core.samples.processes import Processes
 from dicali.training.epoch.pooling import Held, HeldBatch, Streamed, digest_bytes
 from dicali.training.epoch.sampling import Sampling
 from dicali.training.reading.axes import Axes
-from dicali.training.reading.batches import Reader, Reading, is_selector
+from dicali.training.reading.batches import is_selector
+from dicali.training.reading.layout import Layout, without_channels
+from dicali.training.reading.reader import Reader, StepValues
 
 #: The name of the only variable, where there are no channels.
 Channel = str | None
@@ -23,6 +28,56 @@ Channel = str | None
 DIGEST_MEMORY = 100_000_000
 #: Digests of fewer bytes than this are never worth avoiding.
 _NEGLIGIBLE = 4_000_000
+
+
+@dataclass
+class Reading:
+    """One batch on the host, with the calibrated channels alone along a new first axis."""
+
+    preds: NDArray
+    target: NDArray | None
+    #: These go with one channel, and are still in their own shapes.
+    groups: NDArray | None
+    weights: NDArray | None
+    #: The axis of the leads within one channel.
+    lead_axis: int | None
+
+    @classmethod
+    def of(cls, values: StepValues, layout: Layout, channels: Sequence[Channel]) -> "Reading":
+        """This is the one copy from the device. A model may reuse its buffers afterwards."""
+        shape = tuple(values.preds.shape)
+        axis, lead = layout.axes(shape)
+        names: list[Channel] = [None] if layout.channels is None else [*layout.channels]
+        places = [names.index(channel) for channel in channels]
+
+        def on_host(tensor: torch.Tensor) -> NDArray:
+            chosen = tensor.detach()[None] if axis is None else tensor.detach().movedim(axis, 0)
+            chosen = (
+                chosen if len(places) == len(names) else torch.stack([chosen[p] for p in places])
+            )
+            return chosen.to("cpu", memory_format=torch.contiguous_format, copy=True).numpy()
+
+        def for_one_channel(array: NDArray) -> NDArray:
+            return (
+                array if axis is None else array.reshape(without_channels(array.shape, shape, axis))
+            )
+
+        target, groups, weights = values.target, values.groups, values.weights
+        return cls(
+            on_host(values.preds),
+            None if target is None else on_host(target),
+            None
+            if groups is None
+            else for_one_channel(np.array(label_array(groups, values.preds))),
+            None
+            if weights is None
+            else for_one_channel(to_numpy(weights, "weights").astype(float)),
+            lead - 1 if lead is not None and axis is not None and axis < lead else lead,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.preds.shape[1:]
 
 
 @dataclass
@@ -70,11 +125,14 @@ class Epoch:
         processes: Processes,
         ordered: bool,
     ) -> None:
+        self.channels = list(channels)
         self.variables = {channel: ChannelValues() for channel in channels}
-        #: Each label's group number, in this process.
+        #: Each label's group number, in this process. With leads, a key is a lead and a label.
         self.numbers: dict[Any, int] = {}
         self.ordered, self.has_targets = ordered, False
-        self._names, self._processes = reader.channels, processes
+        #: The axis of the leads within one channel, and how many axes that has.
+        self.lead_axes: tuple[int, int] | None = None
+        self._processes = processes
         self._sampling = Sampling(loader, processes)
         self._axes = {
             name: Axes(name, per_batch=given is None or is_selector(given))
@@ -82,13 +140,13 @@ class Epoch:
         }
         self._given: tuple[bool, ...] | None = None
         #: Batches whose groups or weights could still be read in two ways.
-        self._undecided: list[Reading] = []
+        self._undecided: list[Reading | None] = []
         #: The last batch's labels and their numbers, since a grid has the same in every batch.
-        self._last: tuple[NDArray, NDArray] | None = None
+        self._last: tuple[NDArray, int, NDArray] | None = None
 
     @property
     def nbytes(self) -> int:
-        waiting = sum(reading.preds.nbytes for reading in self._undecided)
+        waiting = sum(reading.preds.nbytes for reading in self._undecided if reading)
         return waiting + sum(variable.held.nbytes for variable in self.variables.values())
 
     def lay_out(self, reading: Reading) -> bool:
@@ -102,7 +160,9 @@ class Epoch:
             if now != before:
                 raise ValueError(f"Only some steps returned {name!r}. Return it from all, or none.")
         self._given, self.has_targets, plain = given, given[0], True
-        shape = self._shape(reading)
+        shape = reading.shape
+        if reading.lead_axis is not None:
+            self.lead_axes = reading.lead_axis, len(shape)
         for name, axes in self._axes.items():
             if (array := getattr(reading, name)) is not None:
                 axes.narrow(array, shape)
@@ -117,11 +177,21 @@ class Epoch:
         if self.lay_out(reading):
             self.settle()
 
+    def skip(self) -> None:
+        """Note a batch that the step left out."""
+        if self._undecided:
+            self._undecided.append(None)
+        else:
+            self._sampling.advance(0)
+
     def settle(self) -> None:
         """Take in the waiting batches, or refuse them if they can still be read in two ways."""
         waiting, self._undecided = self._undecided, []
         for reading in waiting:
-            self._take_in(reading)
+            if reading is None:
+                self._sampling.advance(0)
+            else:
+                self._take_in(reading)
 
     def streaming_threshold(self, memory_limit: int) -> int:
         """How much must be held before it saves memory to summarise it."""
@@ -145,49 +215,64 @@ class Epoch:
         return max(memory_limit // 2, DIGEST_MEMORY) // len(self.variables)
 
     def mapped(self, reading: Reading, maps: Mapping[Channel, CalibrationMap]) -> NDArray:
-        """A batch's predictions, which are used up, through each channel's map."""
+        """A batch's predictions through each channel's map."""
         self.lay_out(reading)
-        labels = self._labels(reading)
-        for channel, fitted in maps.items():
-            values = self._part(reading.preds, channel)
-            values[...] = fitted(values, labels)
-        return reading.preds
-
-    def _part(self, values: NDArray, channel: Channel) -> NDArray:
-        return values if self._names is None else values[:, self._names.index(channel)]
+        labels, result = self._labels(reading), np.empty_like(reading.preds)
+        for place, channel in enumerate(self.channels):
+            fitted, values = maps[channel], reading.preds[place]
+            by_lead = isinstance(fitted, LeadMap)
+            result[place] = fitted.mapped(values, labels) if by_lead else fitted(values, labels)  # type: ignore[attr-defined]
+        return result
 
     def _labels(self, reading: Reading) -> NDArray | None:
         """A batch's groups, with as many axes as one channel has."""
         if reading.groups is None:
             return None
-        return compact(self._axes["groups"].spread(reading.groups, self._shape(reading)))
+        return compact(self._axes["groups"].spread(reading.groups, reading.shape))
 
-    def _shape(self, reading: Reading) -> tuple[int, ...]:
-        shape = reading.preds.shape
-        return shape if self._names is None else shape[:1] + shape[2:]
-
-    def _codes(self, labels: NDArray | None) -> NDArray | None:
-        """The labels as this process's group numbers."""
-        if labels is None:
+    def _codes(self, reading: Reading) -> NDArray | None:
+        """This process's number for each value's group, or for its lead and group."""
+        labels, axis = self._labels(reading), reading.lead_axis
+        if labels is None and axis is None:
             self.numbers.setdefault(None, 0)
             return None
-        if self._last is None or not np.array_equal(self._last[0], labels):
-            names, places = encode(labels)
+        n_leads = 0 if axis is None else reading.shape[axis]
+        given = np.zeros((1,) * len(reading.shape)) if labels is None else labels
+        if (
+            self._last is None
+            or self._last[1] != n_leads
+            or not np.array_equal(self._last[0], given)
+        ):
+            names, places = encode(given)
+            assert places is not None
+            names = [None] if labels is None else names
+            if axis is not None:
+                leads = np.arange(n_leads).reshape(-1, *[1] * (given.ndim - 1 - axis))
+                names, places = (
+                    list(itertools.product(range(n_leads), names)),
+                    leads * len(names) + places,
+                )
             numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in names]
-            self._last = labels, np.array(numbers, np.int32)[places]
-        return self._last[1]
+            self._last = given, n_leads, np.array(numbers, np.int32)[places]
+        return self._last[2]
 
     def _take_in(self, reading: Reading) -> None:
-        shape, weights, positions = self._shape(reading), None, None
-        rows, codes = self._sampling.advance(len(reading.preds)), self._codes(self._labels(reading))
+        # The samples come first, also in a rollout that has its leads there.
+        leads_first = reading.lead_axis == 0 and len(reading.shape) > 1
+        shape, codes, weights, positions = reading.shape, self._codes(reading), None, None
         if reading.weights is not None:
             weights = compact(self._axes["weights"].spread(reading.weights, shape))
+        rows = self._sampling.advance(shape[leads_first])
         if self.ordered and self._processes.size > 1:
-            positions = self._sampling.positions(shape)
+            positions = self._sampling.positions(
+                (shape[1], shape[0], *shape[2:]) if leads_first else shape
+            )
 
-        for channel, variable in self.variables.items():
-            target = None if reading.target is None else self._part(reading.target, channel)
-            batch = HeldBatch(self._part(reading.preds, channel), target, codes, weights, positions)
+        for place, variable in enumerate(self.variables.values()):
+            target = None if reading.target is None else reading.target[place]
+            batch = HeldBatch(reading.preds[place], target, codes, weights)
+            batch = batch.each(lambda column: column.swapaxes(0, 1)) if leads_first else batch
+            batch = batch._replace(positions=positions)
             batch = batch.each(lambda column: np.ascontiguousarray(column[:rows]))
             present = np.isfinite(batch.preds)
             variable.count_faults(batch, present.all())

@@ -14,10 +14,8 @@ from dicali.core.knowledge.stack import TABLE_LEVELS
 from dicali.core.samples.grouped import ranges
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.processes import ONE_PROCESS, Processes
-from dicali.training.checks import is_named
 
 if TYPE_CHECKING:
-    from lightning.pytorch import Trainer
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -104,25 +102,6 @@ def knowledge_by_size(
     """Each group's knowledge and its count of values, as ``Densities.of`` takes them."""
     sizes = [part.size for part in parts(values, members)]
     return list(zip(look_up(knowledge, members, "knowledge"), sizes, strict=True))
-
-
-def figure_loggers(trainer: "Trainer") -> list[Any]:
-    return [logger for logger in trainer.loggers if _kind(logger)]
-
-
-def send_figure(trainer: "Trainer", key: str, densities: Densities) -> None:
-    if not trainer.is_global_zero:
-        return
-    for logger in figure_loggers(trainer):
-        if _kind(logger) == "WandbLogger":
-            logger.log_image(key, [densities.figure(key)], step=trainer.global_step)
-        else:
-            logger.experiment.add_figure(key, densities.figure(key), trainer.global_step, False)
-            logger.experiment.flush()
-
-
-def _kind(logger: Any) -> str | None:
-    return next((n for n in ("WandbLogger", "TensorBoardLogger") if is_named(logger, n)), None)
 
 
 def _below(knowledge: Knowledge, edges: NDArray) -> NDArray:

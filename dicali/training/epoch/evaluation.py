@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,21 +13,34 @@ from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options
 from dicali.core.samples.processes import Processes
+from dicali.support.threads import in_parallel
 from dicali.support.warning import warn
 from dicali.training.checks import warn_of_fills, warn_of_other_units
-from dicali.training.epoch.collecting import DIGEST_MEMORY, Channel, Epoch
+from dicali.training.epoch.collecting import DIGEST_MEMORY, Channel, Epoch, Reading
 from dicali.training.epoch.densities import Densities
 from dicali.training.epoch.scoring import Scoring
-from dicali.training.reading.batches import Reader, Reading
+from dicali.training.reading.reader import Reader
 
 
 @dataclass
 class ChannelResult:
-    """What one channel of one loader gave. A spoilt epoch has only its metrics, which are NaN."""
+    """What one channel of one loader gave. A spoilt epoch has only its scores, which are NaN."""
 
-    metrics: dict[str, float] = field(default_factory=dict)
+    #: By lead. Without leads the one key is 0.
+    scores: dict[int, dict[str, float]] = field(default_factory=dict)
+    #: How many targets have no prediction.
+    unpredicted: int = 0
     result: Calibration | None = None
     densities: Densities | None = None
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        """What is logged: each score's mean over the leads that have one."""
+        found = {"nan_preds": float(self.unpredicted)} if self.unpredicted else {}
+        for key in next(iter(self.scores.values()), {}):
+            known = [each[key] for each in self.scores.values() if not math.isnan(each[key])]
+            found[key] = math.fsum(known) / len(known) if known else math.nan
+        return found
 
 
 @dataclass
@@ -97,7 +111,11 @@ class Evaluation:
                         'by piece, which can overstate it and so strength="auto". Give '
                         "effective_size, or raise memory_limit."
                     )
-            outcomes[loader] = {name: self._outcome(epoch, name, draw) for name in self.knowledge}
+            # Processes must take the channels in one order, and many groups have threads already.
+            alone = self.processes.size == 1 and len(epoch.numbers) < 64
+            work, names = partial(self._outcome, epoch, draw=draw), list(self.knowledge)
+            found = in_parallel(work, names, at_most=len(names) // 4 if alone else 1)
+            outcomes[loader] = dict(zip(names, found, strict=True))
             del self.epochs[loader]
         return outcomes
 
@@ -105,7 +123,6 @@ class Evaluation:
         variable, of = epoch.variables.pop(channel), "" if channel is None else f" of {channel}"
         local = [variable.infinite, variable.unpredicted, variable.present.sum(), epoch.has_targets]
         infinite, unpredicted, groups, has_targets = self.processes.sum(np.array(local)).tolist()
-        counts = {"nan_preds": float(unpredicted)} if unpredicted else {}
         if infinite or not groups:
             fault = (
                 f"{infinite} infinite value(s)" if infinite else "no predictions that are not NaN"
@@ -118,9 +135,8 @@ class Evaluation:
             warn(f"The validation epoch{of} has {fault}, so its scores are NaN and it has no map.")
             stages = ["raw", *(["normalized"] if self.maps is None else []), "calibrated"]
             names = ["mse", "w2sq", "ksd"][0 if has_targets else 1 :]
-            return ChannelResult(
-                {f"{s}/{name}": math.nan for s in stages for name in names} | counts
-            )
+            scores = {f"{stage}/{name}": math.nan for stage in stages for name in names}
+            return ChannelResult({0: scores}, unpredicted)
         if unpredicted:
             warn(
                 f"{unpredicted} predictions{of} are NaN where there is a target. They are left "
@@ -137,9 +153,9 @@ class Evaluation:
         fitted = scoring.fit(self.options) if self.maps is None else self.maps.get(channel)
         if fitted is not None and self.maps is not None:
             scoring.apply(fitted)
-        outcome = ChannelResult()
+        outcome = ChannelResult(unpredicted=unpredicted)
         if self.stage != "predict":
-            outcome.metrics = scoring.metrics(self.options.bandwidth) | counts
+            outcome.scores = scoring.scores(self.options.bandwidth)
             outcome.densities = scoring.densities() if draw else None
         outcome.result = None if fitted is None else scoring.result(fitted)
         return outcome

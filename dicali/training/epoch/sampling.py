@@ -1,13 +1,34 @@
 """What a distributed sampler did to a loader's samples: its repeats, and its order."""
 
+import math
 from collections.abc import Sized
 from typing import Any
 
 import numpy as np
+from lightning.fabric.utilities.data import sized_len
+from lightning.pytorch import Trainer
 from numpy.typing import NDArray
 from torch.utils.data import DistributedSampler
 
 from dicali.core.samples.processes import Processes
+
+
+def streams_of(trainer: Trainer, stage: str) -> list[Any]:
+    """A loader for each stream of batches in a stage, with the sampler that Lightning put in it.
+
+    A ``CombinedLoader`` that draws from all its loaders at once is one stream, and the loader that
+    sets its length stands for it.
+    """
+    fitting = trainer.state.fn == "fit"
+    validation = trainer.fit_loop.epoch_loop.val_loop if fitting else trainer.validate_loop
+    loop: Any = {"val": validation, "test": trainer.test_loop, "predict": trainer.predict_loop}[
+        stage
+    ]
+    combined = loop._combined_loader
+    if combined is None or combined._mode == "sequential":
+        return [] if combined is None else combined.flattened
+    choose = min if combined._mode == "min_size" else max
+    return [choose(combined.flattened, key=lambda each: sized_len(each) or math.inf)]
 
 
 class Sampling:
@@ -41,6 +62,8 @@ class Sampling:
             self._samples = min(self._batch_size, len(self._sampler) - self._before)
         if (self._before + self._samples - 1) * size + rank < len(self._sampler.dataset):
             return rows
+        if not rows:
+            return 0
         if rows % self._samples:
             raise ValueError(
                 f"The last batch has {self._samples} samples, one a repeat added for distributed "

@@ -12,10 +12,10 @@ from dicali.core.curves import Curves
 from dicali.core.discrepancy.stein import ksd_by_group
 from dicali.core.discrepancy.wasserstein import exact_wasserstein
 from dicali.core.fit import Trace, Traces
-from dicali.core.inputs.groups import Label, in_order, look_up, require_label
+from dicali.core.inputs.groups import Label, look_up, require_label
 from dicali.core.knowledge.distribution import stack_of
 from dicali.core.knowledge.sources import KnowledgeTable
-from dicali.core.map import CalibrationMap
+from dicali.core.map import CalibrationMap, LeadMap
 from dicali.core.options import Options
 from dicali.core.pooled import fit_pool, over_blocks
 from dicali.core.samples.pool import Pool
@@ -32,12 +32,15 @@ class EpochCalibration(Calibration):
     def __init__(
         self,
         map: CalibrationMap,
+        keys: list[Any],
         traces: Traces | None,
         held: Held | None,
         stages: dict[str, Curves],
         rows: NDArray,
     ) -> None:
-        vars(self).update(map=map, _traces=traces, _held=held, _stages=stages, _rows=rows)
+        vars(self).update(
+            map=map, _keys=keys, _traces=traces, _held=held, _stages=stages, _rows=rows
+        )
 
     @cached_property
     def values(self) -> torch.Tensor | None:
@@ -50,7 +53,7 @@ class EpochCalibration(Calibration):
     @cached_property
     def history(self) -> dict[Label, Trace]:
         traces = vars(self)["_traces"]
-        return {} if traces is None else dict(zip(self.map.labels, traces.each(), strict=True))
+        return {} if traces is None else dict(zip(vars(self)["_keys"], traces.each(), strict=True))
 
     def _mapped(self, name: str, stage: str) -> torch.Tensor | None:
         own = vars(self)
@@ -76,12 +79,20 @@ class Scoring:
     ) -> None:
         present = np.flatnonzero(channel.present)
         names = list(epoch.numbers)
-        own = [require_label(names[number]) for number in present.tolist()]
-        self.labels = in_order({label for held in processes.gather(own) for label in held})
-        row_of = {label: row for row, label in enumerate(self.labels)}
+        # Without leads, every group counts as of lead 0.
+        keys = (names[n] if epoch.lead_axes else (0, names[n]) for n in present.tolist())
+        own = [(lead, require_label(label)) for lead, label in keys]
+        every = processes.gather((own, epoch.lead_axes))
+        self._lead_axes = next((axes for _, axes in every if axes), None)
+        ordered = sorted({key for held, _ in every for key in held}, key=_in_order)
+        row_of = dict(zip(ordered, range(len(ordered)), strict=True))
         #: For each of this process's group numbers, its row in what all processes share.
         self._rows = np.full(max(len(names), 1), -1, np.int32)
-        self._rows[present] = [row_of[label] for label in own]
+        self._rows[present] = [row_of[key] for key in own]
+        self.leads, self.labels = (
+            np.array([lead for lead, _ in ordered]),
+            [label for _, label in ordered],
+        )
         self.knowledge = look_up(knowledge, self.labels, "knowledge")
         self._values: Held | Streamed = channel.streamed or channel.held
         self.pools = self._values.pools(self._rows, len(self.labels), processes, epoch.ordered)
@@ -94,27 +105,48 @@ class Scoring:
         fits.caveats.warn()
         self._stages = {"normalized": fits.normalising, "calibrated": fits.curves}
         self._traces = fits.traces
-        return CalibrationMap.of(self.labels, fits.curves)
+        return self.map_of(fits.curves)
+
+    def map_of(self, curves: Curves) -> CalibrationMap:
+        """From a curve for each row. A lead that has only NaN takes the map of a neighbour."""
+        if self._lead_axes is None:
+            return CalibrationMap.of(self.labels, curves)
+        maps = {
+            lead: CalibrationMap.of(
+                self.labels[part], curves.take(np.arange(part.start, part.stop))
+            )
+            for lead, part in self._by_lead().items()
+        }
+        nearest = (min(maps, key=lambda own: abs(own - lead)) for lead in range(max(maps) + 1))
+        return LeadMap([maps[lead] for lead in nearest], *self._lead_axes)
 
     def apply(self, fitted: CalibrationMap) -> None:
-        self._stages = {"calibrated": fitted.stack.take(fitted.rows_of(self.labels))}
+        each = [
+            (fitted[lead] if isinstance(fitted, LeadMap) else fitted).curves_of(self.labels[part])
+            for lead, part in self._by_lead().items()
+        ]
+        self._stages = {"calibrated": Curves.join(each)}
 
-    def metrics(self, bandwidth: float) -> dict[str, float]:
-        """``{stage}/{mse|w2sq|ksd}``, each taken within groups and averaged by their weights."""
+    def scores(self, bandwidth: float) -> dict[int, dict[str, float]]:
+        """Each lead's ``{stage}/{mse|w2sq|ksd}``, taken within groups and averaged by weight."""
         pools, labelled = self.pools, bool(self.pools.target.counts.any())
         blocks = over_blocks(lambda block: self._score(block, labelled, bandwidth), pools.preds)
         squares, w2sq, ksd = np.concatenate(blocks, axis=-1)
         scored = pools.paired if labelled else pools.preds
-        weights, metrics = scored.weight * scored.units, {}
+        weights, columns = scored.weight * scored.units, {}
         for number, (stage, curves) in enumerate({"raw": None, **self._stages}.items()):
             if labelled:
                 local = squares[number] * scored.units
                 if isinstance(self._values, Streamed):
                     local = self._values.squared_errors(curves, self._rows, len(self.labels))
-                metrics[f"{stage}/mse"] = float(self._processes.sum(local).sum() / weights.sum())
-            metrics[f"{stage}/w2sq"] = _average(w2sq[number], weights)
-            metrics[f"{stage}/ksd"] = _average(ksd[number], pools.preds.weight * pools.preds.units)
-        return metrics
+                mse = self._processes.sum(local) / np.where(weights > 0, weights, 1)
+                columns[f"{stage}/mse"] = mse, weights
+            columns[f"{stage}/w2sq"] = w2sq[number], weights
+            columns[f"{stage}/ksd"] = ksd[number], pools.preds.weight * pools.preds.units
+        return {
+            lead: {key: _average(each[part], by[part]) for key, (each, by) in columns.items()}
+            for lead, part in self._by_lead().items()
+        }
 
     def densities(self) -> Densities:
         preds = self.pools.preds
@@ -128,7 +160,18 @@ class Scoring:
 
     def result(self, fitted: CalibrationMap) -> Calibration:
         held = self._values if isinstance(self._values, Held) else None
-        return EpochCalibration(fitted, self._traces, held, self._stages, self._rows)
+        return EpochCalibration(fitted, self._keys(), self._traces, held, self._stages, self._rows)
+
+    def _keys(self) -> list[Any]:
+        """Those of the history: each row's label, or its lead, or both."""
+        if self._lead_axes is None:
+            return self.labels
+        pairs = zip(self.leads.tolist(), self.labels, strict=True)
+        return [lead if label is None else (lead, label) for lead, label in pairs]
+
+    def _by_lead(self) -> dict[int, slice]:
+        leads, starts = (each.tolist() for each in np.unique(self.leads, return_index=True))
+        return dict(zip(leads, map(slice, starts, [*starts[1:], self.leads.size]), strict=True))
 
     def _score(self, block: slice, labelled: bool, bandwidth: float) -> NDArray:
         """Some groups' local squared errors, 2-WD² and KSD at each stage: (3, stages, groups)."""
@@ -145,6 +188,11 @@ class Scoring:
             scores[:2, number] = _squared_errors(mapped), distance(mapped)
             del mapped  # before the next is made
         return scores
+
+
+def _in_order(key: tuple[int, Label]) -> tuple[int, bool, Label]:
+    lead, label = key
+    return lead, isinstance(label, str), 0 if label is None else label
 
 
 def _average(scores: NDArray, weights: NDArray) -> float:

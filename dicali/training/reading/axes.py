@@ -1,11 +1,8 @@
-"""Which axes of a batch's predictions its labels, weights or targets run along."""
+"""Which axes of a batch's predictions its labels or weights run along."""
 
-import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.discrepancy.scores import check_target_shape
 from dicali.core.inputs.alignment import broadcast, fit_shape
-from dicali.core.inputs.arrays import same_when_squeezed
 
 Shape = tuple[int, ...]
 
@@ -61,24 +58,3 @@ class Axes:
     def _spreads(self, array: NDArray, shape: Shape) -> list[NDArray]:
         padded = (array.reshape(array.shape + (1,) * n) for n in self._readings or [0])
         return [broadcast(each, shape, self.name) for each in padded]
-
-
-def spread_target(target: NDArray, shape: Shape, has_channels: bool) -> NDArray:
-    """A view of the targets in the predictions' shape. Ensemble members may share one target."""
-    if same_when_squeezed(target.shape, shape):
-        return target.reshape(shape)
-    # Samples and channels are never members.
-    members = range(2 if has_channels else 1, len(shape))
-    fits = [
-        (*shape[:axis], 1, *shape[axis + 1 :])
-        for axis in members
-        if target.shape in ((*shape[:axis], *one, *shape[axis + 1 :]) for one in ((), (1,)))
-    ]
-    if len(fits) > 1:
-        raise ValueError(
-            f"target of shape {target.shape} leaves it open which axis of preds, of shape {shape}, "
-            "holds the ensemble's members. Give target an axis of length 1 there."
-        )
-    if not fits:
-        check_target_shape(target.shape, shape)
-    return np.broadcast_to(target.reshape(fits[0]), shape)

@@ -1,91 +1,56 @@
-"""Find a batch's predictions, targets, groups and weights, wherever the user says they are."""
+"""Pick the targets, groups and weights out of a batch, before a step can change them."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
-from dicali.core.inputs.arrays import to_numpy
-from dicali.core.inputs.groups import label_array
-from dicali.core.inputs.tensors import to_tensor
-from dicali.core.map import check_channels
-from dicali.support.aliases import Array, Nested
-from dicali.training.reading.axes import spread_target
-from dicali.training.reading.outputs import ARRAYS
-from dicali.training.reading.refusals import Step, refuse_outputs
-from dicali.training.reading.units import Unscale, imported
+from dicali.support.aliases import Nested
+from dicali.training.reading.units import imported
+
+ARRAYS = (torch.Tensor, np.ndarray)
 
 
-@dataclass
-class Reading:
-    """Copies of one batch's values, in the knowledge's units. A model may reuse its buffers."""
+class BatchParts:
+    """A batch, and copies of the parts of it that selectors name, on their own device."""
 
-    preds: NDArray
-    #: In the predictions' shape. Groups and weights are still in their own.
-    target: NDArray | None
-    groups: NDArray | None
-    weights: NDArray | None
+    def __init__(self, batch: Nested, selectors: Mapping[str, Any]) -> None:
+        self.batch, self._selectors, self._early = batch, selectors, {}
+        for name, given in selectors.items():
+            # The step may skip this batch, or add the part to it. If not, ``get`` raises the error.
+            with suppress(Exception):
+                self._early[name] = (
+                    _copied(pick(given, batch, name)) if is_selector(given) else given
+                )
+
+    def get(self, name: str) -> Any:
+        if name in self._early or name not in self._selectors:
+            return self._early.get(name)
+        return pick(self._selectors[name], self.batch, name)
 
 
-@dataclass(frozen=True)
-class Reader:
-    """The callback's arguments of these names."""
+class WatchedIterator(Iterator):
+    """Stands in for a step's ``dataloader_iter``, and reports each batch that the step draws."""
 
-    extract: Callable[[Any, Any], Any] | None
-    target: Any
-    groups: Any
-    weights: Any
-    channels: Sequence[str] | None
-    unscale: Unscale | None
+    def __init__(self, batches: Iterator, report: Callable[[Nested, int], None]) -> None:
+        self._batches, self._report = batches, report
 
-    def unpack(self, outputs: Nested, step: Step) -> tuple[Any, Any, Any]:
-        """The ``preds``, ``target`` and ``groups`` among a step's or a submodule's outputs."""
-        found = outputs if self.extract is None else self.extract(outputs, step.batch)
-        if isinstance(found, ARRAYS):
-            return found, None, None
-        if isinstance(found, Mapping) and found.get("preds") is not None:
-            return found["preds"], found.get("target"), found.get("groups")
-        if self.extract is not None and isinstance(found, tuple) and 1 <= len(found) <= 3:
-            preds, target, groups, *_ = *found, None, None
-            return preds, target, groups
-        what = "nothing" if found is None else f"a {type(found).__name__}"
-        what += f" with keys {list(found)}" if isinstance(found, Mapping) else ""
-        refuse_outputs(what, step)
+    def __next__(self) -> tuple[Nested, int, int]:
+        batch, _, loader = drawn = next(self._batches)
+        self._report(batch, loader)
+        return drawn
 
-    def read(self, preds: Array, target: Any, groups: Any, step: Step) -> Reading:
-        """What the callback was told to take from the batch comes before what the step gave."""
-        values = np.atleast_1d(self._unscaled(preds, "preds"))
-        if self.channels:
-            check_channels(self.channels, values.shape)
-        if step.name == "predict_step":
-            target = None
-        elif self.target is not None:
-            target = pick(self.target, step.batch, "target")
-        if target is not None:
-            target = self._target(to_numpy(target, "target"), values.shape)
-        if self.groups is not None:
-            groups = pick(self.groups, step.batch, "groups")
-        if groups is not None:
-            groups = np.array(label_array(groups, preds))
-        weights = None if self.weights is None else pick(self.weights, step.batch, "weights")
-        if weights is not None:
-            weights = to_numpy(weights, "weights").astype(np.float64)
-        return Reading(values, target, groups, weights)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._batches, name)
 
-    def _target(self, target: NDArray, shape: tuple[int, ...]) -> NDArray:
-        if self.unscale is None:
-            return spread_target(target.copy(), shape, bool(self.channels))
-        return self._unscaled(spread_target(target, shape, bool(self.channels)), "target")
 
-    def _unscaled(self, values: Any, name: str) -> NDArray:
-        if self.unscale is None:
-            return np.array(to_numpy(values, name), order="C")
-        with torch.no_grad():
-            return to_numpy(self.unscale(to_tensor(values, name)).contiguous(), name)
+def _copied(part: Any) -> Any:
+    if isinstance(part, torch.Tensor):
+        return part.clone()
+    return part.copy() if isinstance(part, np.ndarray | list) else part
 
 
 def is_selector(given: Any) -> bool:

@@ -1,96 +1,173 @@
-"""Put calibrated values back into a step's outputs, where the predictions came from."""
+"""Put calibrated values back into a step's outputs, where those are known to be the predictions.
+
+An output is known to be the predictions if it has the very same values in the same order. It may
+instead equal the tensor that ``extract`` picked them from, or one call of the captured submodule,
+or be a view of such a call. Nothing else is ever replaced.
+"""
 
 import itertools
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
-from numpy.typing import NDArray
 
 from dicali.support.aliases import Array, Nested
+from dicali.training.reading.batches import ARRAYS
+from dicali.training.reading.steps import Call
 
-ARRAYS = (torch.Tensor, np.ndarray)
-Writer = Callable[[Any, NDArray], Any]
+#: For each element of an output, its flat index among the predictions, or −1 if it is none of
+#: them. None stands for all of the predictions, in their order.
+Index = torch.Tensor | None
 
 
-class _Strided(NamedTuple):
-    """Where an array's elements are in a block of memory, counted in elements."""
+@dataclass
+class Placement:
+    """Which of the arrays in a step's outputs hold predictions, by their order there."""
 
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    offset: int
+    indices: dict[int, Index]
 
     @classmethod
-    def of(cls, array: Any, origin: Any) -> "_Strided":
-        if isinstance(array, torch.Tensor):
-            offset = (array.data_ptr() - origin.data_ptr()) // array.element_size()
-            return cls(tuple(array.shape), array.stride(), offset)
-        offset = (array.ctypes.data - origin.ctypes.data) // array.itemsize
-        return cls(array.shape, tuple(step // array.itemsize for step in array.strides), offset)
+    def find(
+        cls,
+        outputs: Nested,
+        preds: torch.Tensor,
+        calls: Sequence[Call],
+        pick: Callable[[Sequence[Nested]], torch.Tensor],
+        join: Callable[[Sequence[torch.Tensor]], torch.Tensor],
+    ) -> "Placement":
+        """``pick`` made ``preds`` of the calls' copies, and ``join`` joins a tensor of each."""
+        leaves = dict(enumerate(arrays_in(outputs)))
+        lives = [leaf for call in calls for leaf in arrays_in(call.live)]
+        equal = [place for place, leaf in leaves.items() if _equal(leaf, preds)]
+        if equal:  # where the original is returned too, a copy was made on purpose and is left
+            own = [
+                place for place in equal if any(leaves[place] is each for each in [preds, *lives])
+            ]
+            named = [place for place in own if leaves[place] is preds]
+            return cls(dict.fromkeys(named or own or equal))
+        indices: dict[int, Index] = {}
+        for live, values, index in _parts_with_predictions(preds, calls, pick, join):
+            for place, leaf in leaves.items():
+                if _equal(leaf, values):
+                    indices.setdefault(place, index)
+                elif _is_view(leaf, live) and _equal(live, values):
+                    offset = leaf.storage_offset() - live.storage_offset()
+                    laid_out = torch.empty_strided(live.shape, live.stride(), dtype=index.dtype)
+                    view = laid_out.copy_(index).as_strided(leaf.shape, leaf.stride(), offset)
+                    indices.setdefault(place, view)
+        return cls(indices)
 
-    @property
-    def end(self) -> int:
-        pairs = zip(self.shape, self.strides, strict=True)
-        return self.offset + 1 + sum((size - 1) * stride for size, stride in pairs)
+    def write(
+        self, outputs: Nested, values: torch.Tensor, where: torch.Tensor | None = None
+    ) -> Nested:
+        """A copy of ``outputs`` with new ``values``, or with those ``where`` a mask is true."""
+        places = itertools.count()
 
-
-def writer(outputs: Nested, preds: Array, captured: bool) -> Writer:
-    """A function that gives a copy of ``outputs`` with new values in the place of ``preds``.
-
-    ``preds`` may be one of the arrays in ``outputs``, or a view of one such as a channel.
-    """
-    leaves: list[Any] = []
-    apply_to_collection(outputs, ARRAYS, leaves.append, allow_frozen=True)
-    shape = tuple(np.shape(preds))
-    same = [place for place, leaf in enumerate(leaves) if leaf is preds]
-    found = same or [place for place, leaf in enumerate(leaves) if _holds(leaf, preds)]
-    if not found:
-        bare = outputs is None or isinstance(outputs, ARRAYS)
-        if bare and captured and outputs is not None:  # it may be something else altogether
-            bare = math.prod(outputs.shape) == math.prod(shape)
-
-        def write_beside(old: Any, values: NDArray) -> Any:
-            new = torch.from_numpy(values).reshape(shape)
-            return new if bare else {"preds": new, "outputs": old}
-
-        return write_beside
-
-    position = found[0]
-    whole, part = (_Strided.of(each, leaves[position]) for each in (leaves[position], preds))
-
-    def write(old: Any, values: NDArray) -> Any:
-        counter = itertools.count()
-
-        def replace(leaf: Any) -> Any:
-            if next(counter) != position:
+        def replace(leaf: Array) -> Array:
+            if (place := next(places)) not in self.indices:
                 return leaf
-            new = torch.from_numpy(values).reshape(shape)
-            if not same:
-                memory = new.new_empty(whole.end)
-                memory.as_strided(*whole).copy_(torch.as_tensor(leaf))
-                memory.as_strided(*part).copy_(new)
-                new = memory.as_strided(*whole)
-            return new.to(leaf.device) if isinstance(leaf, torch.Tensor) else new.numpy()
+            old, index = _as_tensor(leaf), self.indices[place]
+            new, chosen = values.to(old.device), where
+            if index is not None:
+                chosen = (index >= 0) & (
+                    True if where is None else where.expand(values.shape).reshape(-1)[index]
+                )
+                new = new.reshape(-1)[index.to(old.device)]
+            new = new.to(torch.promote_types(old.dtype, new.dtype))
+            if chosen is not None:
+                new = torch.where(chosen.to(old.device), new, old.reshape(new.shape))
+            new = new.reshape(old.shape)
+            return new if isinstance(leaf, torch.Tensor) else new.numpy()
 
-        return apply_to_collection(old, ARRAYS, replace, allow_frozen=True)
+        return apply_to_collection(outputs, ARRAYS, replace, allow_frozen=True)
 
-    return write
+    def same_as(self, other: "Placement") -> bool:
+        def same(a: Index, b: Index) -> bool:
+            return a is b if a is None or b is None else torch.equal(a, b)
+
+        mine, theirs = self.indices, other.indices
+        return list(mine) == list(theirs) and all(map(same, mine.values(), theirs.values()))
 
 
-def _holds(leaf: Any, preds: Array) -> bool:
-    """Whether every element of ``preds`` is one of the elements of ``leaf``, in any layout."""
-    alike = any(isinstance(leaf, kind) and isinstance(preds, kind) for kind in ARRAYS)
-    if not alike or (leaf.dtype, leaf.device) != (preds.dtype, preds.device) or 0 in leaf.shape:
-        return False
-    whole, part = _Strided.of(leaf, leaf), _Strided.of(preds, leaf)
-    steps = [step for each in (whole, part) for n, step in zip(*each[:2], strict=True) if n > 1]
-    if part.offset < 0 or part.end > whole.end or min(steps, default=1) <= 0:
-        return False
-    if whole.end == math.prod(whole.shape):  # it has no gaps
+def arrays_in(nested: Nested) -> list[Array]:
+    found: list[Array] = []
+    apply_to_collection(nested, ARRAYS, found.append, allow_frozen=True)
+    return found
+
+
+def _parts_with_predictions(
+    preds: torch.Tensor,
+    calls: Sequence[Call],
+    pick: Callable[[Sequence[Nested]], torch.Tensor],
+    join: Callable[[Sequence[torch.Tensor]], torch.Tensor],
+) -> Iterator[tuple[Any, torch.Tensor, torch.Tensor]]:
+    """Each tensor that holds some of the predictions: itself, its values, and its ``Index``.
+
+    To see what ``pick`` takes, it is given tensors whose elements are numbered. The answer counts
+    only if the elements of those numbers really are the predictions.
+    """
+    tensors: list[torch.Tensor] = []
+
+    def numbered(leaf: Array) -> Array:
+        start = sum(each.numel() for each in tensors)
+        tensors.append(_as_tensor(leaf) if _is_real(leaf) else torch.empty(0))
+        if not _is_real(leaf):
+            return leaf
+        numbers = torch.arange(start, start + tensors[-1].numel()).reshape(leaf.shape)
+        return numbers if isinstance(leaf, torch.Tensor) else numbers.numpy()
+
+    try:
+        numbers = pick(
+            [apply_to_collection(c.copy, ARRAYS, numbered, allow_frozen=True) for c in calls]
+        )
+        flat = torch.cat([each.reshape(-1).to(preds) for each in tensors])
+        numbers = numbers.reshape(-1).long()
+        in_range = numbers.min() >= 0 and numbers.max() < flat.numel()
+    except Exception:  # the user's function needs real values, so it computes and does not pick
+        return
+    if not (in_range and _equal(flat[numbers.to(flat.device)], preds)):
+        return
+    owners = torch.full(flat.shape, -1).index_copy(0, numbers, torch.arange(numbers.numel()))
+    sizes = [each.numel() for each in tensors]
+    indices = [i.reshape(t.shape) for i, t in zip(owners.split(sizes), tensors, strict=True)]
+    lives = [leaf for call in calls for leaf in arrays_in(call.live)]
+    holding = [number for number, index in enumerate(indices) if (index >= 0).any()]
+    yield from ((lives[number], tensors[number], indices[number]) for number in holding)
+    if len(holding) == len(calls) > 1:
+        yield None, join([tensors[n] for n in holding]), join([indices[n] for n in holding])
+
+
+def _is_real(leaf: Array) -> bool:
+    return leaf.is_floating_point() if isinstance(leaf, torch.Tensor) else leaf.dtype.kind == "f"
+
+
+def _as_tensor(leaf: Array) -> torch.Tensor:
+    return leaf if isinstance(leaf, torch.Tensor) else torch.from_numpy(np.array(leaf))
+
+
+def _equal(leaf: Array, values: torch.Tensor) -> bool:
+    """Whether they have the same values in the same order, as far as the leaf's type holds them."""
+    if leaf is values:
         return True
-    held = torch.zeros(whole.end, dtype=torch.bool)
-    held.as_strided(*whole).fill_(True)
-    return bool(held.as_strided(*part).all())
+    if not _is_real(leaf) or np.prod(leaf.shape) != values.numel():
+        return False
+    own = _as_tensor(leaf).to(values.device).reshape(values.shape)
+    return bool(torch.isclose(own, values.to(own.dtype), rtol=0, atol=0, equal_nan=True).all())
+
+
+def _is_view(leaf: Array, whole: Array) -> bool:
+    """Whether ``leaf`` lies within the memory of a tensor that has no gaps."""
+    if not all(type(each) is torch.Tensor and each.numel() for each in (leaf, whole)):
+        return False
+
+    def span(tensor: torch.Tensor) -> range:
+        pairs = zip(tensor.shape, tensor.stride(), strict=True)
+        length = 1 + sum((size - 1) * stride for size, stride in pairs)
+        return range(tensor.storage_offset(), tensor.storage_offset() + length)
+
+    shared = leaf.untyped_storage().data_ptr() == whole.untyped_storage().data_ptr()
+    inside = span(leaf)[0] in span(whole) and span(leaf)[-1] in span(whole)
+    return shared and inside and leaf.dtype == whole.dtype and len(span(whole)) == whole.numel()

@@ -9,33 +9,69 @@ from torch import nn
 
 from dicali.support.aliases import Array, Nested
 from dicali.support.warning import warn
-from dicali.training.reading.outputs import ARRAYS
+from dicali.training.reading.batches import ARRAYS
 
 _TARGET_KEYS = ("target", "targets", "y", "label", "labels", "mask")
+
+
+#: The method of a LightningModule for each stage.
+STEP_NAMES = {
+    "train": "training_step",
+    "val": "validation_step",
+    "test": "test_step",
+    "predict": "predict_step",
+}
 
 
 class Step(NamedTuple):
     """One call of a module's step."""
 
-    name: str
+    stage: str
     module: nn.Module
     batch: Nested
     loader: Any
-    #: What gave the outputs: the step, the captured submodule, or ``extract``.
-    source: str
+    #: What gave the outputs: the captured submodule, ``extract``, or None for the step itself.
+    source: str | None
+    #: Whether no batch of this loader has been read yet, and whether ``capture`` is by stage.
+    is_first: bool = True
+    by_stage: bool = False
+
+    @property
+    def name(self) -> str:
+        return STEP_NAMES[self.stage]
 
 
 def refuse_outputs(what: str, step: Step) -> NoReturn:
-    start = f"{step.source} returned {what}, so KSDCalibrationCallback has no predictions."
-    if step.source != step.name:
+    source = step.source or step.name
+    start = f"{source} returned {what}, so KSDCalibrationCallback has no predictions."
+    if step.source or (step.stage == "predict" and what != "nothing"):
         raise ValueError(
             f"{start} Pick a tensor of them with extract=lambda outputs, batch: ..., which may "
             "also return a dict with 'preds' and optionally 'target' and 'groups'."
+        )
+    if step.by_stage:
+        raise ValueError(
+            f"{start} capture names no submodule for the stage {step.stage!r}. Add one, as in "
+            f'capture={{..., "{step.stage}": "{_network(step.module)}"}}.'
         )
     raise ValueError(
         f"{start} Take them from the model: KSDCalibrationCallback(knowledge, {_suggestion(step)})."
         " Or return a tensor of them, or a dict with 'preds' and optionally 'target' and "
         "'groups', or adapt the step's output with extract=lambda outputs, batch: ..."
+    )
+
+
+def refuse_calls(count: int, step: Step) -> NoReturn:
+    start = f"The submodule that capture names ran {count} times in one {step.name}"
+    if count:
+        raise ValueError(
+            f"{start}. If each call is a lead of a rollout, add lead_axis=1 to stack them along "
+            "that axis. If not, capture a submodule that runs once."
+        )
+    raise ValueError(
+        f"{start}, so the stage {step.stage!r} has no predictions. Capture one that the step "
+        "calls, for each stage if they differ, where None is the step's own output: "
+        f'capture={{..., "{step.stage}": "{_network(step.module)}"}}.'
     )
 
 
@@ -49,7 +85,7 @@ def refuse_a_loss(preds: Array, step: Step) -> None:
     lengths = [len(array) for array in arrays if array.ndim]
     several = not unbatched and bool(lengths) and min(lengths) > 1
     scalars = [math.prod(array.shape) == 1 for array in arrays]
-    scored = step.name != "predict_step" and not preds.ndim and step.source == step.name
+    scored = step.name != "predict_step" and not preds.ndim and not step.source
     if several or (scored and len(arrays) > 1 and not any(scalars)):
         refuse_outputs("one number for the whole batch, such as its loss", step)
     if scored:
@@ -60,11 +96,16 @@ def refuse_a_loss(preds: Array, step: Step) -> None:
         )
 
 
+def _network(module: nn.Module) -> str:
+    owner = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
+    networks = [name for name, child in module.named_children() if [*child.parameters()]]
+    return (
+        networks[0] if owner.__name__ in ("LightningModule", "Module") and networks else "forward"
+    )
+
+
 def _suggestion(step: Step) -> str:
-    owner = next(kind for kind in type(step.module).__mro__ if "forward" in vars(kind))
-    networks = [name for name, child in step.module.named_children() if [*child.parameters()]]
-    inherited = owner.__name__ in ("LightningModule", "Module")
-    capture = f'capture="{networks[0] if inherited and networks else "forward"}"'
+    capture = f'capture="{_network(step.module)}"'
     if step.name == "predict_step":
         return capture
     if isinstance(step.batch, Mapping) and step.batch:

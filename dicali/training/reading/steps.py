@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning_utilities import apply_to_collection
 from torch import nn
+from torch.utils._pytree import tree_map_only
 
+from dicali.support.aliases import Nested
 from dicali.support.arguments import require_known
 
 #: What a step returned, and what the callbacks so far have made of that.
@@ -29,9 +31,9 @@ def _shadow(module: nn.Module, name: str, replacement: Callable[..., Any]) -> Ca
 
 
 def wrap_next_step(
-    module: nn.Module, name: str, around: Callable[[Callable[[], Outputs]], Outputs]
+    module: nn.Module, name: str, around: Callable[..., Outputs]
 ) -> Callable[[], None]:
-    """Have the next call of a step go through ``around(run)``, and return what cancels that.
+    """Have a step's next call go through ``around(run, *args)``, and return what cancels that.
 
     Lightning lets no callback replace a step's outputs, and hands them to each in turn. Only
     from inside the step can all of them be given calibrated values.
@@ -46,13 +48,13 @@ def wrap_next_step(
     def both_outputs(*args: Any, **kwargs: Any) -> Outputs:
         cancel()
 
-        def run() -> Outputs:
+        def run(*args: Any) -> Outputs:
             if hasattr(step, "both_outputs"):  # another callback's wrapper
                 return step.both_outputs(*args, **kwargs)
             outputs = step(*args, **kwargs)
             return outputs, outputs
 
-        return around(run)
+        return around(run, *args)
 
     @functools.wraps(
         getattr(step, "__wrapped__", step), updated=()
@@ -65,6 +67,21 @@ def wrap_next_step(
     return cancel
 
 
+class Call(NamedTuple):
+    """A submodule's output, and a copy from before the step could change it in place."""
+
+    live: Nested
+    copy: Nested
+
+
+class _Link:
+    """A call and those before it. Compiled code can add to such a chain without being compiled
+    again for each number of calls, as it would be for a list."""
+
+    def __init__(self, earlier: "_Link | None" = None, live: Nested = None, copy: Nested = None):
+        self.earlier, self.live, self.copy = earlier, live, copy
+
+
 class Capture:
     """Records the output of a submodule, by its dotted name, or of the module's own ``forward``.
 
@@ -75,8 +92,8 @@ class Capture:
         if not isinstance(name, str):
             raise TypeError(f'capture is {name!r}. Give a submodule\'s dotted name, or "forward".')
         self.name = name
-        self._forward: Any = None
-        self._calls: list[tuple[Any, Any]] = []
+        self._method: Any = None
+        self._last = _Link()
 
     def find(self, module: nn.Module) -> nn.Module:
         named = dict(module.named_modules(remove_duplicate=False))
@@ -89,33 +106,27 @@ class Capture:
         return found[self.name]
 
     @contextmanager
-    def watching(self, module: nn.Module) -> Iterator[None]:
+    def watching(self, module: nn.Module) -> Iterator[list[Call]]:
+        """Yield a list, which has the calls once the block has ended."""
         watched = self.find(module)
-        self._forward, self._calls = watched.forward, []
-        undo = _shadow(watched, "forward", self)
+        calls: list[Call] = []
+        # A module that was compiled in place is watched from outside its graph.
+        name = "_compiled_call_impl" if watched._compiled_call_impl else "forward"
+        self._method, undo = getattr(watched, name), _shadow(watched, name, self)
         try:
-            yield
+            yield calls
         finally:
             undo()
-            self._forward = None
+            link, self._method, self._last = self._last, None, _Link()
+            while link.earlier:
+                calls.insert(0, Call(link.live, link.copy))
+                link = link.earlier
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        output = self._forward(*args, **kwargs)
-        self._record(output)
+        output = self._method(*args, **kwargs)
+        if torch.compiler.is_compiling():
+            copy = tree_map_only(torch.Tensor, torch.clone, output)
+        else:
+            copy = apply_to_collection(output, torch.Tensor, torch.clone, allow_frozen=True)
+        self._last = _Link(self._last, output, copy)
         return output
-
-    def take(self, step: str) -> tuple[Any, Any]:
-        """The output itself, and a copy from before the step could change it in place."""
-        calls, self._calls = self._calls, []
-        if len(calls) != 1:
-            raise ValueError(
-                f"capture={self.name!r} ran {len(calls)} times in one {step}, so it gives no one "
-                "set of predictions. Capture a submodule that runs once, or take them from the "
-                "step's output with extract."
-            )
-        return calls[0]
-
-    @torch.compiler.disable
-    def _record(self, output: Any) -> None:
-        copy = apply_to_collection(output, torch.Tensor, torch.clone, allow_frozen=True)
-        self._calls.append((output, copy))

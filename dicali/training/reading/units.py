@@ -1,13 +1,14 @@
 """From the units that a model works in to those of the knowledge."""
 
 import pkgutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import nn
 
 from dicali.core.inputs.tensors import to_tensor
+from dicali.training.reading.layout import Layout
 
 
 def imported(name: str, what: str) -> Callable[..., Any]:
@@ -24,10 +25,14 @@ def imported(name: str, what: str) -> Callable[..., Any]:
 class Unscale(nn.Module):
     """Applies ``values * std + mean``, or a function, in at least float32."""
 
-    def __init__(self, unscale: Any, channels: Sequence[str] | None) -> None:
+    #: That of the channels. A pickle of version 0.2.0 has none of its own.
+    axis = 1
+
+    def __init__(self, unscale: Any, layout: Layout) -> None:
         super().__init__()
         self.function = imported(unscale, "unscale") if isinstance(unscale, str) else unscale
-        self.n_channels = len(channels or ())
+        self.n_channels = len(layout.channels or ())
+        self.axis = 1 if layout.channel_axis is None else layout.channel_axis
         if callable(self.function):
             return
         self.function = None
@@ -58,7 +63,9 @@ class Unscale(nn.Module):
     def _against(self, moment: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
         own, shape = tuple(moment.shape), tuple(values.shape)
         if self.n_channels and own == (self.n_channels,):
-            return moment.to(values).reshape(-1, *[1] * (values.dim() - 2))
+            return moment.to(values).reshape(
+                -1, *[1] * (values.dim() - 1 - self.axis % values.dim())
+            )
         pairs = zip(own[::-1], shape[::-1], strict=False)
         fits = len(own) <= len(shape) and all(a in (1, b) for a, b in pairs)
         if not fits or (len(own) == 1 < own[0] and own[0] in shape[1:-1]):
