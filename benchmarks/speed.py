@@ -125,6 +125,17 @@ def million() -> Iterator[Ratio]:
         yield Ratio(f"Fit and calibrate 10⁶ values / {name}", ours / theirs, basis, high=high)
 
 
+def tuning() -> Iterator[Ratio]:
+    preds, noise = biased_pair(10**6)
+    target = (preds + noise) / 2
+    knowledge = dicali.Knowledge.fit(target)
+    times = fastest(
+        partial(dicali.tune, preds, target, knowledge), partial(dicali.calibrate, preds, knowledge)
+    )
+    basis = "{:.2f} s, {:.3f} s".format(*times)
+    yield Ratio("Tune on 10⁶ pairs / calibrate them", times[0] / times[1], basis, high=30)
+
+
 def ten_million() -> Iterator[Ratio]:
     small, large = biased_pair(10**6), biased_pair(10**7)
     times = fastest(lambda: dicali.calibrate(*large), lambda: dicali.calibrate(*small))
@@ -294,6 +305,7 @@ if __name__ == "__main__":
         for f in (
             step,
             million,
+            tuning,
             ten_million,
             grid,
             projection,

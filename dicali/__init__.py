@@ -46,6 +46,7 @@ _HOMES = {
     "ksd": "core.discrepancy.differentiable",
     "ksd_test": "core.discrepancy.goodness",
     "squared_wasserstein": "core.discrepancy.differentiable",
+    "tune": "forecast.tuning",
 }
 __all__ = list(_HOMES)
 
@@ -63,6 +64,7 @@ if TYPE_CHECKING:
     from dicali.fields.calibrator import FieldCalibrator as FieldCalibrator
     from dicali.forecast.denoise import denoise as denoise
     from dicali.forecast.errors import ErrorModel as ErrorModel
+    from dicali.forecast.tuning import tune as tune
     from dicali.joint.calibrate import calibrate_joint as calibrate_joint
     from dicali.labelled.calibrate import calibrate_xarray as calibrate_xarray
     from dicali.labelled.map import XarrayMap as XarrayMap

@@ -144,8 +144,9 @@ def test_objects_pickled_by_the_second_release():
         torch.testing.assert_close(values, expected)
     torch.testing.assert_close(old["callback"].to_layer()(two), expected)
 
-    for forecast in (old["forecast"], old["errors"].predict(x.numpy(), normal)):
-        np.testing.assert_allclose(forecast.quantile(0.5), old["forecast_mean"], rtol=0.02)
+    np.testing.assert_allclose(old["forecast"].quantile(0.5), old["forecast_mean"], rtol=0.02)
+    new = old["errors"].predict(x.numpy(), normal)  # which allows for chance in a group of nine
+    np.testing.assert_allclose(new.quantile(0.5), old["forecast_mean"], rtol=0.06)
     np.testing.assert_allclose(old["joint"].map(old["joint_preds"]), old["joint"].values)
     np.testing.assert_allclose(old["bands"](old["state"]), old["banded"], atol=1e-9)
     assert old["fields"](9 * old["state"]).std() == pytest.approx(1, abs=0.3)
@@ -190,6 +191,21 @@ def test_labelled_map_v2():
 def test_error_model_v1():
     errors = dicali.ErrorModel.load(FIXTURES / "error-model-v1.json")
     assert (errors.correlations, errors.pooled) == ({1: 0.5, "b": 0.75}, 0.625)
+    with pytest.raises(ValueError, match="without its validation sample"):
+        errors.predict([1.0], groups=[1])
+
+
+def test_error_model_v2():
+    """Of the labels 10 + 2 x + (0, 1, 2 or 3), for x from 0 to 9."""
+    forecast = dicali.ErrorModel.load(FIXTURES / "error-model-v2.json").predict([2.0, 7.0])
+    np.testing.assert_allclose(forecast.mean, [15.5, 25.5], atol=0.5)
+
+
+def test_tuning_v1():
+    """Of the labels 10 + 2 x, for x from 0 to 9, with a trust of 0.5 in a mean of 20."""
+    tuned = dicali.tune.load(FIXTURES / "tuning-v1.json")
+    np.testing.assert_allclose(tuned.map([2.0, 7.0]), [14, 24], atol=0.2)
+    assert tuned(np.arange(10.0)).values.mean() == pytest.approx(19.5, abs=0.1)
 
 
 def test_knowledge_v3_remembers_that_its_bounds_were_given():

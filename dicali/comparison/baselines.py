@@ -1,4 +1,4 @@
-"""The simplest rivals: a shift of the mean, and a forecast from the validation residuals."""
+"""The simplest baselines: two shifts of the mean, and a forecast from the validation residuals."""
 
 from typing import Any
 
@@ -23,6 +23,25 @@ def mean_shift(preds: NDArray, knowledge: KnowledgeSource, groups: Array = None)
     for index, each in zip(members.values(), known, strict=True):
         moved = flat[index] + (each.clipped_mean - flat[index].mean(dtype=np.float64))
         flat[index] = moved.clip(*limits(each.bounds, flat.dtype))
+    return flat.reshape(preds.shape)
+
+
+def validation_bias(
+    validation: tuple[Array, Array, Array],
+    preds: NDArray,
+    knowledge: KnowledgeSource,
+    groups: Array = None,
+) -> NDArray:
+    """Subtract each group's mean error on the validation set, or that of all if it has none."""
+    values, truth, seen = paired(*validation)
+    errors = (values - truth).reshape(-1).astype(np.float64)
+    members, flat = split(preds, label_array(groups, preds)), preds.flatten()
+    known = look_up(as_knowledge_table(knowledge), members, "knowledge")
+    for (label, index), each in zip(members.items(), known, strict=True):
+        moved = flat[index] - np.nanmean(errors[seen.get(label, slice(None))])
+        # A few equal values at the end of a sample are no reason to clip a forecast.
+        low, high = (end if end == 0 or each.bounds_given else None for end in each.bounds)
+        flat[index] = moved.clip(*limits((low, high), flat.dtype))
     return flat.reshape(preds.shape)
 
 

@@ -11,6 +11,8 @@ from dicali.core.options import Options
 from dicali.losses import DISCREPANCIES
 
 FORECASTS = ("forecast_mean", "forecast_draw")
+#: The methods that are fitted to the validation labels.
+FITTED = ("validation_bias", "tuned", *FORECASTS)
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,10 @@ METHODS = {
     "ksd_balanced": Method(options={}, skill=lambda rho: (1 + rho) / 2),
     "ksd_transport": Method(options={"transport": 0.5}),
     "quantile_mapping": Method(options={"max_steps": 0, "transport": 1, "skill": 1, "strength": 1}),
-    **dict.fromkeys(["mean_shift", *FORECASTS], Method()),
+    **dict.fromkeys(["mean_shift", *FITTED], Method()),
 }
 #: The methods that need labelled validation data.
-VALIDATED = [name for name, method in METHODS.items() if method.skill or name in FORECASTS]
+VALIDATED = [name for name, method in METHODS.items() if method.skill or name in FITTED]
 for _name in DISCREPANCIES:
     METHODS[f"hybrid_{_name}"] = Method(_name)
     METHODS[f"hybrid_{_name}_calibrated"] = Method(_name, options={})
@@ -58,6 +60,8 @@ class Protocol(Settings):
         "ksd_skill",
         "ksd_balanced",
         "quantile_mapping",
+        "validation_bias",
+        "tuned",
         "forecast_mean",
         "forecast_draw",
         "hybrid_ksd",

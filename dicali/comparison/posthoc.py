@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.comparison.baselines import ResidualForecast, coverage, mean_shift
+from dicali.comparison.baselines import ResidualForecast, coverage, mean_shift, validation_bias
 from dicali.comparison.methods import FORECASTS, METHODS
 from dicali.comparison.task import EvaluationSet, Task
 from dicali.core.discrepancy.scores import estimate_skill
 from dicali.core.options import Options
 from dicali.forecast.errors import ErrorModel, Forecast
+from dicali.forecast.tuning import tune
 from dicali.support.warning import warn
 from dicali.training.callback import KSDCalibrationCallback
 from dicali.training.modules import RegressionModule
@@ -38,6 +39,10 @@ class Trained:
             return self._forecast.mean if mean else self._forecast.sample(1, self.seed)[0], {}
         if name == "mean_shift":
             return mean_shift(self._raw, knowledge, test.groups), {}
+        if name == "validation_bias":
+            return validation_bias(self._validation, self._raw, knowledge, test.groups), {}
+        if name == "tuned":
+            return self._tuned()
         if method.options is None:
             return test.predict(self.module), {}
         record: dict[str, Any] = {}
@@ -68,6 +73,15 @@ class Trained:
             for name, each in rivals.items()
         }
         return {"crps": found["forecast"]["crps"], "forecasts": found}
+
+    def _tuned(self) -> tuple[NDArray, dict[str, Any]]:
+        preds, target, groups = self._validation
+        try:
+            tuning = tune(preds, target, self.task.knowledge, groups=groups)
+        except ValueError as error:
+            warn(f"The comparison has no tuned row. {error}")
+            return self._raw * np.nan, {}
+        return tuning(self._raw, self.task.test.groups).values, {}
 
     @cached_property
     def _raw(self) -> NDArray:

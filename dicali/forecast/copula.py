@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, ndtr
 
 from dicali.core.samples.quantiles import probit
 
@@ -16,6 +16,10 @@ from dicali.core.samples.quantiles import probit
 _MAX_FISHER = 6.0
 #: A larger group is thinned to about this many pairs, which give ρ to 0.003.
 _MAX_PAIRS = 100_000
+#: From this many values on, a rank is taken to give the level.
+_LARGE = 500
+#: An interval with more than this share of the values is a wide tie.
+_WIDE = 0.2
 
 
 class Scores(NamedTuple):
@@ -28,13 +32,74 @@ class Scores(NamedTuple):
 
     @classmethod
     def of(cls, values: NDArray) -> "Scores":
+        """From their ranks among themselves."""
         _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
-        edges = probit(np.append(0, counts.cumsum()) / values.size)
-        density, share = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), counts / values.size
-        mean = -np.diff(density) / share
-        square = 1 - np.diff(np.nan_to_num(edges, posinf=0, neginf=0) * density) / share
-        each = edges[:-1], edges[1:], mean, (square - mean**2).clip(0)
-        return cls(*(column[index] for column in each))
+        through = counts.cumsum()
+        return cls(
+            *(column[index] for column in cls.between(through - counts, through, values.size))
+        )
+
+    @classmethod
+    def between(cls, below: NDArray, through: NDArray, size: int) -> "Scores":
+        edges, share = probit(np.array([below, through]) / size), (through - below) / size
+        density = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+        mean = (density[0] - density[1]) / share
+        ends = np.nan_to_num(edges, posinf=0, neginf=0) * density
+        return cls(edges[0], edges[1], mean, (1 + (ends[0] - ends[1]) / share - mean**2).clip(0))
+
+    def of_a_sample(self, size: int) -> "Scores":
+        """Allow for chance: the third of 20 values is not always at the level 2.5 / 20.
+
+        A score gets at least the variance of an order statistic, at Blom's plotting position, and
+        gives up as much of its mean square.
+        """
+        if size >= _LARGE:
+            return self
+        level = (size * (ndtr(self.low) + ndtr(self.high)) / 2 + 1 / 8) / (size + 1 / 4)
+        order = 2 * np.pi * np.exp(probit(level) ** 2) * level * (1 - level) / (size + 2)
+        fading = 1 - (size / _LARGE) ** 2
+        extra = (order.clip(max=1) - self.variance).clip(0) * fading
+        # Over a whole sample, the extra variance is about this share of the total.
+        lost = min((1.2 + np.log(size) / 6) / (size + 1), 1) * fading
+        return self._replace(mean=self.mean * np.sqrt(1 - lost), variance=self.variance + extra)
+
+
+class Tie(NamedTuple):
+    """The truth's normal score where the prediction's is only known to lie in a wide interval.
+
+    It is skewed. It is tabulated against the standard normal deviate of the same level.
+    """
+
+    deviates: NDArray
+    scores: NDArray
+
+    @classmethod
+    def each(cls, scores: Scores, rho: float) -> tuple[tuple[NDArray, "Tie"], ...]:
+        """Each wide interval, after the mask of the values that have it."""
+        shares = ndtr(scores.high) - ndtr(scores.low)
+        wide = np.flatnonzero((shares > _WIDE) & (shares < 1) & (rho > 0))
+        firsts = wide[np.unique(scores.low[wide], return_index=True)[1]]
+        intervals = zip(scores.low[firsts], scores.high[firsts], strict=True)
+        return tuple(
+            ((scores.low == low) & (scores.high == high), cls.of(low, high, rho))
+            for low, high in intervals
+        )
+
+    @classmethod
+    def of(cls, low: float, high: float, rho: float) -> "Tie":
+        edges = np.linspace(max(low, -6), min(high, 6), 129)
+        z, weights = (edges[1:] + edges[:-1]) / 2, np.diff(ndtr(edges))
+        noise = max(np.sqrt(1 - rho * rho), (edges[1] - edges[0]) / 2)
+        scores = np.linspace(rho * z[0] - 7 * noise, rho * z[-1] + 7 * noise, 200)
+        levels = ndtr((scores[:, None] - rho * z) / noise) @ weights / weights.sum()
+        kept = (levels > 1e-13) & (levels < 1 - 1e-13)
+        return cls(probit(levels[kept]), scores[kept])
+
+    def score_at(self, deviates: NDArray) -> NDArray:
+        return np.where(np.isinf(deviates), deviates, np.interp(deviates, *self))
+
+    def deviate_at(self, scores: NDArray) -> NDArray:
+        return np.interp(scores, self.scores, self.deviates, -np.inf, np.inf)
 
 
 def truth_given(mean: NDArray, variance: NDArray, rho: NDArray | float) -> tuple[NDArray, NDArray]:

@@ -1,35 +1,30 @@
 """A distribution for each prediction: its mean errs little, and its draws fit the knowledge."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, softmax
 
-from dicali.core.discrepancy.scores import check_target_shape, paired
-from dicali.core.inputs.alignment import aligned, broadcast
-from dicali.core.inputs.arrays import chunks, like, refuse_infinite, require_values, to_numpy
+from dicali.core.discrepancy.scores import paired
+from dicali.core.inputs.arrays import require_values, to_numpy
 from dicali.core.inputs.fill import warn_of_fill
-from dicali.core.inputs.groups import Index, Label, as_label, label_array, look_up, parts, split
+from dicali.core.inputs.groups import Label, as_label, label_array, look_up, parts, split
 from dicali.core.knowledge import Knowledge
-from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.samples.pool import MIN_VALUES
-from dicali.core.samples.quantiles import probit
-from dicali.forecast.copula import Scores, fit_correlations, truth_given
+from dicali.forecast.copula import Scores, fit_correlations
+from dicali.forecast.distributions import Forecast, GroupForecast
+from dicali.forecast.ranks import Ranks
 from dicali.support.aliases import Array, KnowledgeSource
-from dicali.support.arguments import number, whole
+from dicali.support.arguments import number, require_known
 from dicali.support.damage import require
 from dicali.support.storage import PathLike, open_document, save_document
 from dicali.support.warning import warn
 
 _FEW_PAIRS = 30
-#: The trapezoid rule for an expectation over a standard normal.
-_NODES = np.linspace(-6, 6, 193)
-_WEIGHTS, _LEVELS = softmax(-(_NODES**2) / 2), ndtr(_NODES)
 
 
 @dataclass(frozen=True)
@@ -52,6 +47,10 @@ class ErrorModel:
     correlations: Mapping[Label, float]
     #: ρ within groups, over all of them. It serves a group that has none of its own.
     pooled: float
+    #: The validation predictions and labels, by group, and under None those of all groups.
+    samples: Mapping[Label, tuple[Ranks, Ranks]] | None = field(
+        default=None, repr=False, compare=False
+    )
 
     @classmethod
     def fit(cls, preds: Array, target: Array, *, groups: Array = None) -> "ErrorModel":
@@ -91,42 +90,67 @@ class ErrorModel:
                 f"{len(negative)} of {len(found)} group(s). It is taken as 0, so the forecast "
                 "there is the knowledge alone. Check their pairing and their signs."
             )
-        return cls({label: max(rho, 0.0) for label, rho in found.items()}, max(pooled, 0.0))
+        samples = {label: (Ranks.of(x), Ranks.of(y)) for label, x, y in enough}
+        if None not in samples:
+            known = ~np.isnan(values + truth)
+            samples[None] = Ranks.of(values[known]), Ranks.of(truth[known])
+        return cls(
+            {label: max(rho, 0.0) for label, rho in found.items()}, max(pooled, 0.0), samples
+        )
 
     def predict(
-        self, preds: Array, knowledge: KnowledgeSource, *, groups: Array = None
-    ) -> "Forecast":
-        """A distribution for each of ``preds``, with the arguments of ``calibrate``.
+        self,
+        preds: Array,
+        knowledge: KnowledgeSource = None,
+        *,
+        groups: Array = None,
+        ranks: Literal["batch", "fitted"] | None = None,
+    ) -> Forecast:
+        """A distribution for each of ``preds``.
 
-        Only ranks within each group are used, so pass all the cases that the knowledge describes.
+        Args:
+            preds: As for ``calibrate``, like ``knowledge`` and ``groups``.
+            knowledge: With none, the validation labels serve.
+            ranks: "fitted" ranks each prediction among the validation set's, so it serves one day
+                at a time, but cannot follow a trend. "batch" ranks ``preds`` among themselves, so
+                pass all the cases that the knowledge describes. It is the default with a knowledge.
         """
+        require_known([ranks or "batch"], ["batch", "fitted"], "a choice of ranks")
+        fitted = ranks == "fitted" or (ranks is None and knowledge is None)
+        if self.samples is None and (fitted or knowledge is None):
+            raise ValueError(
+                "This error model was saved without its validation sample. Fit it again, or give "
+                'a knowledge and ranks="batch".'
+            )
         values = to_numpy(preds, "preds")
         warn_of_fill(values, "preds")
         members = split(values, label_array(groups, preds))
         require_values(len(members), "preds")
-        known, own = (
-            look_up(as_knowledge_table(knowledge), members, "knowledge"),
-            parts(values, members),
-        )
-        if unranked := sum(x.size < MIN_VALUES or np.ptp(x) == 0 for x in own):
-            warn(
-                f"{unranked} of {len(own)} group(s) are constant or have fewer than {MIN_VALUES} "
-                "values. Their ranks say little, so their forecast is close to the knowledge "
-                "alone. Pass more predictions at once."
-            )
-        found = []
-        for index, x, rho, each in zip(
-            members.values(), own, self._of_groups(list(members)), known, strict=True
+        labels, own = list(members), list(parts(values, members))
+        table = self._labels_as_knowledge if knowledge is None else as_knowledge_table(knowledge)
+        rhos = self._of_groups(labels)
+        if knowledge is None:
+            known = [table.get(label, table[None]) for label in labels]
+        else:
+            known = look_up(table, labels, "knowledge")
+        if (fitted or knowledge is None) and (
+            few := [each for each in labels if each not in (self.samples or ())]
         ):
-            scores = Scores.of(x)
-            found.append(
-                GroupForecast(index, each, *truth_given(scores.mean, scores.variance, rho))
+            warn(
+                f"{len(few)} group(s), such as {few[0]!r}, had too little validation data to be "
+                "ranked in, so their forecast is that of all groups together, or their own "
+                "knowledge alone. Fit with these groups, or pass none."
             )
+        scores = self._fitted_scores(labels, own, None in table) if fitted else _batch_scores(own)
+        found = list(map(GroupForecast.of, members.values(), known, scores, rhos))
         return Forecast(preds, values.shape, values.dtype, found)
 
     def save(self, path: PathLike) -> None:
         """Write versioned JSON."""
         body = {"correlations": list(self.correlations.items()), "pooled": self.pooled}
+        body["samples"] = [
+            [label, x.to_list(), y.to_list()] for label, (x, y) in (self.samples or {}).items()
+        ]
         save_document(path, "error-model", body)
 
     @classmethod
@@ -138,7 +162,44 @@ class ErrorModel:
                 for label, rho in saved["correlations"]
             }
             require(correlations, "it has no groups")
-            return cls(correlations, number("ρ", saved["pooled"], 0, 1))
+            samples = {
+                None if label is None else as_label(label): (Ranks.from_list(x), Ranks.from_list(y))
+                for label, x, y in saved.get("samples", ())  # version 1 has none
+            }
+            require(not samples or None in samples, "it lacks the sample of all groups")
+            return cls(correlations, number("ρ", saved["pooled"], 0, 1), samples or None)
+
+    @cached_property
+    def _labels_as_knowledge(self) -> dict[Label, Knowledge]:
+        samples = {label: each[1].sample() for label, each in (self.samples or {}).items()}
+        sizes = [each.size for each in samples.values()]
+        found = Knowledge.by_group(
+            np.concatenate([*samples.values()]), np.repeat(range(len(sizes)), sizes)
+        )
+        return dict(zip(samples, found.values(), strict=True))
+
+    def _fitted_scores(self, labels: list[Label], own: list[NDArray], shared: bool) -> list[Scores]:
+        """If all groups have a ``shared`` knowledge, one with no sample is ranked among all."""
+        assert self.samples is not None
+        found, beyond, expected = [], 0, 0.0
+        for label, x in zip(labels, own, strict=True):
+            if label not in self.samples and not shared:
+                found.append(Scores.of(np.zeros_like(x)))
+                continue
+            sample = self.samples.get(label, self.samples[None])[0]
+            found.append(sample.scores(x).of_a_sample(sample.size + 1))
+            beyond, expected = (
+                beyond + sample.count_beyond(x),
+                expected + 2 * x.size / (sample.size + 1),
+            )
+        count = sum(x.size for x in own)
+        if beyond > min(max(0.05 * count, 3 * expected), 0.8 * count):
+            warn(
+                f"{beyond} of {count} prediction(s) lie beyond all that the error model was fitted "
+                "to, and get the forecast of the most extreme of those. Unless this is rare "
+                "weather, check the units, or fit it on more recent data."
+            )
+        return found
 
     def _of_groups(self, labels: list[Label]) -> list[float]:
         if None in labels:
@@ -156,98 +217,11 @@ class ErrorModel:
         return [self.correlations.get(label, self.pooled) for label in labels]
 
 
-@dataclass(frozen=True)
-class GroupForecast:
-    """Where a group's values are, and the distribution of the truth's normal score at each."""
-
-    index: Index
-    knowledge: Knowledge
-    centre: NDArray
-    spread: NDArray
-
-    def at(self, deviates: Any) -> NDArray:
-        return self.knowledge.at_probits(self.centre + self.spread * deviates)
-
-    def at_nodes(self) -> Iterator[tuple[slice, NDArray]]:
-        """A few values at a time, and their quantiles at the nodes: (values, nodes)."""
-        for part in chunks(self.centre.size, 1024):
-            scores = self.centre[part, None] + self.spread[part, None] * _NODES
-            yield part, self.knowledge.at_probits(scores)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Forecast:
-    """The result of ``ErrorModel.predict``. All that it gives has the shape and kind of ``preds``.
-
-    Nothing is computed until it is asked for. NaN stays NaN, and bounds hold.
-    """
-
-    _preds: Any
-    _shape: tuple[int, ...]
-    _dtype: np.dtype
-    _groups: list[GroupForecast]
-
-    @cached_property
-    def mean(self) -> Any:
-        """The value of least squared error. It varies less than the truth does."""
-        return self._values(lambda g: np.concatenate([at @ _WEIGHTS for _, at in g.at_nodes()]))
-
-    def quantile(self, q: Array) -> Any:
-        """The value below which the truth lies with chance ``q``. Several add a first axis."""
-        levels = to_numpy(q, "q").astype(np.float64)
-        if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"q is {q}. Give one level from 0 to 1, or a list of them.")
-        return self._values(lambda group: group.at(probit(levels)[..., None]), levels.shape)
-
-    def sample(self, n: int, seed: int = 0) -> Any:
-        """``n`` draws, along a new first axis. Each draw has the knowledge's distribution.
-
-        Draws are independent between values. So a drawn field is rougher than a true one, and
-        a sum over cells or days varies too little.
-        """
-        n = whole("n", n, 1)
-        # A stream of its own, since simulated data is often drawn from the very same seed.
-        (rng,) = np.random.default_rng(whole("seed", seed, 0)).spawn(1)
-        return self._values(lambda group: group.at(rng.normal(size=(n, group.centre.size))), (n,))
-
-    def exceedance(self, threshold: Array) -> Any:
-        """The chance that the truth is above ``threshold``, which broadcasts against ``preds``."""
-        given = to_numpy(aligned(threshold, self._preds, "threshold"), "threshold")
-        flat = broadcast(given, self._shape, "threshold").reshape(-1)
-        return self._each(
-            lambda g: ndtr((g.centre - g.knowledge.probits_through(flat[g.index])) / g.spread)
+def _batch_scores(own: list[NDArray]) -> list[Scores]:
+    if unranked := sum(x.size < MIN_VALUES or np.ptp(x) == 0 for x in own):
+        warn(
+            f"{unranked} of {len(own)} group(s) are constant or have fewer than {MIN_VALUES} "
+            "values. Their ranks say little, so their forecast is close to the knowledge "
+            'alone. Pass more predictions at once, or ranks="fitted".'
         )
-
-    def crps(self, target: Array) -> Any:
-        """Each value's continuous ranked probability score, in its units. Lower is better.
-
-        It is twice the pinball loss of the quantiles, averaged over their levels.
-        """
-        truth = to_numpy(aligned(target, self._preds, "target"), "target")
-        check_target_shape(truth.shape, self._shape)
-        refuse_infinite(truth, "target")
-
-        def of_group(group: GroupForecast) -> NDArray:
-            seen, scores = truth.reshape(-1)[group.index], np.empty(group.centre.size)
-            for part, quantiles in group.at_nodes():
-                excess = quantiles - seen[part, None]
-                scores[part] = 2 * (((excess > 0) - _LEVELS) * excess) @ _WEIGHTS
-            return scores
-
-        return self._each(of_group)
-
-    def _values(
-        self, function: Callable[[GroupForecast], NDArray], first: tuple[int, ...] = ()
-    ) -> Any:
-        """``_each`` for values of the variable, which must not round across a bound."""
-        return self._each(
-            lambda g: function(g).clip(*limits(g.knowledge.bounds, self._dtype)), first
-        )
-
-    def _each(
-        self, function: Callable[[GroupForecast], NDArray], first: tuple[int, ...] = ()
-    ) -> Any:
-        result = np.full((*first, int(np.prod(self._shape))), np.nan, self._dtype)
-        for group in self._groups:
-            result[..., group.index] = function(group)
-        return like(result.reshape(first + self._shape), self._preds)
+    return [Scores.of(x).of_a_sample(x.size) for x in own]

@@ -27,6 +27,8 @@ _METHOD_COLOURS = {
         "ksd_transport": "#6699CC",
         "backscatter": "#DDCC77",
         "quantile_mapping band": "#009E73",
+        "tuned": "#117733",
+        "validation_bias": "#AA4499",
         "mean_shift high_res": "#777777",
         "forecast_mean forecast": "#000000",
         "forecast_draw fcnn": "#8C510A",

@@ -1,18 +1,22 @@
-"""Let a checkpoint that holds a knowledge or a map load under ``weights_only=True``.
+"""Let a checkpoint that holds a knowledge, a map or a tuning load under ``weights_only=True``.
 
-Both pickle as a call of ``restore`` on their saved JSON, which runs no code from the file. torch
+Each pickles as a call of ``restore`` on its saved JSON, which runs no code from the file. torch
 must be told so before it loads one, and either package may be imported first.
 """
 
 import json
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 from wrapt import register_post_import_hook
 
 from dicali.support.storage import FORMAT_VERSIONS, check_version, parse_json, reporting_damage
 
-_CLASSES = {"knowledge": "Knowledge", "map": "CalibrationMap"}
+_CLASSES = {
+    "knowledge": "dicali:Knowledge",
+    "map": "dicali:CalibrationMap",
+    "tuning": "dicali.forecast.tuning:Tuning",
+}
 
 
 def pickled(kind: str, body: dict[str, Any]) -> tuple[Any, ...]:
@@ -24,7 +28,7 @@ def restore(kind: str, text: str) -> Any:
     saved = parse_json(text, "The pickle")
     check_version(kind, saved.get("version"), "The pickle")
     with reporting_damage(f"The pickled {kind}", "Save it again."):
-        return getattr(import_module("dicali"), _CLASSES[kind]).from_dict(saved)
+        return resolve_name(_CLASSES[kind]).from_dict(saved)
 
 
 # Checkpoints name the function by this path, and torch trusts a function by its name.

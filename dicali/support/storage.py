@@ -16,7 +16,14 @@ from dicali.support.arguments import shortened
 PathLike = str | os.PathLike[str]
 
 #: The newest version of each saved format. Every older version must still load.
-FORMAT_VERSIONS = {"knowledge": 3, "map": 3, "layer": 1, "labelled-map": 2, "error-model": 1}
+FORMAT_VERSIONS = {
+    "knowledge": 3,
+    "map": 3,
+    "layer": 1,
+    "labelled-map": 2,
+    "error-model": 2,
+    "tuning": 1,
+}
 #: The most bytes of JSON that are read. Anything but a knowledge has entries for each group.
 MAX_KNOWLEDGE_BYTES, MAX_JSON_BYTES = 20_000_000, 16_000_000_000
 #: How deeply JSON and YAML may nest.

@@ -21,6 +21,7 @@ from dicali.training.checks import callbacks_of, is_named, warn_of_raw_readers
 from dicali.training.epoch.evaluation import Evaluation
 from dicali.training.epoch.interception import Interception
 from dicali.training.epoch.sampling import streams_of
+from dicali.training.epoch.tuned import Goal, parse_goal
 from dicali.training.export import as_layer
 from dicali.training.logs import figure_loggers, lead_figure, score_table, send_figure
 from dicali.training.provenance import MapOfWeights
@@ -40,8 +41,8 @@ class KSDCalibrationCallback(Callback):
     """Calibrates a model's predictions in validation, test and predict, with no edit to it.
 
     It logs ``{val|test}/{raw|normalized|calibrated}/{mse|w2sq|ksd}``, and sends a figure of the
-    distributions to W&B and TensorBoard. ``trainer.predict`` returns calibrated values. Targets
-    are only scored against, and neither batch size nor the number of processes changes the result.
+    distributions to W&B and TensorBoard. ``trainer.predict`` returns calibrated values. Test
+    labels are only scored against. Neither batch size nor the number of processes changes a result.
 
     The predictions are what ``capture`` names. Without it they are what a step returns: a tensor,
     or a dict with ``preds`` and optionally ``target`` and ``groups``.
@@ -49,6 +50,10 @@ class KSDCalibrationCallback(Callback):
     Args:
         knowledge: As for ``calibrate``, or "datamodule" for the DataModule's ``knowledge``. With
             ``channels``, a mapping from name to that; a channel with none passes through.
+        objective: "balanced" or "mse" lets the validation labels choose the calibration, as
+            ``tune`` does, for each channel and lead. The knowledge may then be left out. The
+            validation scores are cross-validated. Without it, the method is the paper's.
+        trust: As for ``tune``.
         extract: ``extract(outputs, batch)`` turns any other output, of the step or of the
             captured submodule, into the above.
         name: Goes before every logged key, and tells two callbacks apart.
@@ -65,7 +70,8 @@ class KSDCalibrationCallback(Callback):
         unscale: ``(mean, std)`` or a function, from the units of the model and its targets to the
             knowledge's. With ``channels``, each may have a number for each channel.
         refit: "always" fits each epoch to itself. "validation" fits in validation, and test and
-            predict apply that map batch by batch. "never" applies ``map``.
+            predict apply that map batch by batch. "never" applies ``map``. With an objective,
+            "validation" applies the fixed map, and "always" blends that with the knowledge.
         map: A ``CalibrationMap``, or a saved one's path.
         memory_limit: Once this much of an epoch is held, it is summarised as it streams.
         **options: See ``Options``.
@@ -85,10 +91,15 @@ class KSDCalibrationCallback(Callback):
     tensor(360.)
     """
 
+    _goal: Goal | None = None
+    _warned_of_harm = False
+
     def __init__(
         self,
-        knowledge: KnowledgeSource,
+        knowledge: KnowledgeSource = None,
         *,
+        objective: Literal["balanced", "mse"] | None = None,
+        trust: float | Literal["auto"] = "auto",
         extract: Callable[[Any, Any], Any] | dict[str, Any] | None = None,
         name: str | None = None,
         capture: dict[str, str | None] | str | None = None,
@@ -108,7 +119,9 @@ class KSDCalibrationCallback(Callback):
         if map is not None and refit == "always":
             raise ValueError('map is given, but refit="always" would ignore it. Add refit="never".')
         self.options, self.extract = parse_options(**options), extract
-        self.name, self.refit = name, refit
+        self._goal = parse_goal(objective, trust, knowledge, refit, map, self.options)
+        # With no knowledge to blend in, the fixed map is all that there is.
+        self.name, self.refit = name, "validation" if knowledge is None else refit
         self._reader = Reader(
             capture=capture,
             extract=extract,
@@ -143,6 +156,12 @@ class KSDCalibrationCallback(Callback):
     @map.setter
     def map(self, fitted: CalibrationMap | None) -> None:
         self._fitted.put(fitted)
+
+    @property
+    def tuning(self) -> Any:
+        """What ``objective`` chose: as from ``tune``, or one for each ``(channel, lead)``."""
+        found = self._fitted.tunings if self.map else None
+        return found[None, 0] if found and [*found] == [(None, 0)] else found
 
     def to_layer(self) -> nn.Module:
         """``map`` as a layer to put after the model, with ``unscale``, channels and leads."""
@@ -309,13 +328,16 @@ class KSDCalibrationCallback(Callback):
         maps = None
         if self.refit == "never" or (self.refit == "validation" and stage != "val"):
             maps = self._fixed_maps(trainer, stage, knowledge)
+        elif self._goal and stage != "val":
+            self._fixed_maps(trainer, stage, knowledge)  # whose tuning must be of these weights
         writers = [each for each in callbacks_of(trainer) if is_named(each, "BasePredictionWriter")]
         returned = stage == "predict" and (
             trainer.predict_loop.return_predictions or any(w.interval.on_epoch for w in writers)
         )
         settings = reader, knowledge, self.options, self._memory_limit
+        where = streams_of(trainer, stage), _processes(trainer)
         evaluation = Evaluation(
-            stage, *settings, streams_of(trainer, stage), _processes(trainer), maps, returned
+            stage, *settings, *where, maps, returned, self._goal, self._fitted.tunings
         )
         self._run = Interception(evaluation, trainer.lightning_module, trainer.sanity_checking)
         self.result, self.results = None, {}
@@ -328,6 +350,12 @@ class KSDCalibrationCallback(Callback):
         if stale and trainer.state.fn == "fit":
             warn("Training has changed the weights that the map belongs to, so only raw is scored.")
             return {}
+        if self._goal and (stale or not self._fitted.tunings):
+            raise ValueError(
+                f"objective has no tuning of the present weights to apply in {stage}. Run "
+                "trainer.validate on them first, or load a checkpoint that a callback with an "
+                "objective saved just after validation."
+            )
         maps = maps_by_channel(self._required_map(f"apply in {stage}", stale))
         if lacking := [channel for channel in channels if channel not in maps]:
             raise ValueError(f"The map lacks the channels {lacking}. Fit it with their knowledge.")
@@ -356,6 +384,9 @@ class KSDCalibrationCallback(Callback):
             for channel, outcome in outcomes.items():
                 prefix = "/".join(filter(None, (self.name, evaluation.stage, channel)))
                 metrics |= {f"{prefix}/{k}{suffix}": v for k, v in outcome.metrics.items()}
+                if outcome.harm and not self._warned_of_harm:
+                    self._warned_of_harm = True
+                    warn(outcome.harm)
                 if outcome.densities is not None:
                     self._figures[f"{prefix}/distributions{suffix}"] = outcome.densities.figure
                 if draws and len(outcome.scores) > 1:
@@ -364,10 +395,16 @@ class KSDCalibrationCallback(Callback):
                 self.scores = score_table({name: each.scores for name, each in outcomes.items()})
             results = {channel: outcome.result for channel, outcome in outcomes.items()}
             self.result = self.results[loader] = results.get(None, results)
-            if evaluation.maps is None:
-                sound = None not in results.values()
-                self._fitted.put(self._map_of(self.result) if sound else None, weights)
-        if self.refit == "validation" and evaluation.maps is None and len(self.results) > 1:
+            if evaluation.maps is None and (evaluation.tunes or not self._goal):
+                fitted = None if None in results.values() else self._map_of(self.result)
+                tunings = {
+                    (name, lead): each
+                    for name in outcomes
+                    for lead, each in outcomes[name].tunings.items()
+                }
+                self._fitted.put(fitted, weights, tunings or None)
+        reused = evaluation.tunes or (self.refit == "validation" and evaluation.maps is None)
+        if reused and len(self.results) > 1:
             warn("There are several validation loaders. Test and predict use the last one's map.")
         return metrics
 

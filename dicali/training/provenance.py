@@ -13,8 +13,10 @@ from torch import nn
 
 from dicali.core.map import CalibrationMap
 from dicali.core.samples.torch_processes import current_processes
+from dicali.forecast.tuning import Tuning
 from dicali.support.storage import FORMAT_VERSIONS, check_version, reporting_damage
 from dicali.training.checks import callbacks_of, is_named
+from dicali.training.epoch.tuned import Tunings
 
 
 class BitSums(NamedTuple):
@@ -133,6 +135,9 @@ class MapOfWeights:
     A map that the user gave is the user's to vouch for. It always holds, and is not saved.
     """
 
+    #: What the map was chosen by, if it was tuned.
+    tunings: Tunings | None = None
+
     def __init__(self, given: CalibrationMap | None) -> None:
         self.map, self.given = given, given is not None
         #: None for a map of unknown origin, which is tied to the first weights that it meets.
@@ -142,8 +147,13 @@ class MapOfWeights:
     def watch(self, module: nn.Module) -> None:
         self._module = weakref.ref(module)
 
-    def put(self, fitted: CalibrationMap | None, weights: Fingerprint | None = None) -> None:
-        self.map, self.weights, self.given = fitted, weights, False
+    def put(
+        self,
+        fitted: CalibrationMap | None,
+        weights: Fingerprint | None = None,
+        tunings: Tunings | None = None,
+    ) -> None:
+        self.map, self.weights, self.given, self.tunings = fitted, weights, False, tunings
 
     def get(self, together: bool = False) -> CalibrationMap | None:
         """Sharded weights are checked in full only if all processes ask ``together``."""
@@ -179,14 +189,23 @@ class MapOfWeights:
             return {}
         checksum, volatile, _ = self.weights or (None, None, None)
         header = {"version": FORMAT_VERSIONS["map"], "weights": checksum, "volatile": volatile}
+        if self.tunings:
+            each = [[*key, tuning.to_dict()] for key, tuning in self.tunings.items()]
+            header["tuning"] = {"version": FORMAT_VERSIONS["tuning"], "each": each}
         return header | self.map.to_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         check_version("map", state.get("version"), "The checkpoint")
+        if tuning := state.get("tuning", {}):
+            check_version("tuning", tuning.get("version"), "The checkpoint")
         with reporting_damage("The checkpoint's map", "Run trainer.validate to fit it again."):
             checksum = state.get("weights")
             weights = None if checksum is None else Fingerprint(checksum, state.get("volatile"))
-            self.put(CalibrationMap.from_dict(state), weights)
+            each = {
+                (name, lead): Tuning.from_dict(saved)
+                for name, lead, saved in tuning.get("each", ())
+            }
+            self.put(CalibrationMap.from_dict(state), weights, each or None)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_module": None}

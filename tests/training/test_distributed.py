@@ -108,6 +108,14 @@ def scenarios(rank=0, size=1):
         outputs = runner.predict(module, batches) or []
         found[f"predict {name}"] = torch.cat([torch.empty(0, 10), *(o["preds"] for o in outputs)])
 
+    for name, n, limit in (("tuned", 601, "1GB"), ("tuned on a sample", 16_001, "1MB")):
+        known = {group: Knowledge.normal(7, 1.5) for group in KNOWLEDGE}
+        runner = trainer(KSDCalibrationCallback(known, objective="balanced", memory_limit=limit))
+        preds, target, groups = dataset(n)
+        module, batches = Echo(), DataLoader(TensorDataset(preds, target, groups % 2), n // 9)
+        found[name] = runner.validate(module, batches, verbose=False)[0]
+        found[name] |= runner.test(module, batches, verbose=False)[0]
+
     preds, target, _ = dataset(601)
     preds[3, 3] = 400
     streamed = {
@@ -181,6 +189,10 @@ def test_ranks_agree_with_one_process(size):
         found = torch.load(f"rank{rank}.pt")
         assert len(expected["fit"]) == 18
         assert found["fit"] == pytest.approx(expected["fit"], rel=1e-6)
+        assert found["tuned"] == pytest.approx(expected["tuned"], rel=1e-5)
+        for key in ("val/calibrated/mse", "val/calibrated/w2sq", "test/calibrated/mse"):
+            ours, alone = found["tuned on a sample"][key], expected["tuned on a sample"][key]
+            assert ours == pytest.approx(alone, rel=1e-6 if "val" in key else 1e-3)
         assert found["padded"] == pytest.approx(expected["padded"], rel=1e-6)
         for ours, whole in zip(found["predict padded"], expected["predict padded"], strict=True):
             np.testing.assert_allclose(ours, whole[rank::size], rtol=1e-9)

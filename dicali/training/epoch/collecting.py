@@ -15,6 +15,7 @@ from dicali.core.inputs.groups import encode, label_array
 from dicali.core.inputs.weights import check_weights
 from dicali.core.map import CalibrationMap, LeadMap
 from dicali.core.samples.processes import Processes
+from dicali.training.epoch.pairs import BYTES_A_PAIR, PairSample
 from dicali.training.epoch.pooling import Held, HeldBatch, Streamed, digest_bytes
 from dicali.training.epoch.sampling import Sampling
 from dicali.training.reading.axes import Axes
@@ -86,6 +87,8 @@ class ChannelValues:
 
     held: Held = field(default_factory=Held)
     streamed: Streamed | None = None
+    #: What to tune on, in a validation epoch that has an objective.
+    pairs: PairSample | None = None
     #: Whether each group number has a prediction.
     present: NDArray = field(default_factory=lambda: np.zeros(0, bool))
     infinite: int = 0
@@ -148,6 +151,10 @@ class Epoch:
     def nbytes(self) -> int:
         waiting = sum(reading.preds.nbytes for reading in self._undecided if reading)
         return waiting + sum(variable.held.nbytes for variable in self.variables.values())
+
+    def keep_pairs(self, memory_limit: int) -> None:
+        for variable in self.variables.values():
+            variable.pairs = PairSample(memory_limit // BYTES_A_PAIR // len(self.variables))
 
     def lay_out(self, reading: Reading) -> bool:
         """Learn from a batch's shapes, and say whether its groups and weights are plain."""
@@ -283,3 +290,6 @@ class Epoch:
             elif present.size:
                 variable.note_groups(batch.codes, present, self._n_groups)
                 variable.held.add(batch)
+                if variable.pairs is not None:
+                    places = self._sampling.positions((shape[leads_first],))[:rows]
+                    variable.pairs.add(batch, places, self._n_groups)

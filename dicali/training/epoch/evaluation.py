@@ -9,16 +9,20 @@ from typing import Any
 import numpy as np
 
 from dicali.core.calibrate import Calibration
+from dicali.core.curves import Curves
 from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options
 from dicali.core.samples.processes import Processes
+from dicali.forecast.tuning import Tuning
 from dicali.support.threads import in_parallel
 from dicali.support.warning import warn
 from dicali.training.checks import warn_of_fills, warn_of_other_units
 from dicali.training.epoch.collecting import DIGEST_MEMORY, Channel, Epoch, Reading
 from dicali.training.epoch.densities import Densities
+from dicali.training.epoch.harm import harm_done
 from dicali.training.epoch.scoring import Scoring
+from dicali.training.epoch.tuned import Goal, Tunings, blend_leads, tune_leads
 from dicali.training.reading.reader import Reader
 
 
@@ -32,6 +36,10 @@ class ChannelResult:
     unpredicted: int = 0
     result: Calibration | None = None
     densities: Densities | None = None
+    #: By lead, from a validation epoch that has an objective.
+    tunings: dict[int, Tuning] = field(default_factory=dict)
+    #: What to tell the user, if calibration made the scores worse.
+    harm: str | None = None
 
     @property
     def metrics(self) -> dict[str, float]:
@@ -48,7 +56,7 @@ class Evaluation:
     #: "val", "test" or "predict".
     stage: str
     reader: Reader
-    knowledge: Mapping[Channel, KnowledgeTable]
+    knowledge: Mapping[Channel, KnowledgeTable | None]
     options: Options
     memory_limit: int
     loaders: list[Any]
@@ -57,8 +65,15 @@ class Evaluation:
     maps: Mapping[Channel, CalibrationMap] | None
     #: The outputs are kept whole by Lightning, and every value must be written back into them.
     returned: bool = False
+    #: With a goal, validation tunes, and the other stages use the ``tunings`` that it gave.
+    goal: Goal | None = None
+    tunings: Tunings | None = None
     epochs: dict[int, Epoch] = field(default_factory=dict)
     _warned_of_memory: bool = False
+
+    @property
+    def tunes(self) -> bool:
+        return self.goal is not None and self.stage == "val"
 
     def loader(self, index: int) -> Any:
         return self.loaders[index] if index < len(self.loaders) else None
@@ -70,6 +85,8 @@ class Evaluation:
             self.epochs[loader] = Epoch(
                 self.reader, [*self.knowledge], own, self.processes, ordered
             )
+            if self.tunes:
+                self.epochs[loader].keep_pairs(self.memory_limit)
         return self.epochs[loader]
 
     def add(self, loader: int, reading: Reading) -> None:
@@ -133,8 +150,14 @@ class Evaluation:
                 )
                 raise ValueError(f"The {self.stage} epoch{of} has {fault}. {remedy}.")
             warn(f"The validation epoch{of} has {fault}, so its scores are NaN and it has no map.")
-            stages = ["raw", *(["normalized"] if self.maps is None else []), "calibrated"]
-            names = ["mse", "w2sq", "ksd"][0 if has_targets else 1 :]
+            stages = [
+                "raw",
+                *(["normalized"] if self.maps is None and not self.goal else []),
+                "calibrated",
+            ]
+            names = ["mse", "w2sq", "ksd"][
+                0 if has_targets else 1 : 3 if self.knowledge[channel] else 2
+            ]
             scores = {f"{stage}/{name}": math.nan for stage in stages for name in names}
             return ChannelResult({0: scores}, unpredicted)
         if unpredicted:
@@ -149,13 +172,37 @@ class Evaluation:
             raise ValueError(f"weights is zero for every prediction{of}. Give some a positive one.")
         warn_of_fills(scoring.pools.preds, f"preds{of}")
         warn_of_fills(scoring.pools.target, f"target{of}")
-        warn_of_other_units(scoring.pools.target, scoring.knowledge, f"target{of}")
-        fitted = scoring.fit(self.options) if self.maps is None else self.maps.get(channel)
-        if fitted is not None and self.maps is not None:
-            scoring.apply(fitted)
-        outcome = ChannelResult(unpredicted=unpredicted)
+        if scoring.knowledge:
+            warn_of_other_units(scoring.pools.target, scoring.knowledge, f"target{of}")
+        outcome, held_out, trusts = ChannelResult(unpredicted=unpredicted), {}, []  # type: ignore[var-annotated]
+        if self.maps is not None:
+            if (fitted := self.maps.get(channel)) is not None:
+                scoring.apply(fitted)
+        elif self.goal is None:
+            fitted = scoring.fit(self.options)
+        elif variable.pairs is not None:
+            pairs = variable.pairs.gather(scoring.rows, self.processes)
+            outcome.tunings, held_out = tune_leads(
+                scoring, pairs, self.goal.objective, self.options.bandwidth, of
+            )
+            fitted = scoring.adopt(
+                Curves.join([each.choice.curves for each in outcome.tunings.values()])
+            )
+        else:
+            own = {
+                lead: each for (name, lead), each in (self.tunings or {}).items() if name == channel
+            }
+            curves, trusts = blend_leads(scoring, own, self.goal.trust)
+            fitted = scoring.adopt(curves)
+
         if self.stage != "predict":
-            outcome.scores = scoring.scores(self.options.bandwidth)
+            scores = scoring.scores(self.options.bandwidth)
+            outcome.scores = {lead: each | held_out.get(lead, {}) for lead, each in scores.items()}
             outcome.densities = scoring.densities() if draw else None
-        outcome.result = None if fitted is None else scoring.result(fitted)
+            how = self.maps is not None or self.tunes, self.goal is not None
+            outcome.harm = harm_done(outcome.metrics, scoring, f"the {self.stage} scores{of}", *how)
+        if fitted is not None:
+            outcome.result = scoring.result(fitted)
+            if trusts:
+                vars(outcome.result)["trust"] = trusts if epoch.lead_axes else trusts[0]
         return outcome

@@ -130,6 +130,12 @@ class Interception:
         if self._stage == "predict" and ndim is None:
             hints = [tuple(each.shape) for each in arrays_in(raw)]
         values = reader.read(sources, parts, step, hints, ndim)
+        if evaluation.tunes and values.target is None:
+            raise ValueError(
+                "objective tunes on the validation labels, but validation has no targets. Say "
+                'where they are with target=, or return {"preds": ..., "target": ...} from '
+                "validation_step."
+            )
         reading = Reading.of(values, reader.layout, list(evaluation.knowledge))
         if step.is_first:
             if not self._started:

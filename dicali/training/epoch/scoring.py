@@ -29,6 +29,9 @@ from dicali.training.epoch.pooling import Held, Streamed
 class EpochCalibration(Calibration):
     """An epoch's ``Calibration``. Its values and history are worked out on first use."""
 
+    #: Where a tuning was blended with the knowledge, its share; with leads, that of each.
+    trust: float | list[float] | None = None
+
     def __init__(
         self,
         map: CalibrationMap,
@@ -75,7 +78,11 @@ class Scoring:
     """The stages of one channel: raw, and after ``fit`` or ``apply`` what they make of it."""
 
     def __init__(
-        self, epoch: Epoch, channel: ChannelValues, knowledge: KnowledgeTable, processes: Processes
+        self,
+        epoch: Epoch,
+        channel: ChannelValues,
+        knowledge: KnowledgeTable | None,
+        processes: Processes,
     ) -> None:
         present = np.flatnonzero(channel.present)
         names = list(epoch.numbers)
@@ -87,25 +94,31 @@ class Scoring:
         ordered = sorted({key for held, _ in every for key in held}, key=_in_order)
         row_of = dict(zip(ordered, range(len(ordered)), strict=True))
         #: For each of this process's group numbers, its row in what all processes share.
-        self._rows = np.full(max(len(names), 1), -1, np.int32)
-        self._rows[present] = [row_of[key] for key in own]
+        self.rows = np.full(max(len(names), 1), -1, np.int32)
+        self.rows[present] = [row_of[key] for key in own]
         self.leads, self.labels = (
             np.array([lead for lead, _ in ordered]),
             [label for _, label in ordered],
         )
-        self.knowledge = look_up(knowledge, self.labels, "knowledge")
+        self.knowledge = None if knowledge is None else look_up(knowledge, self.labels, "knowledge")
         self._values: Held | Streamed = channel.streamed or channel.held
-        self.pools = self._values.pools(self._rows, len(self.labels), processes, epoch.ordered)
+        self.pools = self._values.pools(self.rows, len(self.labels), processes, epoch.ordered)
         self._processes = processes
         self._stages: dict[str, Curves] = {}
         self._traces: Traces | None = None
 
     def fit(self, options: Options) -> CalibrationMap:
+        assert self.knowledge is not None
         fits = fit_pool(self.pools.preds, self.pools.effective_sizes, self.knowledge, options)
         fits.caveats.warn()
         self._stages = {"normalized": fits.normalising, "calibrated": fits.curves}
         self._traces = fits.traces
         return self.map_of(fits.curves)
+
+    def adopt(self, curves: Curves) -> CalibrationMap:
+        """In the place of ``fit``, take a curve for each row."""
+        self._stages = {"calibrated": curves}
+        return self.map_of(curves)
 
     def map_of(self, curves: Curves) -> CalibrationMap:
         """From a curve for each row. A lead that has only NaN takes the map of a neighbour."""
@@ -115,7 +128,7 @@ class Scoring:
             lead: CalibrationMap.of(
                 self.labels[part], curves.take(np.arange(part.start, part.stop))
             )
-            for lead, part in self._by_lead().items()
+            for lead, part in self.by_lead().items()
         }
         nearest = (min(maps, key=lambda own: abs(own - lead)) for lead in range(max(maps) + 1))
         return LeadMap([maps[lead] for lead in nearest], *self._lead_axes)
@@ -123,13 +136,15 @@ class Scoring:
     def apply(self, fitted: CalibrationMap) -> None:
         each = [
             (fitted[lead] if isinstance(fitted, LeadMap) else fitted).curves_of(self.labels[part])
-            for lead, part in self._by_lead().items()
+            for lead, part in self.by_lead().items()
         ]
         self._stages = {"calibrated": Curves.join(each)}
 
     def scores(self, bandwidth: float) -> dict[int, dict[str, float]]:
         """Each lead's ``{stage}/{mse|w2sq|ksd}``, taken within groups and averaged by weight."""
         pools, labelled = self.pools, bool(self.pools.target.counts.any())
+        if not labelled and self.knowledge is None:
+            return {}
         blocks = over_blocks(lambda block: self._score(block, labelled, bandwidth), pools.preds)
         squares, w2sq, ksd = np.concatenate(blocks, axis=-1)
         scored = pools.paired if labelled else pools.preds
@@ -138,14 +153,15 @@ class Scoring:
             if labelled:
                 local = squares[number] * scored.units
                 if isinstance(self._values, Streamed):
-                    local = self._values.squared_errors(curves, self._rows, len(self.labels))
+                    local = self._values.squared_errors(curves, self.rows, len(self.labels))
                 mse = self._processes.sum(local) / np.where(weights > 0, weights, 1)
                 columns[f"{stage}/mse"] = mse, weights
             columns[f"{stage}/w2sq"] = w2sq[number], weights
-            columns[f"{stage}/ksd"] = ksd[number], pools.preds.weight * pools.preds.units
+            if self.knowledge:
+                columns[f"{stage}/ksd"] = ksd[number], pools.preds.weight * pools.preds.units
         return {
-            lead: {key: _average(each[part], by[part]) for key, (each, by) in columns.items()}
-            for lead, part in self._by_lead().items()
+            lead: {key: weighted_mean(each[part], by[part]) for key, (each, by) in columns.items()}
+            for lead, part in self.by_lead().items()
         }
 
     def densities(self) -> Densities:
@@ -153,14 +169,16 @@ class Scoring:
         raw, codes = even_sample(preds)
         samples = {"raw": raw} | {name: each(raw, codes) for name, each in self._stages.items()}
         shares: dict[Any, float] = {}
-        for known, weight in zip(self.knowledge, preds.local_weight * preds.units, strict=True):
+        for known, weight in zip(
+            self.knowledge or (), preds.local_weight * preds.units, strict=False
+        ):
             shares[known] = shares.get(known, 0) + weight
         samples["target"] = even_sample(self.pools.target)[0]
         return Densities.of(samples, list(shares.items()), self._processes)
 
-    def result(self, fitted: CalibrationMap) -> Calibration:
+    def result(self, fitted: CalibrationMap) -> EpochCalibration:
         held = self._values if isinstance(self._values, Held) else None
-        return EpochCalibration(fitted, self._keys(), self._traces, held, self._stages, self._rows)
+        return EpochCalibration(fitted, self._keys(), self._traces, held, self._stages, self.rows)
 
     def _keys(self) -> list[Any]:
         """Those of the history: each row's label, or its lead, or both."""
@@ -169,20 +187,21 @@ class Scoring:
         pairs = zip(self.leads.tolist(), self.labels, strict=True)
         return [lead if label is None else (lead, label) for lead, label in pairs]
 
-    def _by_lead(self) -> dict[int, slice]:
+    def by_lead(self) -> dict[int, slice]:
         leads, starts = (each.tolist() for each in np.unique(self.leads, return_index=True))
         return dict(zip(leads, map(slice, starts, [*starts[1:], self.leads.size]), strict=True))
 
     def _score(self, block: slice, labelled: bool, bandwidth: float) -> NDArray:
         """Some groups' local squared errors, 2-WD² and KSD at each stage: (3, stages, groups)."""
-        pools, knowledge = self.pools, stack_of(self.knowledge[block])
+        pools = self.pools
+        knowledge: Any = self.knowledge and stack_of(self.knowledge[block])
         preds, rows = pools.preds.take(block), np.arange(*block.indices(len(self.labels)))
         paired = pools.paired.take(block) if labelled and pools.paired is not pools.preds else preds
         distance = exact_wasserstein(pools.target.take(block) if labelled else knowledge, paired)
         scores = np.zeros((3, 1 + len(self._stages), rows.size))
         for number, curves in enumerate([None, *self._stages.values()]):
             mapped = preds if curves is None else curves.of_pool(preds, rows)
-            scores[2, number] = ksd_by_group(mapped, knowledge, bandwidth)
+            scores[2, number] = ksd_by_group(mapped, knowledge, bandwidth) if self.knowledge else 0
             if paired is not preds:
                 mapped = paired if curves is None else curves.of_pool(paired, rows)
             scores[:2, number] = _squared_errors(mapped), distance(mapped)
@@ -195,7 +214,7 @@ def _in_order(key: tuple[int, Label]) -> tuple[int, bool, Label]:
     return lead, isinstance(label, str), 0 if label is None else label
 
 
-def _average(scores: NDArray, weights: NDArray) -> float:
+def weighted_mean(scores: NDArray, weights: NDArray) -> float:
     """Over the groups that have a score. It is NaN if none has."""
     counted = ~np.isnan(scores) & (weights > 0)
     return float(np.average(scores[counted], weights=weights[counted])) if counted.any() else np.nan

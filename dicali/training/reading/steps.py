@@ -78,7 +78,7 @@ class _Link:
     """A call and those before it. Compiled code can add to such a chain without being compiled
     again for each number of calls, as it would be for a list."""
 
-    def __init__(self, earlier: "_Link | None" = None, live: Nested = None, copy: Nested = None):
+    def __init__(self, earlier: Any = None, live: Nested = None, copy: Nested = None) -> None:
         self.earlier, self.live, self.copy = earlier, live, copy
 
 

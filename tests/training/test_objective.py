@@ -1,0 +1,156 @@
+"""The callback, tuned on the validation labels, and its warning where calibration does harm."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from helpers import Plain, Rollout, loader, module_of, trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
+
+from dicali import CalibrationWarning, Knowledge, KSDCalibrationCallback, tune
+
+NORMAL = Knowledge.normal(0, 1)
+HOW = {"capture": "forward", "target": 1}
+
+
+def pairs(*shape, rho=0.6, seed=0, bias=3.0, spread=2.0):
+    z, noise = torch.tensor(np.random.default_rng(seed).normal(size=(2, *shape)))
+    return bias + spread * z, rho * z + (1 - rho**2) ** 0.5 * noise
+
+
+def validated(callback, *tensors, size=64, module=None):
+    runner, module = trainer(callback), module or Plain()
+    (logged,) = runner.validate(module, loader(*tensors, size=size), verbose=False)
+    return runner, module, logged
+
+
+@pytest.mark.parametrize(
+    ("knowledge", "refit"), [(None, "always"), (NORMAL, "validation"), (NORMAL, "always")]
+)
+def test_test_and_predict_give_what_tune_gives(knowledge, refit):
+    (x, y), (new, truth), groups = pairs(300, 2), pairs(300, 2, seed=1), np.arange(2)
+    how = {"groups": groups, "weights": np.array([1, 0.3])}
+    callback = KSDCalibrationCallback(knowledge, objective="balanced", refit=refit, **HOW, **how)
+    runner, module, _ = validated(callback, x, y)
+    tuned = tune(x, y, knowledge, **how)
+    period = tuned(new, **how)
+    expected = tuned.map(new, groups) if refit == "validation" else period.values
+    assert callback.tuning.summary == tuned.summary
+
+    (logged,) = runner.test(module, loader(new, truth), verbose=False)
+    mse = np.average((expected - truth).square().mean(0), weights=how["weights"])
+    assert logged["test/calibrated/mse"] == pytest.approx(mse, rel=1e-5)
+    if knowledge and refit == "always":
+        assert callback.result.trust == pytest.approx(period.trust)
+    # Other test labels change nothing.
+    runner.test(module, loader(new, new / 2 - 1.5), verbose=False)
+    torch.testing.assert_close(torch.cat(runner.predict(module, loader(new))), expected)
+
+
+def test_each_channel_and_lead_is_tuned_by_itself():
+    torch.manual_seed(0)
+    module, state = Rollout(variables=2, leads=3), torch.randn(80, 5, 2)
+    preds = module.roll(state).detach()
+    target = preds * torch.rand(3, 1, 2) + torch.randn(3, 1, 2) + 0.01 * torch.randn_like(preds)
+    how = {"capture": "net", "target": 1, "lead_axis": 1, "channel_axis": -1}
+    callback = KSDCalibrationCallback(objective="mse", channels=["a", "b"], **how)
+    runner = validated(callback, state, target, module=module)[0]
+    values = torch.cat(runner.predict(module, loader(state)))
+    for (name, lead), tuning in callback.tuning.items():
+        x, y, found = (each[:, lead, :, "ab".index(name)] for each in (preds, target, values))
+        torch.testing.assert_close(found, tune(x, y, objective="mse").map(x), atol=1e-4, rtol=0)
+        assert "400 pairs" in tuning.summary
+    assert list(callback.scores) == ["raw/mse", "raw/w2sq", "calibrated/mse", "calibrated/w2sq"]
+    assert len(callback.tuning) == len(callback.scores) == 6
+
+
+def test_validation_scores_do_not_flatter():
+    """A map for each of many short series fits its own labels far better than new ones."""
+    (x, y), (new, truth) = pairs(16, 200, rho=0.8), pairs(16, 200, rho=0.8, seed=1)
+    callback = KSDCalibrationCallback(objective="mse", groups=np.arange(200), **HOW)
+    logged = validated(callback, x, y)[2]["val/calibrated/mse"]
+    seen, unseen = (
+        (callback.map(a, np.arange(200)) - b).square().mean() for a, b in ((x, y), (new, truth))
+    )
+    assert seen < 0.92 * unseen
+    assert logged > 0.97 * unseen
+
+
+def test_past_the_memory_limit_a_sample_serves_at_any_batch_size():
+    x, y = pairs(4000, 100)
+    found = [KSDCalibrationCallback(objective="mse", memory_limit="1MB", **HOW) for _ in "ab"]
+    for callback, size in zip(found, (37, 4000), strict=True):
+        validated(callback, x, y, size=size)
+        np.testing.assert_allclose(callback.map([1.0, 5.0]), [-0.6, 0.6], atol=0.02)
+    assert found[0].tuning.summary == found[1].tuning.summary
+    assert "100,000 pairs" in found[0].tuning.summary
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
+def test_the_tuning_travels_with_its_weights():
+    def callback():
+        return KSDCalibrationCallback(NORMAL, objective="balanced", **HOW)
+
+    torch.manual_seed(1)
+    batches = loader(*(each.float() for each in pairs(256, 1)))
+    first, module, saver = callback(), Plain(nn.Linear(1, 1)), ModelCheckpoint(".")
+    runner = trainer(first, saver, max_epochs=2, enable_checkpointing=True)
+    runner.fit(module, batches, batches)
+    expected = torch.cat(runner.predict(module, batches))
+    how = {"ckpt_path": saver.best_model_path, "weights_only": True}
+    restored = trainer(callback()).predict(Plain(nn.Linear(1, 1)), batches, **how)
+    torch.testing.assert_close(torch.cat(restored), expected)
+    pickled = trainer(pickle.loads(pickle.dumps(first))).predict(module, batches)
+    torch.testing.assert_close(torch.cat(pickled), expected)
+
+    module.body[0].bias.data += 1
+    with pytest.raises(ValueError, match="no tuning of the present weights"):
+        runner.predict(module, batches)
+
+
+def test_validation_needs_targets_and_enough_of_them():
+    x, y = pairs(100)
+    with pytest.raises(ValueError, match="validation has no targets"):
+        validated(KSDCalibrationCallback(objective="mse"), x, module=module_of(lambda x: x))
+    for target in (y * np.nan, torch.where(torch.arange(100) < 5, y, np.nan)):
+        with pytest.raises(ValueError, match="Too few labelled pairs"):
+            validated(KSDCalibrationCallback(objective="mse", **HOW), x, target)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"knowledge": None}, "objective="),
+        ({"trust": 1}, "Add objective"),
+        ({"objective": "mse", "refit": "never"}, "fits its own map"),
+        ({"objective": "mse", "transport": 1}, "Leave out transport"),
+        ({"objective": "mse", "trust": 1, "refit": "validation"}, "ignores trust"),
+    ],
+)
+def test_no_argument_is_ignored(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        KSDCalibrationCallback(**{"knowledge": NORMAL} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("knowledge", "rho", "spread", "cause"),
+    [(Knowledge.normal(1, 1), 0.9, 0.9, "out of date"), (NORMAL, 0.3, 0.65, "cannot predict all")],
+)
+def test_harm_is_reported_once_with_its_cause(knowledge, rho, spread, cause):
+    data = pairs(2000, rho=rho, spread=spread, bias=0)
+    callback = KSDCalibrationCallback(knowledge, **HOW)
+    with pytest.warns(CalibrationWarning, match=f"{cause}.*objective=") as caught:
+        logged, _ = (validated(callback, *data)[2] for _ in range(2))
+    (message,) = [str(each.message) for each in caught if each.category is CalibrationWarning]
+    for stage in ("raw", "calibrated"):
+        assert f"{logged[f'val/{stage}/mse'] + logged[f'val/{stage}/w2sq']:.4g} {stage}" in message
+
+
+@pytest.mark.filterwarnings("error:Calibration made")
+def test_a_fixed_map_is_blamed_for_the_weather_only_when_it_harms():
+    callback = KSDCalibrationCallback(NORMAL, refit="validation", **HOW)
+    runner, module, _ = validated(callback, *pairs(2000, rho=0.9))
+    with pytest.warns(CalibrationWarning, match="took its weather for bias"):
+        runner.test(module, loader(*pairs(2000, rho=0.9, bias=0, spread=1)), verbose=False)
