@@ -57,7 +57,7 @@ class Ranks(NamedTuple):
         return Scores.between(low, high, self.size + 1)
 
     def count_beyond(self, x: NDArray) -> int:
-        return np.count_nonzero((x < self.values[0]) | (x > self.values[-1]))
+        return int(((x < self.values[0]) | (x > self.values[-1])).sum())
 
     def sample(self) -> NDArray:
         """The sample, with the values that were not kept put back by interpolation."""

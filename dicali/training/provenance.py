@@ -188,7 +188,8 @@ class MapOfWeights:
         if self.map is None or self.given:
             return {}
         checksum, volatile, _ = self.weights or (None, None, None)
-        header = {"version": FORMAT_VERSIONS["map"], "weights": checksum, "volatile": volatile}
+        header: dict[str, Any] = {"version": FORMAT_VERSIONS["map"]}
+        header |= {"weights": checksum, "volatile": volatile}
         if self.tunings:
             each = [[*key, tuning.to_dict()] for key, tuning in self.tunings.items()]
             header["tuning"] = {"version": FORMAT_VERSIONS["tuning"], "each": each}

@@ -47,7 +47,7 @@ def parse_channels(channels: Any) -> list[str] | None:
 def knowledge_by_channel(source: Any, channels: Sequence[str] | None) -> dict[Any, Any]:
     """The knowledge of each channel that is calibrated. With no channels, the one key is None."""
     if source is None:
-        return dict.fromkeys(channels or [None])
+        return dict.fromkeys(channels) if channels else {None: None}
     if channels is None:
         return {None: as_knowledge_table(source)}
     given = source.items() if isinstance(source, Mapping) else []

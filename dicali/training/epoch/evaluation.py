@@ -196,8 +196,8 @@ class Evaluation:
             fitted = scoring.adopt(curves)
 
         if self.stage != "predict":
-            scores = scoring.scores(self.options.bandwidth)
-            outcome.scores = {lead: each | held_out.get(lead, {}) for lead, each in scores.items()}
+            by_lead = scoring.scores(self.options.bandwidth)
+            outcome.scores = {lead: each | held_out.get(lead, {}) for lead, each in by_lead.items()}
             outcome.densities = scoring.densities() if draw else None
             how = self.maps is not None or self.tunes, self.goal is not None
             outcome.harm = harm_done(outcome.metrics, scoring, f"the {self.stage} scores{of}", *how)

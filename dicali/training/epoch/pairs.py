@@ -80,13 +80,13 @@ class PairSample:
     def _prune(self, counts: Counter[float], budget: int) -> None:
         order = sorted(each for each in +counts if each <= self._last)
         fitting = int(np.cumsum([counts[each] for each in order]).searchsorted(budget, "right"))
-        order, dropped = np.split(order, [max(fitting, _MIN_STRETCHES)])
+        kept, dropped = np.split(order, [max(fitting, _MIN_STRETCHES)])
         if dropped.size:
             self._last = np.nextafter(dropped[0], 0)
-        self._counts = Counter({each: counts[each] for each in order})
+        self._counts = Counter({each: counts[each] for each in kept})
         if self._last < np.inf:
-            kept = [_priorities(places) <= self._last for _, places in self._batches]
-            batches = zip(self._batches, kept, strict=True)
+            masks = [_priorities(places) <= self._last for _, places in self._batches]
+            batches = zip(self._batches, masks, strict=True)
             self._batches = [
                 (pairs.take(k), places[k]) for (pairs, places), k in batches if k.any()
             ]
