@@ -22,6 +22,7 @@ import torch
 import xarray as xr
 import xsdba
 from epochs import globe, large_epoch, streamed_accuracy, weather_model
+from losses import losses
 from threadpoolctl import threadpool_limits
 from timing import Ratio, fastest, run_dicali
 from torch.utils.data import DataLoader
@@ -311,6 +312,7 @@ if __name__ == "__main__":
             projection,
             joint,
             command,
+            losses,
             callback,
             globe,
             weather_model,

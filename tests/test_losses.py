@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -70,3 +72,94 @@ def test_a_ksd_against_tied_values_gets_a_warning(rng, use, size):
             use(Knowledge.fit(tied))
     use(Knowledge.fit(rng.normal(10, 3, size).round(1)))
     use(Knowledge.normal(0, 1, bounds=(0, None)))
+
+
+KINDS = [KSDLoss, WassersteinLoss, MMDLoss]
+EXACT = {
+    KSDLoss: ksd,
+    WassersteinLoss: lambda *a, **k: squared_wasserstein(*a, **k) / KNOWLEDGE.std**2,
+}
+
+
+def assert_alike(loss, expected, x):
+    torch.testing.assert_close(loss, expected, rtol=1e-4, atol=1e-5)
+    ours, exact = (torch.autograd.grad(each, x)[0] for each in (loss, expected))
+    assert (ours - exact).norm() < 1e-3 * exact.norm()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(8))
+def test_any_batch_matches_the_definition(kind, seed):
+    """Narrow, wide, far off, and with outliers."""
+    rng = np.random.default_rng(seed)
+    values = rng.normal(rng.choice([0, 3, 200]), 10.0 ** (seed % 4 - 1.5), rng.integers(5, 400))
+    values[: seed % 3] = [1e4, -3e6][: seed % 3]
+    x = torch.tensor(values, requires_grad=True)
+    assert_alike(kind(KNOWLEDGE)(x), EXACT.get(kind, pairwise_mmd)(x, KNOWLEDGE), x)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_weights(rng, kind):
+    x, groups = torch.tensor(rng.normal(size=90), requires_grad=True), torch.arange(90) % 2
+    loss, repeats = kind(KNOWLEDGE), torch.tensor(rng.integers(0, 4, 90))
+    repeated = (each.repeat_interleave(repeats) for each in (x, groups))
+    assert_alike(loss(x, groups, repeats), loss(*repeated), x)
+    for weights in (rng.random(90), 1e9 * rng.random(90)) if kind in EXACT else ():
+        assert_alike(loss(x, weights=weights), EXACT[kind](x, KNOWLEDGE, weights=weights), x)
+    with pytest.raises(ValueError, match="weights has a negative"):
+        loss(x, weights=repeats - 1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_labels_of_any_kind_and_leads(rng, kind):
+    x, other = torch.tensor(rng.normal(size=(30, 2, 3))), Knowledge.normal(1, 1)
+    loss = kind({"a": other, 7: KNOWLEDGE, 2: other, "b": KNOWLEDGE})
+    parts = [(KNOWLEDGE, x[:, 0]), (other, x[:, 1])]
+    expected = sum(kind(known)(own[:, lead]) for known, own in parts for lead in range(3)) / 6
+    for groups in (torch.tensor([[7], [2]]), np.array([[7], [2]]), [["b"], ["a"]]):
+        torch.testing.assert_close(loss(x, groups, lead_axis=-1), expected)
+    for groups in (torch.tensor([[7], [3]]), [[7], [3]]):
+        with pytest.raises(ValueError, match="groups has 3"):
+            loss(x, groups)
+    with pytest.raises(ValueError, match="Pass groups"):
+        loss(x)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:The knowledge has tied values")
+def test_on_rain_the_gradient_vanishes_at_the_true_distribution(rng, kind):
+    rain = rng.gamma(0.7, 5, 20_000) * (rng.random(20_000) < 0.3)
+    loss = kind(Knowledge.fit(rain))
+
+    def slope(values):
+        x = torch.tensor(values, requires_grad=True)
+        return torch.autograd.grad(loss(x), x)[0].norm()
+
+    assert slope(rain) < 0.15 * slope(np.maximum(rain, 0.3))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32])
+def test_low_precision_and_overflow(kind, dtype):
+    x = torch.linspace(-2, 3, 50).to(dtype).requires_grad_()
+    with torch.autocast("cpu", torch.bfloat16):
+        torch.testing.assert_close(kind(KNOWLEDGE)(x), kind(KNOWLEDGE)(x.double()).float())
+    loss = kind(KNOWLEDGE)(x + torch.where(x > 2.9, torch.inf, 0))
+    assert loss.isnan() and torch.autograd.grad(loss, x)[0].isnan().any()
+
+
+def test_second_derivatives_get_a_warning():
+    x = torch.randn(9, requires_grad=True)
+    with pytest.warns(CalibrationWarning, match="second derivatives"):
+        torch.autograd.grad(MMDLoss(KNOWLEDGE)(x), x, create_graph=True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_loss_compiles_as_one_graph_and_pickles(kind):
+    torch.compiler.reset()
+    x, groups = torch.randn(40, 2, requires_grad=True), torch.tensor([4, 1])
+    loss = kind({1: KNOWLEDGE, 4: Knowledge.normal(0, 2)})
+    compiled = torch.compile(pickle.loads(pickle.dumps(loss)), backend="aot_eager", fullgraph=True)
+    assert_alike(compiled(x, groups, groups / 3), loss(x, groups, groups / 3), x)
+    torch.compiler.reset()
+    assert_alike(torch.compile(loss, backend="eager")(x, [4, 1]), loss(x, groups), x)

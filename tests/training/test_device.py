@@ -14,6 +14,7 @@ from dicali import (
     KSDLayer,
     SquaredWasserstein,
 )
+from dicali.losses import DISCREPANCIES
 from dicali.training.provenance import BitSums
 
 NORMAL = Knowledge.normal(0, 1)
@@ -97,3 +98,19 @@ def test_the_metrics(kind):
             metric(batch.to(DEVICE), weights=weights.to(DEVICE))
         assert isinstance(metric.compute(), DeviceTensor)
         torch.testing.assert_close(metric.compute().cpu(), expected)
+
+
+@pytest.mark.parametrize("kind", DISCREPANCIES.values())
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_loss_copies_only_a_few_numbers(kind, grouped):
+    x, loss = torch.randn(500, 4, requires_grad=True), kind(Knowledge.normal(1, 2))
+    x.data[0] = torch.tensor([torch.nan, 1e5, 0, 0])
+    more = (torch.arange(4), torch.rand(500, 1)) if grouped else ()
+    expected = loss(x, *more)
+    with stand_in_device() as copies:
+        there = x.detach().to(DEVICE).requires_grad_()
+        value = loss(there, *(each.to(DEVICE) for each in more))
+        value.backward()
+    assert sum(copies) <= 8
+    torch.testing.assert_close(value.numbers, expected)
+    torch.testing.assert_close(there.grad.numbers, torch.autograd.grad(expected, x)[0])

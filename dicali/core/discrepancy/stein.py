@@ -24,8 +24,12 @@ SPIKE_WIDTH = 0.1
 _PIECE = 8192
 
 
+def has_spikes(knowledge: Knowledge) -> bool:
+    return knowledge.standard_mixture.stds.min() < SPIKE_WIDTH and knowledge.has_ties
+
+
 def warn_of_spikes(knowledge: Iterable[Knowledge]) -> None:
-    if any(k.standard_mixture.stds.min() < SPIKE_WIDTH and k.has_ties for k in knowledge):
+    if any(map(has_spikes, knowledge)):
         warn(
             "The knowledge has tied values, such as dry days or counts, which no density "
             "describes. Its mixture has a spike there that swamps the KSD, so a worse sample can "
