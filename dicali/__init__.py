@@ -47,6 +47,7 @@ _HOMES = {
     "ksd_test": "core.discrepancy.goodness",
     "squared_wasserstein": "core.discrepancy.differentiable",
     "tune": "forecast.tuning",
+    "HybridLossCallback": "training.hybrid.callback",
 }
 __all__ = list(_HOMES)
 
@@ -80,6 +81,7 @@ if TYPE_CHECKING:
     from dicali.testbeds.pco2.data import PCO2DataModule as PCO2DataModule
     from dicali.testbeds.qg.data import QGDataModule as QGDataModule
     from dicali.training.callback import KSDCalibrationCallback as KSDCalibrationCallback
+    from dicali.training.hybrid.callback import HybridLossCallback as HybridLossCallback
     from dicali.training.modules import HybridLossModule as HybridLossModule
     from dicali.training.modules import RegressionModule as RegressionModule
 else:

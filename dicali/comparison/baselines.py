@@ -16,12 +16,14 @@ from dicali.support.aliases import Array, KnowledgeSource
 MIN_RESIDUALS = 30
 
 
-def mean_shift(preds: NDArray, knowledge: KnowledgeSource, groups: Array = None) -> NDArray:
+def mean_shift(
+    preds: NDArray, knowledge: KnowledgeSource, groups: Array = None, weights: Array = None
+) -> NDArray:
     """Move each group to the knowledge's mean, within its bounds."""
     members, flat = split(preds, label_array(groups, preds)), preds.flatten()
     known = look_up(as_knowledge_table(knowledge), members, "knowledge")
     for index, each in zip(members.values(), known, strict=True):
-        moved = flat[index] + (each.clipped_mean - flat[index].mean(dtype=np.float64))
+        moved = flat[index] + (each.clipped_mean - _mean(flat, weights, index))
         flat[index] = moved.clip(*limits(each.bounds, flat.dtype))
     return flat.reshape(preds.shape)
 
@@ -31,6 +33,7 @@ def validation_bias(
     preds: NDArray,
     knowledge: KnowledgeSource,
     groups: Array = None,
+    validation_weights: Array = None,
 ) -> NDArray:
     """Subtract each group's mean error on the validation set, or that of all if it has none."""
     values, truth, seen = paired(*validation)
@@ -38,11 +41,18 @@ def validation_bias(
     members, flat = split(preds, label_array(groups, preds)), preds.flatten()
     known = look_up(as_knowledge_table(knowledge), members, "knowledge")
     for (label, index), each in zip(members.items(), known, strict=True):
-        moved = flat[index] - np.nanmean(errors[seen.get(label, slice(None))])
+        moved = flat[index] - _mean(errors, validation_weights, seen.get(label, slice(None)))
         # A few equal values at the end of a sample are no reason to clip a forecast.
         low, high = (end if end == 0 or each.bounds_given else None for end in each.bounds)
         flat[index] = moved.clip(*limits((low, high), flat.dtype))
     return flat.reshape(preds.shape)
+
+
+def _mean(flat: NDArray, weights: Array, index: Any) -> float:
+    """Of some values, without NaN. ``weights`` has one for each value."""
+    values = flat[index].astype(np.float64)
+    own = ~np.isnan(values) * (1.0 if weights is None else np.ravel(weights)[index])
+    return np.nansum(values * own) / own.sum() if own.any() else np.nanmean(values)
 
 
 class ResidualForecast:

@@ -43,12 +43,12 @@ def of_model(model: nn.Module) -> str:
             for _, function in sorted(vars(kind).items()):
                 if inspect.isfunction(function):
                     code = getattr(inspect.unwrap(function), "__code__", None)
-                    digest.update(_plain(code).encode())
+                    digest.update(of_code(code).encode())
     return digest.hexdigest()
 
 
-def _plain(value: Any) -> str:
+def of_code(value: Any) -> str:
     """Code or one of its constants, without addresses or line numbers. A notebook has no source."""
     if inspect.iscode(value):
-        return repr((value.co_code, value.co_names, [*map(_plain, value.co_consts)]))
+        return repr((value.co_code, value.co_names, [*map(of_code, value.co_consts)]))
     return repr(sorted(map(repr, value)) if isinstance(value, frozenset) else value)

@@ -26,6 +26,15 @@ class Method:
     skill: Callable[[float], float] | None = None
 
 
+@dataclass(frozen=True)
+class Training:
+    """One way to train. Several methods can share its model."""
+
+    discrepancy: str | None
+    unlabelled: bool
+    weight: float | None
+
+
 METHODS = {
     "raw": Method(),
     "normalized": Method(options={"max_steps": 0, "transport": 0, "skill": 1, "strength": 1}),

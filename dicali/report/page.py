@@ -2,7 +2,8 @@
 
 import base64
 import io
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +51,41 @@ class Findings:
     headline: dict[str, str] = field(default_factory=dict)
     #: What the report opens with.
     answer: list[str] = field(default_factory=list)
+    #: For each training of a hybrid: its "method", the name of the "run", and its "epochs".
+    curves: list[dict[str, Any]] = field(default_factory=list)
+
+
+def side_by_side(each: dict[str, Findings], column: str) -> Findings:
+    """One report of several, such as of networks or channels, whose names go in a first column."""
+    sections = [
+        replace(section, key=f"{_plain(name)}-{section.key}", title=f"{section.title} ({name})")
+        for name, found in each.items()
+        for section in found.sections
+    ]
+    summaries = [
+        found.summary.assign(**{column: name})[[column, *found.summary.columns]]
+        for name, found in each.items()
+    ]
+    return replace(
+        next(iter(each.values())),
+        results=pd.concat(
+            [found.results.assign(**{column: name}) for name, found in each.items()],
+            ignore_index=True,
+        ),
+        summary=pd.concat(summaries),
+        sections=sections,
+        answer=[sentence for found in each.values() for sentence in found.answer],
+        maps={
+            f"{method}-{_plain(name)}": fitted
+            for name, found in each.items()
+            for method, fitted in found.maps.items()
+        },
+    )
+
+
+def _plain(name: str) -> str:
+    """A name that is safe in a file's."""
+    return re.sub(r"[^\w.-]", "_", name)
 
 
 def render(findings: Findings, configuration: str) -> str:

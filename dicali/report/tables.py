@@ -41,7 +41,7 @@ def print_table(table: pd.DataFrame, title: str = "") -> None:
     text = as_text(table)
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for column in text.columns:
-        words = column in ("network", "method", "setting")
+        words = column in ("network", "channel", "method", "setting")
         shown.add_column(Text(str(column)), justify="left" if words else "right")
     for row in text.itertuples(index=False):
         shown.add_row(*map(Text, row))  # Text, so that brackets are not read as markup

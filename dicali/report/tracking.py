@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from dicali.report.page import Findings
 
 
@@ -35,7 +37,10 @@ def _has_credentials() -> bool:
 def log_method(
     findings: Findings, method: str, configuration: dict[str, Any], folder: Path, group: str
 ) -> None:
-    """One run: the method's mean scores, its rows, the figures in ``folder``, and its map."""
+    """One run: the method's mean scores, rows, curves and map, and the figures in ``folder``.
+
+    The first method's run also has the whole comparison's table, and the verdict.
+    """
     stay_offline_without_login()
     folder = folder.resolve()  # W&B's service may have started in another working directory
     import wandb
@@ -55,21 +60,47 @@ def log_method(
         logger = WandbLogger(experiment=run)
         logger.log_hyperparams({"method": method, **configuration})
         rows = findings.results[findings.results.method == method]
-        scores = rows.drop(columns=["seed", "weight"], errors="ignore").groupby(
-            "setting", sort=False
-        )
-        for setting, means in scores.mean(numeric_only=True).iterrows():
-            prefix = f"{setting}/" if scores.ngroups > 1 else ""
-            logger.log_metrics({prefix + name: mean for name, mean in means.dropna().items()})
-        if scores.ngroups > 1 and method in findings.headline:
-            best = scores.get_group(findings.headline[method])
-            logger.log_metrics(best.mean(numeric_only=True).dropna().to_dict())
+        for curve in (each for each in findings.curves if each["method"] == method):
+            run.define_metric(f"{curve['run']}/*", step_metric="epoch")
+            for epoch, values in enumerate(curve["epochs"]):
+                run.log(
+                    {f"{curve['run']}/{name}": each for name, each in values.items()}
+                    | {"epoch": epoch}
+                )
+        for channel, own in (
+            rows.groupby("channel", sort=False) if "channel" in rows else [("", rows)]
+        ):
+            logger.log_metrics(
+                _means(own, findings.headline.get(method), f"{channel}/" if channel else "")
+            )
+        if method == findings.results.method.iloc[0]:
+            logger.log_table("comparison", dataframe=findings.summary)
+            run.log({"verdict": " ".join(findings.answer)})
         logger.log_table("results", dataframe=rows)
         for section in findings.sections:
             if section.png:
                 image = str(folder / "figures" / f"{section.key}.png")
                 logger.log_image(section.key, [image], caption=[section.title])
-        if method in findings.maps:
+        if maps := [name for name in findings.maps if name.partition("-")[0] == method]:
             artifact = wandb.Artifact(f"map-{method}", type="calibration-map")
-            artifact.add_file(str(folder / "maps" / f"{method}.json"))
+            for name in maps:
+                artifact.add_file(str(folder / "maps" / f"{name}.json"))
             logger.experiment.log_artifact(artifact)
+
+
+def _means(rows: pd.DataFrame, headline: str | None, prefix: str) -> dict[str, float]:
+    """Over seeds. Several settings go under their names, and the headline one also without."""
+    scores = rows.drop(columns=["seed", "weight", "chosen"], errors="ignore").groupby(
+        "setting", sort=False
+    )
+    found = {}
+    for setting, means in scores.mean(numeric_only=True).iterrows():
+        starts = [f"{setting}/"] * (scores.ngroups > 1) + [""] * (
+            scores.ngroups == 1 or setting == headline
+        )
+        found |= {
+            prefix + start + str(name): mean
+            for start in starts
+            for name, mean in means.dropna().items()
+        }
+    return found

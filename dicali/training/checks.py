@@ -81,3 +81,14 @@ def warn_of_other_units(target: Pool, knowledge: Sequence[Knowledge], name: str)
             "the calibrated scores would mean nothing. If the model works in standardised units, "
             "pass unscale=(mean, std)."
         )
+
+
+def defines(module: object, name: str) -> bool:
+    """Whether a module has its own method of this name, and not only Lightning's or torch's."""
+    owner = next((kind for kind in type(module).__mro__ if name in vars(kind)), object)
+    return owner.__module__.partition(".")[0] not in (
+        "builtins",
+        "torch",
+        "lightning",
+        "pytorch_lightning",
+    )

@@ -8,9 +8,10 @@ from lightning.pytorch import LightningModule
 from torch import nn
 
 from dicali.core.discrepancy.scores import check_target_shape
-from dicali.losses import DISCREPANCIES, DistributionLoss
+from dicali.losses import DistributionLoss
 from dicali.support.aliases import KnowledgeSource, Nested
 from dicali.support.arguments import number, positive
+from dicali.training.hybrid.term import by_sample, loss_named
 from dicali.training.source import given_knowledge, offered_knowledge
 
 
@@ -107,6 +108,7 @@ class HybridLossModule(RegressionModule):
     """Trains on MSE + weight × σ² × D, where D compares each batch with the knowledge.
 
     D has no units and σ² is the knowledge's variance, so ``weight`` means the same in any units.
+    ``HybridLossCallback`` adds the same term to a module of your own.
     The term is left out of ``val/loss`` and ``test/loss`` when it is taken on unlabelled inputs.
 
     Args:
@@ -134,12 +136,11 @@ class HybridLossModule(RegressionModule):
         unlabelled: Any = None,
     ) -> None:
         super().__init__(model, lr=lr)
-        if discrepancy not in DISCREPANCIES:
-            raise ValueError(f"discrepancy is {discrepancy!r}. Use one of {list(DISCREPANCIES)}.")
+        kind = loss_named(discrepancy)
         self.weight, self.discrepancy = number("weight", weight, 0), discrepancy
         self._remember(weight=self.weight, discrepancy=discrepancy)
         table = given_knowledge(knowledge)
-        self.term: DistributionLoss | None = table and DISCREPANCIES[discrepancy](table)  # type: ignore[assignment]
+        self.term: DistributionLoss | None = table and kind(table)  # type: ignore[assignment]
         self._unlabelled = None if unlabelled is None else _as_unlabelled(unlabelled)
 
     def loss(self, preds: torch.Tensor, batch: Batch) -> torch.Tensor:
@@ -156,15 +157,8 @@ class HybridLossModule(RegressionModule):
             preds = self(inputs)
         if self.term is None:
             offered = offered_knowledge(getattr(self.trainer, "datamodule", None))
-            self.term = DISCREPANCIES[self.discrepancy](offered)
+            self.term = loss_named(self.discrepancy)(offered)
         return mse + self.weight * self.term.variance * self.term(preds, by_sample(groups, preds))
-
-
-def by_sample(groups: Any, preds: torch.Tensor) -> Any:
-    """A batch's labels, with one for each sample made to broadcast against the predictions."""
-    if isinstance(groups, torch.Tensor) and groups.shape == preds.shape[:1]:
-        return groups.reshape(-1, *[1] * (preds.dim() - 1))
-    return groups
 
 
 def _as_unlabelled(given: Any) -> tuple[torch.Tensor, torch.Tensor | None]:

@@ -62,3 +62,15 @@ def test_the_line_in_the_error_gives_the_metrics_of_calibrate(make):
     outputs = runner.predict(module, DataLoader(unlabelled, batch_size=8))
     found = torch.cat([each["pred"] if isinstance(each, dict) else each for each in outputs])
     torch.testing.assert_close(found, result.values)
+
+
+def test_a_hybrid_loss_brings_a_library_module_toward_the_knowledge():
+    knowledge, distances = dicali.Knowledge.normal(1, 2), []
+    for weight in (0, 10):
+        torch.manual_seed(0)
+        module, columns = returns_a_loss()
+        runner = trainer(dicali.HybridLossCallback(knowledge, weight=weight, capture="forward"))
+        runner.fit_loop.max_epochs = 60
+        runner.fit(module, DataLoader(torch.utils.data.StackDataset(**columns), batch_size=20))
+        distances.append(dicali.squared_wasserstein(module(columns["input"]), knowledge))
+    assert distances[1] < distances[0] / 2

@@ -112,9 +112,9 @@ def test_validation_labels_give_a_forecast_and_the_simple_rivals():
 
     other = compare(linear, WithValidation(test_offset=9.0), known, **how).set_index("method")
     pd.testing.assert_series_equal(other.skill, results.skill)
-    with pytest.warns(CalibrationWarning, match="no forecast. Too few"):
+    with pytest.warns(CalibrationWarning, match="no (forecast|tuned row). Too few"):
         few = compare(linear, WithValidation(size=8), known, **how)
-    assert few.method[few.mse.isna()].tolist() == ["forecast_mean", "forecast_draw"]
+    assert few.method[few.mse.isna()].tolist() == ["tuned", "forecast_mean", "forecast_draw"]
 
 
 def test_the_simple_rivals_are_what_they_say(rng):

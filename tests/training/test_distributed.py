@@ -15,7 +15,14 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader, TensorDataset
 
-from dicali import KernelSteinDiscrepancy, Knowledge, KSDCalibrationCallback, SquaredWasserstein
+from dicali import (
+    HybridLossCallback,
+    KernelSteinDiscrepancy,
+    Knowledge,
+    KSDCalibrationCallback,
+    RegressionModule,
+    SquaredWasserstein,
+)
 from dicali.core.group import Groups
 from dicali.core.options import Options
 from dicali.core.samples.pool import Pool
@@ -108,6 +115,17 @@ def scenarios(rank=0, size=1):
         outputs = runner.predict(module, batches) or []
         found[f"predict {name}"] = torch.cat([torch.empty(0, 10), *(o["preds"] for o in outputs)])
 
+    # Each rank's batch is the same, so the averaged gradient is that of one process.
+    torch.manual_seed(0)
+    module, rows = (
+        RegressionModule(torch.nn.Linear(1, 1), lr=0.1),
+        torch.linspace(0, 1, 20)[:, None],
+    )
+    batches = DataLoader(TensorDataset(rows, rows), 20)
+    callback = HybridLossCallback(KNOWLEDGE[2], capture="model", unlabelled=[[rows + 1]])
+    trainer(callback, max_epochs=5, use_distributed_sampler=False).fit(module, batches)
+    found["hybrid"] = [each.item() for each in module.parameters()]
+
     for name, n, limit in (("tuned", 601, "1GB"), ("tuned on a sample", 16_001, "1MB")):
         known = {group: Knowledge.normal(7, 1.5) for group in KNOWLEDGE}
         runner = trainer(KSDCalibrationCallback(known, objective="balanced", memory_limit=limit))
@@ -189,6 +207,7 @@ def test_ranks_agree_with_one_process(size):
         found = torch.load(f"rank{rank}.pt")
         assert len(expected["fit"]) == 18
         assert found["fit"] == pytest.approx(expected["fit"], rel=1e-6)
+        assert found["hybrid"] == pytest.approx(expected["hybrid"], rel=1e-5)
         assert found["tuned"] == pytest.approx(expected["tuned"], rel=1e-5)
         for key in ("val/calibrated/mse", "val/calibrated/w2sq", "test/calibrated/mse"):
             ours, alone = found["tuned on a sample"][key], expected["tuned on a sample"][key]

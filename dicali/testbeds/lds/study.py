@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import cache, partial
 from typing import Any, Literal
 
-import pandas as pd
 import pydantic
 from threadpoolctl import threadpool_limits
 
@@ -14,7 +13,7 @@ from dicali.comparison.settings import Distinct, build
 from dicali.comparison.task import Task
 from dicali.comparison.trials import run_trials
 from dicali.comparison.workspace import Workspace
-from dicali.report.page import Findings
+from dicali.report.page import Findings, side_by_side
 from dicali.testbeds.lds.data import LDSDataModule
 from dicali.testbeds.networks import MLP
 
@@ -72,21 +71,17 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
 
 def _side_by_side(each: dict[str, Findings]) -> Findings:
     """One report of all the networks. The maps are the first network's."""
-    results, summaries, sections = [], [], []
-    for network, found in each.items():
-        setting = (network + " " + found.results.setting).str.strip()
-        results.append(found.results.assign(setting=setting, network=network))
-        summaries.append(found.summary.assign(network=network)[["network", *found.summary.columns]])
-        sections += [
-            replace(section, key=f"{network}-{section.key}", title=f"{section.title} ({network})")
-            for section in found.sections
-        ]
-    network, first = next(iter(each.items()))
+    both, (network, first) = side_by_side(each, "network"), next(iter(each.items()))
     return replace(
-        first,
-        results=pd.concat(results, ignore_index=True),
-        summary=pd.concat(summaries),
-        sections=sections,
-        answer=[sentence for found in each.values() for sentence in found.answer],
+        both,
+        results=both.results.assign(
+            setting=(both.results.network + " " + both.results.setting).str.strip()
+        ),
+        maps=first.maps,
         headline={method: f"{network} {best}".strip() for method, best in first.headline.items()},
+        curves=[
+            run | {"run": f"{name} {run['run']}"}
+            for name, found in each.items()
+            for run in found.curves
+        ],
     )

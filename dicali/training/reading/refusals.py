@@ -9,6 +9,7 @@ from torch import nn
 
 from dicali.support.aliases import Array, Nested
 from dicali.support.warning import warn
+from dicali.training.checks import defines
 from dicali.training.reading.batches import ARRAYS
 
 _TARGET_KEYS = ("target", "targets", "y", "label", "labels", "mask")
@@ -43,7 +44,8 @@ class Step(NamedTuple):
 
 def refuse_outputs(what: str, step: Step) -> NoReturn:
     source = step.source or step.name
-    start = f"{source} returned {what}, so KSDCalibrationCallback has no predictions."
+    callback = "HybridLossCallback" if step.stage == "train" else "KSDCalibrationCallback"
+    start = f"{source} returned {what}, so {callback} has no predictions."
     if step.source or (step.stage == "predict" and what != "nothing"):
         raise ValueError(
             f"{start} Pick a tensor of them with extract=lambda outputs, batch: ..., which may "
@@ -52,10 +54,10 @@ def refuse_outputs(what: str, step: Step) -> NoReturn:
     if step.by_stage:
         raise ValueError(
             f"{start} capture names no submodule for the stage {step.stage!r}. Add one, as in "
-            f'capture={{..., "{step.stage}": "{_network(step.module)}"}}.'
+            f'capture={{..., "{step.stage}": "{likely_network(step.module)}"}}.'
         )
     raise ValueError(
-        f"{start} Take them from the model: KSDCalibrationCallback(knowledge, {_suggestion(step)})."
+        f"{start} Take them from the model: {callback}(knowledge, {_suggestion(step)})."
         " Or return a tensor of them, or a dict with 'preds' and optionally 'target' and "
         "'groups', or adapt the step's output with extract=lambda outputs, batch: ..."
     )
@@ -71,7 +73,7 @@ def refuse_calls(count: int, step: Step) -> NoReturn:
     raise ValueError(
         f"{start}, so the stage {step.stage!r} has no predictions. Capture one that the step "
         "calls, for each stage if they differ, where None is the step's own output: "
-        f'capture={{..., "{step.stage}": "{_network(step.module)}"}}.'
+        f'capture={{..., "{step.stage}": "{likely_network(step.module)}"}}.'
     )
 
 
@@ -96,17 +98,21 @@ def refuse_a_loss(preds: Array, step: Step) -> None:
         )
 
 
-def _network(module: nn.Module) -> str:
-    owner = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
+def likely_network(module: nn.Module) -> str:
     networks = [name for name, child in module.named_children() if [*child.parameters()]]
-    return (
-        networks[0] if owner.__name__ in ("LightningModule", "Module") and networks else "forward"
-    )
+    return networks[0] if networks and not defines(module, "forward") else "forward"
+
+
+def likely_target(batch: Nested) -> str | int | None:
+    """The key or index of a batch's targets, if that is plain."""
+    if isinstance(batch, Mapping):
+        return next((key for key in _TARGET_KEYS[:-1] if key in batch), None)
+    return 1 if isinstance(batch, list | tuple) and len(batch) in (2, 3) else None
 
 
 def _suggestion(step: Step) -> str:
-    capture = f'capture="{_network(step.module)}"'
-    if step.name == "predict_step":
+    capture = f'capture="{likely_network(step.module)}"'
+    if step.stage in ("predict", "train"):
         return capture
     if isinstance(step.batch, Mapping) and step.batch:
         key = next((key for key in _TARGET_KEYS if key in step.batch), [*step.batch][-1])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +17,7 @@ from dicali.support.arguments import require_known
 Outputs = tuple[Any, Any]
 
 
-def _shadow(module: nn.Module, name: str, replacement: Callable[..., Any]) -> Callable[[], None]:
+def shadow(module: nn.Module, name: str, replacement: Callable[..., Any]) -> Callable[[], None]:
     """Put ``replacement`` in a method's place on this one object, and return what undoes that."""
     own = vars(module)
     earlier = {name: own[name]} if name in own else {}
@@ -28,6 +28,19 @@ def _shadow(module: nn.Module, name: str, replacement: Callable[..., Any]) -> Ca
         own.update(earlier)
 
     return undo
+
+
+@contextmanager
+def standing_in(owner: Any, **methods: Callable[..., Any]) -> Iterator[None]:
+    """Replace some methods of one object for a while."""
+    with ExitStack() as stack:
+        for name, replacement in methods.items():
+            stack.callback(shadow(owner, name, replacement))
+        yield
+
+
+def do_nothing(*_: Any, **__: Any) -> None:
+    """Stands in for a method that must not run, such as ``log``."""
 
 
 def wrap_next_step(
@@ -63,7 +76,7 @@ def wrap_next_step(
         return both_outputs(*args, **kwargs)[1]
 
     wrapper.both_outputs = both_outputs  # type: ignore[attr-defined]
-    undo = _shadow(module, name, wrapper)
+    undo = shadow(module, name, wrapper)
     return cancel
 
 
@@ -72,6 +85,10 @@ class Call(NamedTuple):
 
     live: Nested
     copy: Nested
+
+
+class _EnoughCalls(BaseException):
+    """Not an ``Exception``, which a step might catch."""
 
 
 class _Link:
@@ -93,7 +110,7 @@ class Capture:
             raise TypeError(f'capture is {name!r}. Give a submodule\'s dotted name, or "forward".')
         self.name = name
         self._method: Any = None
-        self._last = _Link()
+        self._last, self._left = _Link(), 0
 
     def find(self, module: nn.Module) -> nn.Module:
         named = dict(module.named_modules(remove_duplicate=False))
@@ -106,15 +123,20 @@ class Capture:
         return found[self.name]
 
     @contextmanager
-    def watching(self, module: nn.Module) -> Iterator[list[Call]]:
-        """Yield a list, which has the calls once the block has ended."""
+    def watching(self, module: nn.Module, stop_after: int = 0) -> Iterator[list[Call]]:
+        """Yield a list, which has the calls once the block has ended.
+
+        The block is cut short after ``stop_after`` calls, unless those run in compiled code.
+        """
         watched = self.find(module)
         calls: list[Call] = []
         # A module that was compiled in place is watched from outside its graph.
         name = "_compiled_call_impl" if watched._compiled_call_impl else "forward"
-        self._method, undo = getattr(watched, name), _shadow(watched, name, self)
+        self._method, undo = getattr(watched, name), shadow(watched, name, self)
+        self._left = stop_after
         try:
-            yield calls
+            with suppress(_EnoughCalls):
+                yield calls
         finally:
             undo()
             link, self._method, self._last = self._last, None, _Link()
@@ -129,4 +151,8 @@ class Capture:
         else:
             copy = apply_to_collection(output, torch.Tensor, torch.clone, allow_frozen=True)
         self._last = _Link(self._last, output, copy)
+        if not torch.compiler.is_compiling():
+            self._left -= 1
+            if not self._left:
+                raise _EnoughCalls
         return output

@@ -60,6 +60,15 @@ class Unscale(nn.Module):
             )
         return torch.as_tensor(result)
 
+    def inverse(self, value: float, like: torch.Tensor) -> torch.Tensor:
+        """What the model must give for ``value``, at each place in a batch, or else NaN."""
+        dtype = like.dtype if self.function or like.device.type == "mps" else torch.float64
+        low, step = torch.full_like(like, -40, dtype=dtype), 80.0
+        for _ in range(56):  # a bisection of the inverse hyperbolic sine, which suits any size
+            step /= 2
+            low = torch.where(self((low + step).sinh()) >= value, low, low + step)
+        return low.sinh().where(low.abs() < 39, torch.nan)
+
     def _against(self, moment: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
         own, shape = tuple(moment.shape), tuple(values.shape)
         if self.n_channels and own == (self.n_channels,):

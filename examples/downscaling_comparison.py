@@ -1,0 +1,62 @@
+"""Hybrid loss or calibration, on the Iberian tutorial's own module.
+
+    python examples/downscaling_comparison.py FOLDER OUTPUT
+
+FOLDER is that of downscaling.py. An interrupted run resumes from OUTPUT.
+"""
+
+import argparse
+from pathlib import Path
+
+import lightning.pytorch as lightning
+from downscaling import CHANNELS, EVALUATE, KNOWN, TRAIN, VALIDATE, Downscaler, Iberia, winters
+from torch.utils.data import DataLoader
+
+import dicali
+
+METHODS = ["raw", "mean_shift", "validation_bias", "ksd", "quantile_mapping", "tuned"]
+METHODS += ["hybrid_wasserstein", "hybrid_mmd", "hybrid_wasserstein_unlabelled"]
+
+
+class Winters(lightning.LightningDataModule):
+    def __init__(self, data: Iberia) -> None:
+        super().__init__()
+        self.data = data
+
+    def train_dataloader(self) -> DataLoader:
+        return self.data.loader(TRAIN, shuffle=True)
+
+    def val_dataloader(self) -> DataLoader:
+        return self.data.loader(VALIDATE)
+
+    def test_dataloader(self) -> DataLoader:
+        return self.data.loader(EVALUATE)
+
+
+def main(folder: Path, output: Path) -> None:
+    data = Iberia(folder)
+    known = winters(data.observed, KNOWN)
+    dicali.compare(
+        lambda: Downscaler(data.cells.size),
+        Winters(data),
+        {
+            name: dicali.Knowledge.by_group(known[:, i], data.cells)
+            for i, name in enumerate(CHANNELS)
+        },
+        capture="network",
+        channels=CHANNELS,
+        groups=data.cells,
+        unscale=(data.mean, data.std),
+        methods=METHODS,
+        max_epochs=200,
+        patience=10,
+        output=output,
+        title="Downscaling winters over Iberia",
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("output", type=Path)
+    main(**vars(parser.parse_args()))
