@@ -12,6 +12,8 @@ methods:
   - ksd_skill
   - ksd_balanced
   - quantile_mapping
+  - validation_bias
+  - tuned
   - forecast_mean
   - forecast_draw
   - hybrid_ksd

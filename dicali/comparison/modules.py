@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback
 from numpy.typing import NDArray
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import DataLoader
 
 from dicali.comparison.methods import Protocol, Training
 from dicali.comparison.recording import Recorder
@@ -159,16 +159,12 @@ class ModuleTask(Task):
     def _unlabelled(self) -> DataLoader:
         """The test batches with zeros for their targets, and their samples shuffled if possible."""
         target = self._located.get("target")
-        batches = [_without_target(batch, target) for batch in self._batches["test"]]
-        with suppress(TypeError, AttributeError):
-            size, samples = (
-                _size(batches[0]),
-                [each for batch in batches for each in _samples(batch)],
-            )
-            return DataLoader(
-                samples, size, shuffle=True, drop_last=True, collate_fn=default_collate
-            )  # type: ignore[arg-type]
-        return DataLoader(batches, batch_size=None, shuffle=True, collate_fn=deepcopy)  # type: ignore[arg-type]
+        batches: Any = [_without_target(batch, target) for batch in self._batches["test"]]
+        try:
+            samples: Any = [each for batch in batches for each in _samples(batch)]
+        except TypeError:
+            return DataLoader(batches, batch_size=None, shuffle=True, collate_fn=deepcopy)
+        return DataLoader(samples, _size(batches[0]), shuffle=True, drop_last=True)
 
     def _record(self, module: Any, split: str, where: dict[str, Any], **limits: int) -> Recorder:
         """By the split's own step, or else by the other's, or else by the training step."""
@@ -208,9 +204,8 @@ class ModuleTask(Task):
         """The sum over channels of the validation MSE, each as a share of its variance."""
         total, weights = 0.0, recorder.column("weights")
         for name in self.knowledge:
-            preds, target = (
-                np.ma.masked_invalid(recorder.column(each, name)) for each in ("preds", "target")
-            )
+            columns: Any = (recorder.column(each, name) for each in ("preds", "target"))
+            preds, target = map(np.ma.masked_invalid, columns)
             total += np.ma.average((preds - target) ** 2, weights=weights) / (target.var() or 1)
         return float(total)
 

@@ -93,7 +93,7 @@ def _means(rows: pd.DataFrame, headline: str | None, prefix: str) -> dict[str, f
     scores = rows.drop(columns=["seed", "weight", "chosen"], errors="ignore").groupby(
         "setting", sort=False
     )
-    found = {}
+    found: dict[str, float] = {}
     for setting, means in scores.mean(numeric_only=True).iterrows():
         starts = [f"{setting}/"] * (scores.ngroups > 1) + [""] * (
             scores.ngroups == 1 or setting == headline

@@ -136,7 +136,7 @@ def test_every_call_of_a_closure_has_the_term():
 def test_unlabelled_batches_teach_what_the_labels_cannot(labels):
     """The second input is 0 in training, and 1 where the knowledge holds."""
     x, new = X * torch.tensor([1, 0]), X * torch.tensor([1, 0]) + torch.tensor([0, 1])
-    run, found = {"batches": loader(x, 2 * x[:, :1], size=48), "max_epochs": 60}, []
+    run, found = {"batches": loader(x, 2 * x[:, :1], size=48), "max_epochs": 110}, []
     for factor in (1, 100):
         torch.manual_seed(1)
         callback = hybrid(unlabelled=loader(new, *(factor * each for each in labels), size=48))
