@@ -100,8 +100,14 @@ class Curves:
         result, tables = np.empty_like(flat), self._tables(values.dtype)
 
         def work(part: slice) -> None:
+            if cycle.size == 1 and cycle[0] >= 0 and self.counts[cycle[0]] > 1:
+                own, limits = slice(*self.starts[cycle[0] :][:2]), tables[-1][cycle[0]]
+                segments = np.empty(256, np.uint64)
+                return _by_one(
+                    flat[part], self.x[own], self.y[own], *limits, segments, result[part]
+                )
             scratch = np.empty((3, 256), np.int64)
-            _interpolate(flat[part], part.start, cycle, run, *tables, scratch, result[part])
+            return _interpolate(flat[part], part.start, cycle, run, *tables, scratch, result[part])
 
         in_parallel(work, list(chunks(flat.size, _VALUES_A_THREAD)))
         return result.reshape(values.shape)
@@ -115,6 +121,40 @@ class Curves:
 
     def _tables(self, dtype: np.dtype, rows: NDArray | slice = slice(None)) -> tuple[NDArray, ...]:
         return self.x, self.y, self.starts, finite_limits(self.bounds[rows], dtype)
+
+
+@compiled_strictly
+def _on_segment(value: float, x: NDArray, y: NDArray, left: int, is_inner: bool) -> float:
+    right = left + np.uint64(1)
+    slope = min((y[right] - y[left]) / (x[right] - x[left]), LARGEST)
+    mapped = y[left] + slope * min(max(value - x[left], -LARGEST), LARGEST)
+    return y[right] if mapped > y[right] and is_inner else mapped  # rounding must not overtake
+
+
+@compiled_strictly
+def _by_one(
+    values: NDArray,
+    x: NDArray,
+    y: NDArray,
+    low: float,
+    high: float,
+    segments: NDArray,
+    result: NDArray,
+) -> None:
+    """As ``_interpolate`` for a single curve, in half the time."""
+    last, one = np.uint64(x.size - 2), np.uint64(1)
+    for start in range(0, values.size, 256):
+        part, mapped, length = values[start : start + 256], result[start:], last + one
+        for i in range(part.size):
+            segments[i] = 0
+        while length > one:
+            half = length >> one
+            for i in range(part.size):
+                segments[i] += half * np.uint64(x[segments[i] + half] <= part[i])
+            length -= half
+        for i in range(part.size):
+            value = _on_segment(part[i], x, y, segments[i], segments[i] < last)
+            mapped[i] = min(max(value, low), high)
 
 
 @compiled_strictly
@@ -132,7 +172,7 @@ def _interpolate(
 ) -> None:
     """``values`` start at ``offset`` among those that ``cycle`` and ``run`` give the curves of."""
     curves, segments, lasts = scratch[0], scratch[1], scratch[2]
-    turn, remaining, one = offset // run % cycle.size, run - offset % run, np.uint64(1)
+    turn, remaining = offset // run % cycle.size, run - offset % run
     for start in range(0, values.size, 256):
         part, mapped, widest, filled = values[start : start + 256], result[start:], 0, 0
         while filled < part.size:
@@ -159,11 +199,7 @@ def _interpolate(
                 mapped[i] = np.nan if curves[i] == _NO_POINTS else part[i]
                 continue
             left, curve = np.uint64(segments[i]), np.uint64(curves[i])
-            right = left + one
-            slope = min((y[right] - y[left]) / (x[right] - x[left]), LARGEST)
-            value = y[left] + slope * min(max(part[i] - x[left], -LARGEST), LARGEST)
-            # Rounding must not overtake the next segment.
-            value = y[right] if value > y[right] and segments[i] < lasts[i] else value
+            value = _on_segment(part[i], x, y, left, segments[i] < lasts[i])
             mapped[i] = min(max(value, limits[curve, 0]), limits[curve, 1])
 
 
