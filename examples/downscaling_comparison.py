@@ -7,6 +7,7 @@ FOLDER is that of downscaling.py. An interrupted run resumes from OUTPUT.
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import lightning.pytorch as lightning
 from downscaling import CHANNELS, EVALUATE, KNOWN, TRAIN, VALIDATE, Downscaler, Iberia, winters
@@ -33,10 +34,10 @@ class Winters(lightning.LightningDataModule):
         return self.data.loader(EVALUATE)
 
 
-def main(folder: Path, output: Path) -> None:
+def main(folder: Path, output: Path | None, **changes: Any) -> Any:
     data = Iberia(folder)
     known = winters(data.observed, KNOWN)
-    dicali.compare(
+    return dicali.compare(
         lambda: Downscaler(data.cells.size),
         Winters(data),
         {
@@ -47,11 +48,9 @@ def main(folder: Path, output: Path) -> None:
         channels=CHANNELS,
         groups=data.cells,
         unscale=(data.mean, data.std),
-        methods=METHODS,
-        max_epochs=200,
-        patience=10,
         output=output,
         title="Downscaling winters over Iberia",
+        **{"methods": METHODS, "max_epochs": 200, "patience": 10} | changes,
     )
 
 

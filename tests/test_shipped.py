@@ -18,7 +18,7 @@ TINY_QG = (
 )
 COMPARISONS = {
     "lds_paper.yaml": ("lds", "repeats=2 trials=2 sizes=[100]", 24),
-    "lds_measured.yaml": ("lds", "seeds=[0] hybrid_weights=[1] max_epochs=1 networks=[relu]", 17),
+    "lds_measured.yaml": ("lds", "seeds=[0] hybrid_weights=[1] max_epochs=1 networks=[relu]", 19),
     "qg_measured.yaml": ("qg", TINY_QG + " hybrid_weights=[1]", 30),
     "qg_paper.yaml": ("qg", TINY_QG + " network.discrepancy=mmd", 14),
 }
@@ -29,6 +29,7 @@ def test_no_file_is_left_out(root):
     assert {path.name for path in (root / "configs").iterdir()} == {*COMPARISONS, *TRAININGS}
     assert {path.stem for path in (root / "examples").glob("*.py")} == {
         "downscaling",
+        "downscaling_comparison",
         "joint",
         "quickstart",
         "observations",
@@ -140,3 +141,21 @@ def test_downscaling(root, real_data):
     assert mapped["rain: 2-WD²"] <= 0.6 * raw["rain: 2-WD²"]
     assert driven.loc["fixed map", "rain: 2-WD²"] < driven.loc["raw", "rain: 2-WD²"] / 2
     assert Path("maps.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.filterwarnings("ignore::dicali.CalibrationWarning")
+def test_the_comparison_on_the_tutorials_module(root, real_data, monkeypatch):
+    monkeypatch.syspath_prepend(root / "examples")
+    main = runpy.run_path(str(root / "examples/downscaling_comparison.py"))["main"]
+    brief = {"methods": ["raw", "hybrid_wasserstein"], "hybrid_weights": [1], "seeds": [0]}
+    results = main(real_data / "iberia", None, max_epochs=2, **brief)
+    w2sq = results.set_index(["channel", "method"]).w2sq
+    assert w2sq["pr", "hybrid_wasserstein"] < w2sq["pr", "raw"]
+
+
+@pytest.mark.filterwarnings("ignore::dicali.CalibrationWarning")
+def test_tuning_harms_no_real_forecast(root, real_data):
+    skill = runpy.run_path(str(root / "benchmarks/skill.py"))
+    table = pd.DataFrame(skill["scores"](task) for _, task in skill["tables"](real_data))
+    assert len(table) == 8
+    assert table[["tune", "its map", "mse", "mse map"]].max(axis=None) <= 1.02

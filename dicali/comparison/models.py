@@ -102,7 +102,7 @@ def compare(
     if not task.has_validation and (patience or set(VALIDATED) & set(methods)):
         raise ValueError(
             f"patience and the methods {', '.join(VALIDATED)} need labelled validation data. "
-            "Add a val_dataloader."
+            "Add one val_dataloader, with targets."
         )
     given = {"methods": methods, "seeds": seeds, "hybrid_weights": hybrid_weights}
     given |= {"max_epochs": max_epochs, "patience": patience, "lr": lr, "options": options}  # type: ignore[dict-item]
@@ -141,7 +141,8 @@ def _task(
             "A comparison trains on one device. Pass devices=1, or one device's number in a list."
         )
     task = Task(factory, data, knowledge, trainer=trainer)
-    model = task.first_model
+    with torch.random.fork_rng():
+        model = task.first_model
     if not where and (type(model) is RegressionModule or not defines(model, "training_step")):
         return task
     own = ModuleTask(factory, data, knowledge, trainer=trainer, where=where)

@@ -62,6 +62,9 @@ class ModuleTask(Task):
             )
         return found
 
+    def has_target(self, batch: Nested) -> bool:
+        return True  # or else reading it says what is wrong
+
     def predict(self, module: Any, split: str) -> dict[str | None, NDArray]:
         recorded = self._record(module, split, self._located)
         return {name: recorded.column("preds", name) for name in self.knowledge}  # type: ignore[misc]

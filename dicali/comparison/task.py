@@ -7,6 +7,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import cached_property
 from importlib import import_module
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -154,11 +155,19 @@ class Task:
     def _sets(self) -> dict[str, EvaluationSet]:
         return {split: EvaluationSet(self.loader(split)) for split in self.splits}
 
-    @property
+    @cached_property
     def has_validation(self) -> bool:
-        return is_overridden(
-            "val_dataloader", self.datamodule, package_of(self.datamodule).LightningDataModule
-        )
+        """Whether there is a single validation loader that has labels."""
+        base = package_of(self.datamodule).LightningDataModule
+        if not is_overridden("val_dataloader", self.datamodule, base):
+            return False
+        with seeded():
+            loader = self.data.val_dataloader()
+            single = loader is not None and not isinstance(loader, list | tuple | dict)
+            return single and any(map(self.has_target, islice(loader, 1)))
+
+    def has_target(self, batch: Nested) -> bool:
+        return Batch.of(batch).target is not None
 
     @cached_property
     def first_model(self) -> nn.Module:

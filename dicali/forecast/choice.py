@@ -146,7 +146,15 @@ class Choice:
         labels_gap, own_gap = (
             np.square([self.quantiles[rows] - known, matched - known]).mean(2) @ weights
         )
-        return float(labels_gap / (labels_gap + own_gap)) if labels_gap else 0.0
+        trust = float(labels_gap / (labels_gap + own_gap)) if labels_gap else 0.0
+        variance = self.quantiles[rows].var(1) @ weights
+        if trust > 0.1 and min(labels_gap, own_gap) > variance:
+            warn(
+                "The knowledge is over a standard deviation from both the validation labels and "
+                f"the new predictions, as they would be mapped, yet gets a trust of {trust:.2f}. "
+                "Check its units and its place. To leave it out, pass trust=0."
+            )
+        return trust
 
     def _rows_of(self, labels: Sequence[Label]) -> NDArray:
         """Each label's row, or −1. A tuning with no groups serves every label."""
@@ -201,7 +209,8 @@ def _bounds(pairs: PairTable, knowledge: Sequence[Knowledge | None]) -> tuple[ND
     ends, size = labels.ends, labels.sizes[0]
     at_ends = labels.weight_through(ends) - labels.weight_below(ends)
     piled = at_ends >= np.where(ends == 0, max(3, 0.02 * size), max(10, 0.02 * size))
-    shared = np.where(piled & ~labels.constant, ends, OPEN)
+    # If all are equal, only 0 is a bound, as it is in a dry season.
+    shared = np.where(piled & (~labels.constant | ((ends == 0) & [True, False])), ends, OPEN)
     skewed = labels.moments[0] > 1.1 * labels.quantiles(np.array([0.5]))[0]
     non_negative = bool((skewed & never_negative(labels) & never_negative(preds)).all())
     return _with_knowledge(np.repeat(shared, len(knowledge), axis=0), knowledge), non_negative

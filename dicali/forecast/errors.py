@@ -172,11 +172,14 @@ class ErrorModel:
     @cached_property
     def _labels_as_knowledge(self) -> dict[Label, Knowledge]:
         samples = {label: each[1].sample() for label, each in (self.samples or {}).items()}
-        sizes = [each.size for each in samples.values()]
-        found = Knowledge.by_group(
-            np.concatenate([*samples.values()]), np.repeat(range(len(sizes)), sizes)
-        )
-        return dict(zip(samples, found.values(), strict=True))
+        varied = {label: each for label, each in samples.items() if np.ptp(each)}
+        numbers = np.repeat(range(len(varied)), [each.size for each in varied.values()])
+        found = Knowledge.by_group(np.concatenate([*varied.values()]), numbers).values()
+        return dict(zip(varied, found, strict=True)) | {
+            label: Knowledge.fit(each, bounds=(each[0], None))
+            for label, each in samples.items()
+            if label not in varied
+        }
 
     def _fitted_scores(self, labels: list[Label], own: list[NDArray], shared: bool) -> list[Scores]:
         """If all groups have a ``shared`` knowledge, one with no sample is ranked among all."""

@@ -21,7 +21,7 @@ def deviates_like(
     like: Array, preds: Array, shape: tuple[int, ...], n: int, rng: np.random.Generator
 ) -> NDArray:
     """The standard normal's n quantiles for each value, in the fields' order: (n, values)."""
-    fields = _fields(like, preds, shape)
+    fields = _checked(like, preds, shape)
     if min(n, len(fields)) < _FEW:
         warn(
             f"{n} draws like {len(fields)} fields are too few: the draws are each cell's n "
@@ -37,7 +37,7 @@ def deviates_like(
     return deviates.reshape(n, -1)
 
 
-def _fields(like: Array, preds: Array, shape: tuple[int, ...]) -> NDArray:
+def _checked(like: Array, preds: Array, shape: tuple[int, ...]) -> NDArray:
     if hasattr(like, "dims") and hasattr(preds, "dims") and 1 < like.ndim <= preds.ndim + 1:
         one = preds[(0,) * (preds.ndim + 1 - like.ndim)].reset_coords(drop=True)
         if set(one.dims) < set(like.dims):  # cells are matched by name and coordinate

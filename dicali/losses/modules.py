@@ -112,9 +112,8 @@ class DistributionLoss(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         DistributionLoss.__init__(self, dict(zip(state["_rows"], state["_knowledge"], strict=True)))
-        super().__setstate__(
-            state | {key: vars(self)[key] for key in ("_rows", "_knowledge", "_moments")}
-        )
+        rebuilt = "_rows", "_knowledge", "_moments", "_known"
+        super().__setstate__({key: value for key, value in state.items() if key not in rebuilt})
         if "_frequencies" in state:  # an MMD of version 0.2.0 kept these for its bandwidth
             self.bandwidth = float(1 / (12 * state["_frequencies"][0]))
 

@@ -61,9 +61,11 @@ def test_a_group_that_was_never_seen():
         assert errors.predict([1.0], groups=[5]).mean == pytest.approx(0.8, abs=0.1)
 
 
-def test_a_cell_that_is_always_dry():
-    x, y = (rain(each, 0.5) * [1, 0] for each in pairs(500, 2))
-    assert not ErrorModel.fit(x, y, groups=[0, 1]).predict(x, groups=[0, 1]).mean[:, 1].any()
+@pytest.mark.parametrize("value", [0, -1.8])
+def test_a_cell_that_is_always_dry_or_frozen(value):
+    x, y = (rain(each, 0.5) * [1, 0] + [0, value] for each in pairs(500, 2))
+    forecast = ErrorModel.fit(x, y, groups=[0, 1]).predict(x, groups=[0, 1])
+    np.testing.assert_allclose(forecast.mean[:, 1], value)
 
 
 @pytest.mark.parametrize("ranks", ["batch", "fitted"])

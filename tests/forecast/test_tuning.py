@@ -175,3 +175,15 @@ def test_a_model_with_no_skill_is_told_so(constant):
     with pytest.warns(CalibrationWarning, match="no skill"):
         tuned = dicali.tune(np.full(4000, 3.0) if constant else x, y, objective="mse")
     assert np.abs(tuned.map([3.0])) < 0.1
+
+
+def test_a_season_with_no_rain_gives_no_negative_rain():
+    preds = rain(pairs()[1])
+    with pytest.warns(CalibrationWarning, match="no skill"):
+        assert tune(preds, 0 * preds).map(preds).min() == 0
+
+
+def test_a_knowledge_in_other_units_is_not_trusted_in_silence():
+    x, y = pairs()
+    with pytest.warns(CalibrationWarning, match="Check its units"):
+        tune(x, y, Knowledge.normal(273, 1))(x)
