@@ -140,7 +140,9 @@ def test_no_argument_is_ignored(arguments, message):
 )
 def test_harm_is_reported_once_with_its_cause(knowledge, rho, spread, cause):
     data = pairs(2000, rho=rho, spread=spread, bias=0)
-    callback = KSDCalibrationCallback(knowledge, **HOW)
+    data[1][:50] = torch.nan  # a group with no labels
+    data = *data, torch.arange(2000) < 50
+    callback = KSDCalibrationCallback(knowledge, groups=2, **HOW)
     with pytest.warns(CalibrationWarning, match=f"{cause}.*objective=") as caught:
         logged, _ = (validated(callback, *data)[2] for _ in range(2))
     (message,) = [str(each.message) for each in caught if each.category is CalibrationWarning]

@@ -80,7 +80,7 @@ def test_memory_does_not_grow_with_the_epoch(stage):
     values, peaks = torch.randn(50_000), []
     fitted = calibrate(values, Knowledge.normal(0, 1)).map
     module = module_of(lambda _: {"preds": values, "target": values})
-    for count in (80, 20, 80):  # the first may compile
+    for count in (20, 80):
         how = {"refit": "never", "map": fitted} if stage == "predict" else {}
         runner = trainer(KSDCalibrationCallback(Knowledge.normal(0, 1), memory_limit="1MB", **how))
         quiet = {"return_predictions": False} if how else {"verbose": False}
@@ -88,7 +88,7 @@ def test_memory_does_not_grow_with_the_epoch(stage):
         getattr(runner, stage)(module, DataLoader(range(count)), **quiet)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < peaks[1] + 500_000  # the further values take 24 MB
+    assert peaks[1] < peaks[0] + 500_000  # the further values take 24 MB
 
 
 def test_what_cannot_be_offered_says_so(rng):

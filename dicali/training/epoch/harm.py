@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dicali.core.discrepancy.wasserstein import exact_wasserstein
-from dicali.core.knowledge.distribution import stack_of
+from dicali.core.knowledge.distribution import number_knowledge
+from dicali.core.samples.quantiles import midpoints
 from dicali.training.epoch.scoring import Scoring, weighted_mean
 
 #: MSE + 2-WD² may be this much worse than raw without a word.
@@ -27,8 +27,8 @@ def harm_done(
     gap, chance = _gap_to_knowledge(scoring)
     if gap > chance and 4 * (gap - metrics["raw/w2sq"]) > after - before and not (tuned and fixed):
         cause = (
-            "The knowledge seems out of date, or of another place: its 2-WD² to the labels is "
-            f"{gap:.4g}, where the raw predictions' is {metrics['raw/w2sq']:.4g}."
+            "The knowledge seems out of date, or of another place: its 2-WD² to the labels is about "
+            f"{gap:.3g}, where the raw predictions' is {metrics['raw/w2sq']:.4g}."
         )
         remedy = "Use a knowledge of this period. " + (
             "Or pass trust=0." if tuned else "Or p" + _TUNE[1:]
@@ -53,9 +53,11 @@ def _gap_to_knowledge(scoring: Scoring) -> tuple[float, float]:
     """The 2-WD² from the labels to the knowledge, and what a true knowledge would rarely pass."""
     if not scoring.knowledge:
         return 0.0, 0.0
-    target = scoring.pools.target
+    target, levels = scoring.pools.target, midpoints(100)
+    distinct, rows = number_knowledge(scoring.knowledge)
+    known = np.array([each.quantile(levels) for each in distinct])[rows]
     gaps, weights = (
-        exact_wasserstein(stack_of(scoring.knowledge), target)(target),
+        np.square(target.quantiles(levels) - known).mean(1),
         target.weight * target.units,
     )
     chance = 8 * target.moments[1] ** 2 / np.maximum(target.sizes, 1)
