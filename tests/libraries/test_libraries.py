@@ -74,3 +74,15 @@ def test_a_hybrid_loss_brings_a_library_module_toward_the_knowledge():
         runner.fit(module, DataLoader(torch.utils.data.StackDataset(**columns), batch_size=20))
         distances.append(dicali.squared_wasserstein(module(columns["input"]), knowledge))
     assert distances[1] < distances[0] / 2
+
+
+@pytest.mark.parametrize("make", [returns_a_loss, returns_nothing])
+@pytest.mark.filterwarnings("ignore:The predictions show no skill")  # after so few steps
+def test_compare_trains_a_library_module(make):
+    columns = make()[1]
+    rows = torch.utils.data.StackDataset(**columns)
+    data = lightning.LightningDataModule.from_datasets(rows, rows, rows, batch_size=10)
+    how = {"methods": ["raw", "tuned", "hybrid_wasserstein_unlabelled"], "hybrid_weights": [1]}
+    how |= {"seeds": [0], "max_epochs": 8, "target": [*columns][1]}
+    results = dicali.compare(lambda: make()[0], data, KNOWLEDGE, **how).set_index("method")
+    assert results.w2sq["raw"] > max(results.w2sq.drop("raw"))

@@ -112,7 +112,6 @@ def test_validation_chooses_the_weight_and_test_labels_choose_nothing(offline_ru
 
 
 @pytest.mark.parametrize("calls_forward", [True, False])
-@pytest.mark.filterwarnings("ignore:.pin_memory. argument")
 def test_a_module_with_only_a_training_step_needs_no_argument(calls_forward):
     class Module(lightning.LightningModule):
         def __init__(self):

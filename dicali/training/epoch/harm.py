@@ -27,8 +27,8 @@ def harm_done(
     gap, chance = _gap_to_knowledge(scoring)
     if gap > chance and 4 * (gap - metrics["raw/w2sq"]) > after - before and not (tuned and fixed):
         cause = (
-            "The knowledge seems out of date, or of another place: its 2-WD² to the labels is about "
-            f"{gap:.3g}, where the raw predictions' is {metrics['raw/w2sq']:.4g}."
+            "The knowledge seems out of date, or of another place: its 2-WD² to the labels is "
+            f"about {gap:.3g}, where the raw predictions' is {metrics['raw/w2sq']:.4g}."
         )
         remedy = "Use a knowledge of this period. " + (
             "Or pass trust=0." if tuned else "Or p" + _TUNE[1:]
