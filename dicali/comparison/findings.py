@@ -1,5 +1,6 @@
 """From a comparison's rows to its tables and figures."""
 
+import warnings
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from dicali.report.page import Findings, Section
 from dicali.report.tables import summarise
 from dicali.report.tradeoff import frontier
 from dicali.report.verdict import verdict
+from dicali.support.warning import CalibrationWarning
 from dicali.training.epoch.densities import Densities, knowledge_by_size
 
 _SCORES = ["mse", "w2sq", "w2sq_by_group", "seconds"]
@@ -181,9 +183,15 @@ class Outcome:
             sections.append(Section("descent", "The descent", text, history))
         if "raw" in stages and test.weights is None:
             options = asdict(self.protocol.options)
-            found = frontier(
-                stages["raw"], test.target, self.variable.knowledge, groups=test.groups, **options
-            )
+            # Its many calibrations would only repeat the warnings of the methods themselves.
+            with warnings.catch_warnings(action="ignore", category=CalibrationWarning):
+                found = frontier(
+                    stages["raw"],
+                    test.target,
+                    self.variable.knowledge,
+                    groups=test.groups,
+                    **options,
+                )
             text = (
                 "The first seed's scores, by group, as each option varies. The floor is the "
                 "isotonic regression on the test labels: no monotone map has a lower MSE."
