@@ -38,6 +38,7 @@ def test_no_file_is_left_out(root):
 
 
 @pytest.mark.parametrize("name", COMPARISONS)
+@pytest.mark.filterwarnings("ignore:The knowledge is over a standard")  # after one epoch
 def test_comparisons(cli, root, name):
     study, changes, rows = COMPARISONS[name]
     overrides = [word for change in changes.split() for word in ("--set", change)]
