@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -41,8 +40,7 @@ class Recorder(Callback):
 
         def around(run: Callable[..., Outputs], *args: Any) -> Outputs:
             parts = reader.before_step(batch, stage)
-            watching: Any = capture.watching(pl_module) if capture else nullcontext([])
-            with watching as calls:
+            with reader.watching(pl_module, stage) as calls:
                 raw, outputs = run(*args)
             step = Step(
                 stage,
@@ -88,7 +86,7 @@ class Recorder(Callback):
                 )
 
 
-class Curves(Callback):
+class TrainingCurves(Callback):
     """For each epoch, the mean loss and hybrid term, and the last of all that the module logs."""
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from dicali.comparison.methods import FORECASTS, METHODS, Protocol, Training
 from dicali.comparison.posthoc import Predicted
-from dicali.comparison.recording import Curves
+from dicali.comparison.recording import TrainingCurves
 from dicali.comparison.task import Task
 from dicali.comparison.workspace import Workspace
 from dicali.core.calibrate import load_compiled_code
@@ -51,7 +51,7 @@ def _trial(
 ) -> dict[str, Any]:
     unit: dict[str, Any] = {"rows": []}
     with quietly(), torch.random.fork_rng():
-        variables, curves = task.variables, Curves()  # loading them may draw random numbers
+        variables, curves = task.variables, TrainingCurves()  # loading them may draw random numbers
         load_compiled_code()
         torch.optim.SGD([torch.zeros(1)])  # the first optimiser takes seconds to import
         torch.manual_seed(seed)

@@ -1,7 +1,6 @@
 """Read each batch's predictions from inside the step, and give calibrated ones back."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from dicali.training.epoch.collecting import Reading
 from dicali.training.epoch.evaluation import Evaluation
 from dicali.training.epoch.predictions import Predictions
 from dicali.training.provenance import WeightsInUse
-from dicali.training.reading.batches import BatchParts, WatchedIterator
+from dicali.training.reading.batches import BatchParts, reporting_batches
 from dicali.training.reading.outputs import arrays_in
 from dicali.training.reading.refusals import STEP_NAMES, Step, refuse_calls, refuse_outputs
 from dicali.training.reading.steps import Call, Outputs, wrap_next_step
@@ -49,14 +48,10 @@ class Interception:
             drawn.append((self._reader.before_step(batch, self._stage), loader))
 
         def around(run: Callable[..., Outputs], *args: Any) -> Outputs:
-            if args and isinstance(args[0], Iterator) and hasattr(args[0], "data_fetcher"):
-                args = (WatchedIterator(args[0], note), *args[1:])
-            else:
-                note(batch, loader)
+            args = reporting_batches(args, batch, loader, note)
             if self.weights:
                 self.weights.before_step()
-            watching: Any = capture.watching(self._module) if capture else nullcontext([])
-            with watching as calls:
+            with self._reader.watching(self._module, self._stage) as calls:
                 raw, outputs = run(*args)
             if self.weights:
                 self.weights.after_step()

@@ -1,8 +1,7 @@
 """Add a distribution term to the loss of any LightningModule."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from dicali.support.arguments import number
 from dicali.training.checks import callbacks_of, defines
 from dicali.training.hybrid.term import Term, loss_named
 from dicali.training.hybrid.unlabelled import Unlabelled
-from dicali.training.reading.batches import BatchParts, WatchedIterator
+from dicali.training.reading.batches import BatchParts, reporting_batches
 from dicali.training.reading.reader import Reader, StepValues
 from dicali.training.reading.refusals import Step, likely_network, refuse_outputs
 from dicali.training.reading.steps import Call, Outputs, do_nothing, standing_in, wrap_next_step
@@ -156,14 +155,11 @@ class HybridLossCallback(Callback):
     ) -> Outputs:
         drawn: list[BatchParts] = []
 
-        def note(batch: Nested, _: int = 0) -> None:
+        def note(batch: Nested, _: int) -> None:
             drawn.append(self._reader.before_step(batch, "train"))
 
-        if isinstance(args[0], Iterator) and hasattr(args[0], "data_fetcher"):
-            args = (WatchedIterator(args[0], note), *args[1:])
-        else:
-            note(batch)
-        with self._watching(module) as calls:
+        args = reporting_batches(args, batch, 0, note)
+        with self._reader.watching(module, "train") as calls:
             raw, outputs = run(*args)
         loss = outputs.get("loss") if isinstance(outputs, Mapping) else outputs
         if loss is None and self._is_first:
@@ -184,10 +180,6 @@ class HybridLossCallback(Callback):
         return raw, {**outputs, "loss": loss + term} if isinstance(
             outputs, Mapping
         ) else loss + term
-
-    def _watching(self, module: nn.Module, stop_after: int = 0) -> Any:
-        capture = self._reader.captures.get("train")
-        return capture.watching(module, stop_after) if capture else nullcontext([])
 
     def _read(
         self,
@@ -236,7 +228,7 @@ class HybridLossCallback(Callback):
                 batch = batch[0]
         takes = len(inspect.signature(step).parameters)
         with (
-            self._watching(module, n_calls) as calls,
+            self._reader.watching(module, "train", n_calls) as calls,
             standing_in(module, log=do_nothing, log_dict=do_nothing),
         ):
             raw = step(*(module, batch, 0)[:takes])

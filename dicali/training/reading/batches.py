@@ -47,6 +47,16 @@ class WatchedIterator(Iterator):
         return getattr(self._batches, name)
 
 
+def reporting_batches(
+    args: tuple[Any, ...], batch: Nested, loader: int, report: Callable[[Nested, int], None]
+) -> tuple[Any, ...]:
+    """A step's arguments. Its batch is reported now, or as it draws from ``dataloader_iter``."""
+    if args and isinstance(args[0], Iterator) and hasattr(args[0], "data_fetcher"):
+        return (WatchedIterator(args[0], report), *args[1:])
+    report(batch, loader)
+    return args
+
+
 def _copied(part: Any) -> Any:
     if isinstance(part, torch.Tensor):
         return part.clone()

@@ -1,9 +1,11 @@
 """Read a step's predictions, targets, groups and weights, wherever the user says they are."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
 from dicali.core.inputs.arrays import as_array
 from dicali.core.inputs.tensors import to_tensor
@@ -12,7 +14,7 @@ from dicali.support.arguments import require_known
 from dicali.training.reading.batches import ARRAYS, BatchParts, is_selector
 from dicali.training.reading.layout import Layout, Shape
 from dicali.training.reading.refusals import Step, refuse_a_loss, refuse_calls, refuse_outputs
-from dicali.training.reading.steps import Capture
+from dicali.training.reading.steps import Call, Capture
 from dicali.training.reading.units import Unscale, imported
 from dicali.training.source import parse_channels
 
@@ -78,6 +80,13 @@ class Reader:
         given = {"groups": self.groups, "weights": self.weights}
         given["target"] = None if stage == "predict" else self.target
         return BatchParts(batch, {name: each for name, each in given.items() if each is not None})
+
+    def watching(
+        self, module: nn.Module, stage: str, stop_after: int = 0
+    ) -> AbstractContextManager[list[Call]]:
+        """As ``Capture.watching``. A stage that captures nothing has no calls."""
+        capture = self.captures.get(stage)
+        return capture.watching(module, stop_after) if capture else nullcontext([])
 
     def read(
         self,
