@@ -22,6 +22,7 @@ import torch
 import xarray as xr
 import xsdba
 from epochs import globe, large_epoch, streamed_accuracy, weather_model
+from guard import guard
 from losses import losses
 from threadpoolctl import threadpool_limits
 from timing import Ratio, fastest, run_dicali
@@ -313,6 +314,7 @@ if __name__ == "__main__":
             joint,
             command,
             losses,
+            guard,
             callback,
             globe,
             weather_model,

@@ -19,8 +19,11 @@ _HOMES = {
     "Calibration": "core.calibrate",
     "CalibrationMap": "core.map",
     "CalibrationWarning": "support.warning",
+    "ClimateGuard": "fields.guard",
     "ErrorModel": "forecast.errors",
+    "FeedbackCallback": "training.feedback",
     "FieldCalibrator": "fields.calibrator",
+    "HybridLossCallback": "training.hybrid.callback",
     "HybridLossModule": "training.modules",
     "KSDCalibrationCallback": "training.callback",
     "KSDLayer": "layer",
@@ -33,6 +36,7 @@ _HOMES = {
     "PCO2DataModule": "testbeds.pco2.data",
     "QGDataModule": "testbeds.qg.data",
     "RegressionModule": "training.modules",
+    "SpectrumLoss": "fields.spectrum",
     "SquaredWasserstein": "metrics",
     "WassersteinLoss": "losses",
     "XarrayMap": "labelled.map",
@@ -47,7 +51,6 @@ _HOMES = {
     "ksd_test": "core.discrepancy.goodness",
     "squared_wasserstein": "core.discrepancy.differentiable",
     "tune": "forecast.tuning",
-    "HybridLossCallback": "training.hybrid.callback",
 }
 __all__ = list(_HOMES)
 
@@ -63,6 +66,8 @@ if TYPE_CHECKING:
     from dicali.core.map import CalibrationMap as CalibrationMap
     from dicali.core.options import Options as Options
     from dicali.fields.calibrator import FieldCalibrator as FieldCalibrator
+    from dicali.fields.guard import ClimateGuard as ClimateGuard
+    from dicali.fields.spectrum import SpectrumLoss as SpectrumLoss
     from dicali.forecast.denoise import denoise as denoise
     from dicali.forecast.errors import ErrorModel as ErrorModel
     from dicali.forecast.tuning import tune as tune
@@ -81,6 +86,7 @@ if TYPE_CHECKING:
     from dicali.testbeds.pco2.data import PCO2DataModule as PCO2DataModule
     from dicali.testbeds.qg.data import QGDataModule as QGDataModule
     from dicali.training.callback import KSDCalibrationCallback as KSDCalibrationCallback
+    from dicali.training.feedback import FeedbackCallback as FeedbackCallback
     from dicali.training.hybrid.callback import HybridLossCallback as HybridLossCallback
     from dicali.training.modules import HybridLossModule as HybridLossModule
     from dicali.training.modules import RegressionModule as RegressionModule

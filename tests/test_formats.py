@@ -218,3 +218,12 @@ def test_map_v3():
     """The two curves of version 1, as the leads of the second of two variables, which come last."""
     values = CalibrationMap.load(FIXTURES / "map-v3.json")(np.stack([[NEW] * 2] * 2, axis=-1))
     np.testing.assert_allclose(values, np.stack([[NEW] * 2, EXPECTED], axis=-1))
+
+
+@pytest.mark.parametrize("name", ["guard-v1.npz", "guard-v1.unstructured.npz"])
+def test_guard_v1(name):
+    with np.load(FIXTURES / "guard-v1-states.npz") as saved:
+        states, expected = torch.tensor(saved["states"]), saved[name]
+    guarded = dicali.ClimateGuard.load(FIXTURES / name)(states)
+    np.testing.assert_allclose(guarded, expected, atol=1e-4)
+    assert guarded[1].nan_to_num().std() < states[1].nan_to_num().std() / 1.5

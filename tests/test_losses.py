@@ -148,10 +148,24 @@ def test_low_precision_and_overflow(kind, dtype):
     assert loss.isnan() and torch.autograd.grad(loss, x)[0].isnan().any()
 
 
-def test_second_derivatives_get_a_warning():
-    x = torch.randn(9, requires_grad=True)
-    with pytest.warns(CalibrationWarning, match="second derivatives"):
-        torch.autograd.grad(MMDLoss(KNOWLEDGE)(x), x, create_graph=True)
+@pytest.mark.parametrize("kind", KINDS)
+def test_second_derivatives(kind):
+    x, groups = torch.randn(12, dtype=torch.float64, requires_grad=True), torch.arange(12) % 2
+    loss = kind({0: KNOWLEDGE, 1: Knowledge.normal(0, 2)})
+    assert torch.autograd.gradgradcheck(lambda x: loss(x, groups), x, atol=1e-4, fast_mode=True)
+
+
+def test_second_derivatives_are_those_of_the_definitions():
+    x, hessian = torch.randn(6, dtype=torch.float64), torch.autograd.functional.hessian
+
+    def mmd(x):  # less its constant, against N(0, 1)
+        pairs = (-((x[:, None] - x) ** 2) / 2).exp().sum() / 30
+        return pairs - 2 * (-(x**2) / 4).exp().mean() / 2**0.5
+
+    found = hessian(MMDLoss(Knowledge.normal(0, 1)), x)
+    torch.testing.assert_close(found, hessian(mmd, x), atol=1e-5, rtol=0)
+    found = hessian(WassersteinLoss(Knowledge.normal(0, 2)), x)
+    torch.testing.assert_close(found, torch.eye(6).double() / 12)
 
 
 @pytest.mark.parametrize("kind", KINDS)

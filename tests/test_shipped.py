@@ -22,14 +22,20 @@ COMPARISONS = {
     "qg_measured.yaml": ("qg", TINY_QG + " hybrid_weights=[1]", 30),
     "qg_paper.yaml": ("qg", TINY_QG + " network.discrepancy=mmd", 14),
 }
+EMULATORS = ["emulator_ks.yaml", "emulator_qg.yaml"]  # which test_emulator.py runs
 TRAININGS = ["lds.yaml", "pco2_hybrid.yaml"]
 
 
 def test_no_file_is_left_out(root):
-    assert {path.name for path in (root / "configs").iterdir()} == {*COMPARISONS, *TRAININGS}
+    assert {path.name for path in (root / "configs").iterdir()} == {
+        *COMPARISONS,
+        *TRAININGS,
+        *EMULATORS,
+    }
     assert {path.stem for path in (root / "examples").glob("*.py")} == {
         "downscaling",
         "downscaling_comparison",
+        "emulator",
         "joint",
         "quickstart",
         "observations",
@@ -160,3 +166,12 @@ def test_tuning_harms_no_real_forecast(root, real_data):
     table = pd.DataFrame(skill["scores"](task) for _, task in skill["tables"](real_data))
     assert len(table) == 8
     assert table[["tune", "its map", "mse", "mse map"]].max(axis=None) <= 1.02
+
+
+@pytest.mark.realdata
+@pytest.mark.filterwarnings("ignore:The correction acted on")
+def test_the_guard_holds_an_emulator_of_era5(root, real_data):
+    main = runpy.run_path(str(root / "examples/emulator.py"))["main"]
+    raw, guard, _ = main(real_data / "era5_uk_t2m.nc", Path("e.png"), epochs=1).to_dict("records")
+    assert 250 < guard["lowest, K"] < guard["highest, K"] < 300
+    assert guard["RMSE at 24 h, K"] <= 1.03 * raw["RMSE at 24 h, K"] and Path("e.png").exists()

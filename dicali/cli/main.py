@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from dicali.core.options import Options, describe
 from dicali.version import __version__
 
-STUDIES = ("lds", "pco2", "qg")
+STUDIES = ("lds", "pco2", "qg", "emulator")
 TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _NAMES: dict[str, Any] = _SEVERAL | {"metavar": "NAME"}

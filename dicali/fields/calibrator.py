@@ -17,6 +17,7 @@ from dicali.core.options import Options, parse_options
 from dicali.core.pooled import fit_pool, pool_with_sizes
 from dicali.core.samples.grouped import Columns
 from dicali.core.samples.pool import Pool
+from dicali.fields.wavenumbers import wavenumbers
 from dicali.support.aliases import Array
 from dicali.support.arguments import number, positive
 from dicali.support.warning import warn
@@ -182,9 +183,7 @@ def _ring_numbers(rings: list[NDArray], spectrum: NDArray) -> NDArray:
 
 
 def _rings(shape: tuple[int, ...], width: float, finest: float) -> list[NDArray]:
-    levels, ny, nx = shape
-    wavenumber = max(ny, nx) * np.hypot(np.fft.fftfreq(ny)[:, None], np.fft.fftfreq(nx)).ravel()
-    wavenumber = wavenumber.round(9)
+    levels, wavenumber = shape[0], wavenumbers(shape[1:], [True, True]).ravel()
     ring = np.where((wavenumber > 0) & (wavenumber <= finest), wavenumber // width, -1)
     rings = [np.flatnonzero(ring == number) for number in np.unique(ring[ring >= 0])]
     return [level * wavenumber.size + ring for level in range(levels) for ring in rings]

@@ -14,6 +14,7 @@ from dicali.core.inputs.groups import Label, encode, in_order, label_array, look
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.losses.batch import widest
+from dicali.losses.derivatives import WithGradient, curvature_of
 from dicali.losses.measuring import UnknownGroupError, measure, measure_as_one_step
 from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import positive
@@ -25,7 +26,7 @@ class DistributionLoss(nn.Module):
 
     NaN is ignored, and so is a group with one value in the batch, or whose knowledge is all at
     a bound. An infinite value makes the loss and its gradient NaN, so that a gradient scaler skips
-    the step. The gradient is worked out with the loss, and has no derivative of its own.
+    the step. It has first and second derivatives.
     """
 
     bandwidth = 1.0
@@ -81,31 +82,32 @@ class DistributionLoss(nn.Module):
         labels, by_row = self._labels(groups, values)
         if weights is not None and not isinstance(weights, Tensor):
             weights = _from_host(to_numpy(aligned(weights, preds, "weights"), "weights"), values)
-        given = values.detach(), labels, _fitted(weights, values, "weights")
+        given = labels, _fitted(weights, values, "weights")
         apart = None if lead_axis is None else lead_axis % values.dim()
-        step: Any = measure_as_one_step if torch.compiler.is_compiling() else measure
-        # It is zero, and hands the gradient to autograd.
-        change, total = (values - values.detach()).nan_to_num(0.0), values.new_zeros(())
-        if change.requires_grad and step is measure:
-            change.register_hook(_warn_of_second_derivatives)
+        total = values.new_zeros(())
         for kind in self._tables:
             known, moments, table = self._tables_on(values.device, kind)
             known = torch.arange(len(moments)).to(known) if by_row else known
+            how = apart, kind, self.bandwidth, None if None in self._rows else known, moments, table
             try:
-                value, gradient = step(
-                    *given,
-                    apart,
-                    kind,
-                    self.bandwidth,
-                    None if None in self._rows else known,
-                    moments,
-                    table,
-                )
+                total = total + self._measured(values, *given, *how)
             except UnknownGroupError:
                 look_up(self._rows, encode(label_array(groups, preds))[0], "knowledge")
                 raise
-            total = total + value.to(values.dtype) + (gradient.to(values.dtype) * change).sum()
         return total
+
+    def _measured(self, values: Tensor, *how: Any) -> Tensor:
+        """``measure``, with its derivatives handed to autograd."""
+        fixed = values.detach()
+        if torch.compiler.is_compiling():
+            value, gradient = measure_as_one_step(fixed, *how)
+            zero = (gradient.to(values.dtype) * (values - fixed).nan_to_num(0.0)).sum()
+            return value.to(values.dtype) + zero
+        value, gradient = measure(fixed, *how)
+        stds = self._moments[:, 1]
+        std = float(stds.min(initial=stds.max(), where=stds > 0)) or 1.0
+        curvature = curvature_of(lambda x: measure(x, *how)[1], fixed, std, how[3] == "wasserstein")
+        return value.to(values.dtype) + WithGradient.apply(values * 1, gradient, curvature)
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_known", "_tables", "_on_device")}
@@ -133,14 +135,6 @@ class DistributionLoss(nn.Module):
         if (kind, device) not in self._on_device:
             self._on_device[kind, device] = [each.to(device, widest(device)) for each in tables]
         return self._on_device[kind, device]
-
-
-def _warn_of_second_derivatives(gradient: Tensor) -> None:
-    if torch.is_grad_enabled():
-        warn(
-            "With create_graph=True, a loss's gradient counts as a constant, so second derivatives "
-            "lack its curvature. squared_wasserstein has exact ones."
-        )
 
 
 @torch.compiler.disable

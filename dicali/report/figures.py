@@ -19,26 +19,32 @@ _METHOD_COLOURS = {
     name: colour
     for names, colour in {
         "raw low_res": COLOURS["raw"],
-        "normalized": COLOURS["normalized"],
-        "ksd": COLOURS["calibrated"],
+        "normalized clipping": COLOURS["normalized"],
+        "ksd ksd_online": COLOURS["calibrated"],
         "ksd_auto band_ksd": "#56B4E9",
-        "ksd_skill fcnn_ksd": "#332288",
+        "ksd_skill fcnn_ksd hybrid_spectrum": "#332288",
         "ksd_balanced fcnn_band": "#44AA99",
         "ksd_transport": "#6699CC",
-        "backscatter": "#DDCC77",
-        "quantile_mapping band": "#009E73",
+        "backscatter noise": "#DDCC77",
+        "quantile_mapping band guard": "#009E73",
         "tuned": "#117733",
         "validation_bias": "#AA4499",
         "mean_shift high_res": "#777777",
         "forecast_mean forecast": "#000000",
-        "forecast_draw fcnn": "#8C510A",
+        "forecast_draw fcnn unrolled": "#8C510A",
         "hybrid_ksd": "#CC79A7",
         "hybrid_wasserstein": "#882255",
         "hybrid_mmd": "#999933",
     }.items()
     for name in names.split()
 }
-_MARKERS = {"_calibrated": "s", "_unlabelled": "^", "_output": "x", "_tuned": "D"}
+_MARKERS = {
+    "_calibrated": "s",
+    "_unlabelled": "^",
+    "_output": "x",
+    "_tuned": "D",
+    "_unstructured": "v",
+}
 
 
 def style_of(method: Any) -> dict[str, Any]:

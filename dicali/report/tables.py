@@ -10,7 +10,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-HEADINGS = {"mse": "MSE", "crps": "CRPS", "w2sq": "2-WD²", "w2sq_by_group": "2-WD² by group"}
+HEADINGS = {
+    "mse": "MSE",
+    "crps": "CRPS",
+    "w2sq": "2-WD²",
+    "w2sq_by_group": "2-WD² by group",
+    "spectrum_error": "spectrum",
+}
 
 
 def number(value: Any) -> str:

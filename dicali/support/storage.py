@@ -23,6 +23,7 @@ FORMAT_VERSIONS = {
     "labelled-map": 2,
     "error-model": 2,
     "tuning": 1,
+    "guard": 1,
 }
 #: The most bytes of JSON that are read. Anything but a knowledge has entries for each group.
 MAX_KNOWLEDGE_BYTES, MAX_JSON_BYTES = 20_000_000, 16_000_000_000

@@ -48,6 +48,20 @@ def lead_figure(scores: ByLead, title: str) -> "Figure":
     return figure
 
 
+def feedback_figure(scores: pd.DataFrame, title: str) -> "Figure":
+    """How often and how far a correction acted, against lead."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.2), layout="constrained")
+    labels = {"acted": "share of the states changed", "change": "RMS change"}
+    for axes, (name, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        axes.plot(scores[name], color=COLOURS["calibrated"], linewidth=1)
+        axes.set(xlabel="lead", ylabel=label, ylim=(0, None))
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
 def figure_loggers(trainer: Trainer) -> list[Any]:
     kinds = "WandbLogger", "TensorBoardLogger"
     return [logger for logger in trainer.loggers if any(is_named(logger, kind) for kind in kinds)]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from dicali.core.inputs.alignment import compact
+from dicali.fields.spectrum import SpectrumLoss
 from dicali.losses import DISCREPANCIES, DistributionLoss
 from dicali.support.aliases import Array
 from dicali.training.reading.axes import Axes
@@ -64,6 +65,9 @@ class Term:
 
     def __init__(self, reader: Reader, knowledge: Any, discrepancy: str | nn.Module) -> None:
         self._reader, channels = reader, reader.layout.channels
+        if isinstance(discrepancy, SpectrumLoss) and not (reader.groups is reader.weights is None):
+            raise ValueError("SpectrumLoss takes whole states. Leave out groups and weights.")
+        self._discrepancy = discrepancy
         self._variances: dict[Any, float] = {}
         #: A loss for each channel. With no knowledge, a foreign one takes all channels at once.
         self._losses: dict[Any, Any] = {None: discrepancy}
@@ -80,6 +84,8 @@ class Term:
 
     def __call__(self, values: StepValues) -> Tensor:
         """The mean over channels."""
+        if isinstance(self._discrepancy, SpectrumLoss):
+            return self._spectrum_term(values.preds, self._discrepancy)
         if not self._scales:
             return self._losses[None].to(values.preds.device)(
                 values.preds, **self._groups_and_weights(values, values.preds, whole=True)
@@ -92,6 +98,13 @@ class Term:
             leads = {"lead_axis": lead} if isinstance(loss, DistributionLoss) else {}
             terms.append(self._variances[name] * loss.to(one.device)(each[name], **more, **leads))
         return torch.stack(terms).mean()
+
+    def _spectrum_term(self, preds: Tensor, loss: SpectrumLoss) -> Tensor:
+        """It takes whole states, with all of their channels."""
+        lead = self._reader.layout.axes(tuple(preds.shape))[1]
+        self._variances = self._variances or self._in_model_units(preds.detach())
+        variance = float(np.mean(list(self._variances.values()) or 1))
+        return variance * loss.to(preds.device)(preds if lead is None else preds.movedim(lead, 0))
 
     def _groups_and_weights(
         self, values: StepValues, one: Tensor, whole: bool = False

@@ -122,16 +122,19 @@ class Capture:
             require_known([self.name], shallow, f"a submodule of {type(module).__name__}")
         return found[self.name]
 
+    def method_of(self, module: nn.Module) -> tuple[nn.Module, str]:
+        """The submodule, and the name of the method to stand in for."""
+        watched = self.find(module)
+        # A module that was compiled in place is watched from outside its graph.
+        return watched, "_compiled_call_impl" if watched._compiled_call_impl else "forward"
+
     @contextmanager
     def watching(self, module: nn.Module, stop_after: int = 0) -> Iterator[list[Call]]:
         """Yield a list, which has the calls once the block has ended.
 
         The block is cut short after ``stop_after`` calls, unless those run in compiled code.
         """
-        watched = self.find(module)
-        calls: list[Call] = []
-        # A module that was compiled in place is watched from outside its graph.
-        name = "_compiled_call_impl" if watched._compiled_call_impl else "forward"
+        (watched, name), calls = self.method_of(module), list[Call]()
         self._method, undo = getattr(watched, name), shadow(watched, name, self)
         self._left = stop_after
         try:
