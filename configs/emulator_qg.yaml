@@ -6,7 +6,7 @@ width: 32
 batch_size: 4
 training_steps: 4000
 tuning_steps: 200
-hybrid_weights: [0.003, 0.03, 0.3]
+hybrid_weights: [0.3, 3, 30]
 noise_levels: [0.01, 0.03, 0.1]
 members: 8
 steps: 2000

@@ -32,6 +32,7 @@ _QG_DEFAULTS = {
     "members": 4,
     "steps": 200,
     "validation_steps": 50,
+    "hybrid_weights": [3],
 }
 
 
