@@ -49,10 +49,11 @@ def test_map_v1():
     )
 
 
-def test_labelled_map_v1():
+@pytest.mark.parametrize("name", ["labelled-map-v1.nc", "labelled-map-v3.nc"])
+def test_labelled_maps(name):
     coords = {"station": ["a", "b"], "time": xr.date_range("2050-01-01", periods=3)}
     preds = xr.DataArray([NEW] * 2, coords, attrs={"units": "K"})
-    np.testing.assert_allclose(XarrayMap.load(FIXTURES / "labelled-map-v1.nc")(preds), EXPECTED)
+    np.testing.assert_allclose(XarrayMap.load(FIXTURES / name)(preds), EXPECTED)
 
 
 def test_layer_v1():
@@ -227,3 +228,15 @@ def test_guard_v1(name):
     guarded = dicali.ClimateGuard.load(FIXTURES / name)(states)
     np.testing.assert_allclose(guarded, expected, atol=1e-4)
     assert guarded[1].nan_to_num().std() < states[1].nan_to_num().std() / 1.5
+
+
+def test_a_version_2_map_of_forecasts_still_goes_by_their_start():
+    """It adds ten times the number of the start's month, and was fitted with leads in days."""
+    coords = {
+        "time": xr.date_range("2050-01-31", periods=2),
+        "step": ("step", [24, 960], {"units": "h"}),
+    }
+    preds = xr.DataArray(np.zeros((2, 2)), coords, ("time", "step"))
+    with pytest.warns(dicali.CalibrationWarning, match="Fit it again to go by the valid_time"):
+        result = XarrayMap.load(FIXTURES / "labelled-map-v2.forecast.nc")(preds)
+    np.testing.assert_allclose(result, [[10, 10], [20, 20]], atol=1e-9)

@@ -9,12 +9,13 @@ from typing import Any
 import dask
 from tqdm.dask import TqdmCallback
 
-from dicali.cli.distances import Distances
-from dicali.cli.reading import FileVariable, Side, masked_counts, matched_inputs, say
+from dicali.cli.outcomes import save_figure, say_outcome
+from dicali.cli.reading import FileVariable, Side, masked_counts, matched_inputs, require_dates, say
 from dicali.core.map import CalibrationMap
 from dicali.files.archives import expand
 from dicali.files.formats import is_json, output_format
 from dicali.labelled.adjusting.caveats import Observer
+from dicali.labelled.adjusting.outcome import Outcome
 from dicali.labelled.chunks.operands import ChunkSettings
 from dicali.labelled.map import XarrayMap
 from dicali.labelled.together import apply_all, calibrate_all, fit_all
@@ -25,43 +26,37 @@ from dicali.support.storage import atomic_path
 def calibrate(arguments: Namespace) -> None:
     if arguments.figure and len(arguments.var) > 1:
         raise ValueError("--figure shows one variable. Give one --var.")
-    distances = {name: Distances() for name in arguments.var}
-    observers = {name: Observer(each.add) for name, each in distances.items()}
+    observers = {name: Observer(Outcome()) for name in arguments.var}
     with _command(arguments, arguments.reference, writes_values=True) as preds:
         variables, matched = matched_inputs(arguments, preds)
         if arguments.dry_run:
             return
         chunking = ChunkSettings(arguments.memory_limit, lazy=True)
-        results = _as_read(variables, calibrate_all(matched, chunking, observers))
+        results = _as_read(arguments, variables, calibrate_all(matched, chunking, observers))
         with atomic_path(arguments.output) as draft:
             preds.source.write(results, draft)
             _report(observers)
-    for name, each in distances.items():
-        if each.count:
-            (before, after), units = each.squares / each.count, results[name].attrs.get("units")
-            print(f"{name}: 2-WD² to the reference: {before:.4g} before, {after:.4g} after", end="")
-            print(f", in ({units})²" if units else "")
-            if arguments.figure:
-                each.save_figure(arguments.figure, f"{name} ({units})" if units else name)
-    print(f"Wrote {arguments.output}")
+    _conclude(arguments, observers, results)
 
 
 def fit_map(arguments: Namespace) -> None:
-    observers = {name: Observer() for name in arguments.var}
+    observers = {name: Observer(Outcome()) for name in arguments.var}
     with _command(arguments, arguments.reference, writes_values=False) as preds:
         _, matched = matched_inputs(arguments, preds)
         if arguments.dry_run:
             return
         maps = fit_all(matched, ChunkSettings(arguments.memory_limit, lazy=True), observers)
+        for each in maps.values():
+            each.dataset.attrs["history"] += f"; {arguments.command_line}"
         maps = maps if len(maps) > 1 else {None: maps[arguments.var[0]]}
         with atomic_path(arguments.output) as draft:
             XarrayMap(maps).save(draft)
             _report(observers)
-    print(f"Wrote {arguments.output}")
+    _conclude(arguments, observers, {name: each.preds for name, each in matched.items()})
 
 
 def apply_map(arguments: Namespace) -> None:
-    observers, variables, matched = {name: Observer() for name in arguments.var}, {}, {}
+    observers, variables, matched = {name: Observer(Outcome()) for name in arguments.var}, {}, {}
     with _command(arguments, [arguments.map], writes_values=True) as preds:
         if is_json(Path(arguments.map)):
             plain = VariableMap.of(CalibrationMap.load(arguments.map), arguments.by or [])
@@ -76,17 +71,33 @@ def apply_map(arguments: Namespace) -> None:
             labels, curves = arguments.by or own.label_names, own.dataset.curves
             variable = FileVariable(name, preds.read(number, labels, [*curves.coords]))
             data = variable.in_cells(curves, []) if own.cells else variable.data
+            if own.method.trend:
+                require_dates(data, "The map's trend")
             application = own.match(data, arguments.by, not arguments.no_fill_check, fitted.joint)
             say(name, application.notes + masked_counts({"preds": data}, arguments.fill_value))
             variables[name], matched[name] = variable, application
         if arguments.dry_run:
             return
         chunking = ChunkSettings(arguments.memory_limit, lazy=True)
-        results = _as_read(variables, apply_all(fitted.maps, matched, chunking, observers))
+        results = _as_read(
+            arguments, variables, apply_all(fitted.maps, matched, chunking, observers)
+        )
         with atomic_path(arguments.output) as draft:
             preds.source.write(results, draft)
     for observer in observers.values():
         observer.caveats.warn()
+    _conclude(arguments, observers, results)
+
+
+def _conclude(
+    arguments: Namespace, observers: dict[str, Observer], variables: dict[str, Any]
+) -> None:
+    for name, observer in observers.items():
+        outcome, units = observer.outcome, variables[name].attrs.get("units")
+        assert outcome is not None
+        say_outcome(name, outcome, units)
+        if getattr(arguments, "figure", None) and outcome.sample:
+            save_figure(outcome, arguments.figure, f"{name} ({units})" if units else name)
     print(f"Wrote {arguments.output}")
 
 
@@ -117,7 +128,12 @@ def _command(arguments: Namespace, others: Sequence[str], writes_values: bool) -
         raise ValueError(message) from error
 
 
-def _as_read(variables: dict[str, FileVariable], results: dict[str, Any]) -> dict[str, Any]:
+def _as_read(
+    arguments: Namespace, variables: dict[str, FileVariable], results: dict[str, Any]
+) -> dict[str, Any]:
+    """In the input's own layout, and with the command in their history."""
+    for result in results.values():
+        result.attrs["history"] += f"; {arguments.command_line}"
     return {name: variable.as_read(results[name]) for name, variable in variables.items()}
 
 

@@ -4,10 +4,13 @@ import argparse
 import codecs
 import io
 import os
+import shlex
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from importlib import import_module
 from typing import Any, NoReturn
@@ -44,7 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             else:
                 parsed = _parsed(arguments)
                 module, function = parsed.handler
-                getattr(import_module(f"dicali.cli.{module}"), function)(parsed)
+                with _tidy_when_ended():
+                    getattr(import_module(f"dicali.cli.{module}"), function)(parsed)
     except _USER_ERRORS as error:
         if os.environ.get("DICALI_DEBUG"):
             raise
@@ -54,6 +58,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("Interrupted. A comparison resumes when it is run again.", file=sys.stderr)
         return 130
     return 0
+
+
+@contextmanager
+def _tidy_when_ended() -> Iterator[None]:
+    """Turn SIGTERM, with which Slurm ends a job, into an exit that removes the scratch files."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def leave(number: int, _: object) -> NoReturn:
+        signal.signal(number, signal.SIG_IGN)  # a second one must not cut the tidying short
+        raise SystemExit(128 + number)
+
+    earlier = signal.signal(signal.SIGTERM, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if earlier is None else earlier)
 
 
 def _print_in_any_encoding() -> None:
@@ -76,6 +98,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def _parsed(arguments: list[str]) -> argparse.Namespace:
     parser = _parser()
     parsed = parser.parse_args(arguments)
+    parsed.command_line = shlex.join(["dicali", *arguments])
     if getattr(parsed, "preds", None) == []:
         # An option that takes several values has also taken the file that follows it.
         lists = [getattr(parsed, key, None) or [] for key in ("var", "reference_var", "reference")]
@@ -126,6 +149,11 @@ def _parser() -> argparse.ArgumentParser:
         _add_fitting_arguments(each)
     calibrate.add_argument(
         "--figure", metavar="PNG", help="save the distributions before and after"
+    )
+    fit_map.add_argument(
+        "--paired",
+        action="store_true",
+        help="for forecasts: match them with the reference by valid time, and let the pairs choose",
     )
     fit_map.add_argument(
         "--years",
@@ -189,7 +217,7 @@ def _add_file_arguments(parser: argparse.ArgumentParser) -> None:
     table = parser.add_argument_group("CSV, where the file is ambiguous")
     table.add_argument("--encoding", help="such as cp1252")
     table.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
-    table.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    table.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, or excel")
 
 
 def _add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
@@ -202,6 +230,7 @@ def _add_fitting_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--reference-var", **_NAMES, help="default: the same as --var")
     parser.add_argument("--reference-units", **_SEVERAL, metavar="UNITS", help="as --units")
+    parser.add_argument("--reference-date-format", metavar="FORMAT", help="as --date-format")
     parser.add_argument("--weights", metavar="NAME", help="a variable of weights, or 'area'")
     parser.add_argument("--dim", **_NAMES, help="the dimensions to pool; default: all")
     parser.add_argument("--by", **_NAMES, help="time.month, time.season, or a variable of labels")

@@ -15,12 +15,15 @@ from dicali.core.options import OPTION_NAMES, parse_options
 from dicali.core.samples.pool import MIN_VALUES
 from dicali.files.formats import is_json
 from dicali.files.source import Arrays, Tables, open_source
+from dicali.labelled.arguments import FitArguments
 from dicali.labelled.chunks.blocks import outside
-from dicali.labelled.inputs import FitArguments, MatchedInputs
+from dicali.labelled.inputs import MatchedInputs
 from dicali.labelled.matching.conventions import valid_range, with_range_settled
-from dicali.labelled.matching.labels import labels_of
+from dicali.labelled.matching.labels import date_part, labels_of
 from dicali.labelled.matching.meaning import kind_of, kind_of_dim
+from dicali.labelled.matching.stations import station_of
 from dicali.labelled.matching.tables import Pivot, key_columns, pivot
+from dicali.labelled.matching.times import dates_of, find_time
 from dicali.support.warning import warn
 
 
@@ -37,7 +40,13 @@ class Side:
 
     @classmethod
     def open(
-        cls, arguments: Namespace, paths: list[str], names: list[str], units: Any, files: ExitStack
+        cls,
+        arguments: Namespace,
+        paths: list[str],
+        names: list[str],
+        units: Any,
+        files: ExitStack,
+        date_format: str | None = None,
     ) -> "Side":
         for flag, given in (("-var", names), ("-units", units or names)):
             if len(given) != len(arguments.var):
@@ -45,7 +54,8 @@ class Side:
                     f"--var names {len(arguments.var)} variable(s), but {given} has {len(given)}. "
                     f"Give one for each in any option that ends in {flag}."
                 )
-        dialect = {key: getattr(arguments, key) for key in ("encoding", "decimal", "date_format")}
+        dialect = {key: getattr(arguments, key) for key in ("encoding", "decimal")}
+        dialect["date_format"] = date_format or arguments.date_format
         source = open_source(paths, names, files, **dialect)
         return cls(source, names, units or [None] * len(names), arguments.fill_value, files)
 
@@ -71,7 +81,8 @@ class FileVariable:
     def in_cells(self, other: xr.DataArray, grouped: Sequence[str]) -> xr.DataArray:
         """A table has cells where its columns name the other input's places."""
         places = [dim for dim in other.dims if kind_of_dim(other, dim) != "time" or other.ndim == 1]
-        keys = key_columns(self.data, other, places) if self.data.dims == ("row",) else []
+        is_long = self.data.dims == ("row",) or station_of(self.data) is not None
+        keys = key_columns(self.data, other, places) if is_long else []
         if keys and not {*keys, *map(kind_of, keys)} & {*grouped, *map(kind_of, grouped)} - {None}:
             cells = pivot(self.data, keys)
             self.cells = cells if len(cells.rows) * MIN_VALUES <= self.data.size else None
@@ -93,7 +104,12 @@ def matched_inputs(
     if not knowledge:
         names = arguments.reference_var or arguments.var
         side = Side.open(
-            arguments, arguments.reference, names, arguments.reference_units, preds.files
+            arguments,
+            arguments.reference,
+            names,
+            arguments.reference_units,
+            preds.files,
+            arguments.reference_date_format,
         )
 
     variables, matched = {}, {}
@@ -114,15 +130,27 @@ def matched_inputs(
         if dim and data.dims == ("row",):
             data = data if knowledge else variable.in_cells(reference, by)
             dim = None if variable.cells is None else data.dims[-1]
-            if dim is None:
+            if dim is None and _may_have_cells(data, by):
                 warn("A table's rows are pooled, whatever --dim says. Separate them with --by.")
-        inputs = MatchedInputs.of(
-            data, reference, _settings(arguments, data, dim).for_variable(name)
-        )
+        settings = _settings(arguments, data, dim).for_variable(name)
+        if settings.trend:
+            require_dates(data, "--trend")
+        inputs = MatchedInputs.of(data, reference, settings)
         sides = {"preds": data} | ({} if knowledge else {"the reference": reference})
         say(name, inputs.notes + masked_counts(sides, arguments.fill_value))
         variables[name], matched[name] = variable, inputs
     return variables, matched
+
+
+def require_dates(data: xr.DataArray, purpose: str) -> None:
+    """Without them, a century would be ranked as one period, and its warming rescaled."""
+    dates_of(data, purpose, "preds")
+
+
+def _may_have_cells(table: xr.DataArray, by: Sequence[str]) -> bool:
+    """A table in which no date comes twice is one series, as ``--dim time`` takes it to be."""
+    time = find_time(table)
+    return time is None or (time.to_index().has_duplicates and all(map(date_part, by)))
 
 
 def say(name: str, notes: Sequence[str]) -> None:
@@ -173,5 +201,7 @@ def _settings(arguments: Namespace, preds: xr.DataArray, dim: Any) -> FitArgumen
 def _within(data: xr.DataArray, years: list[int] | None, name: str) -> xr.DataArray:
     if years is None:
         return data
-    year = labels_of(data, "time.year", name)
+    year = labels_of(data, "start.year", name)  # a forecast belongs to the year that it starts in
+    if year.ndim != 1:
+        year = labels_of(data.reset_coords(drop=True), "time.year", name)
     return data.isel({year.dims[0]: (year.values >= years[0]) & (year.values <= years[1])})

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dicali.files.archives import expand, join
+from dicali.files.archives import expand
 from dicali.files.csv.table import CSVTable
 from dicali.files.formats import input_format, output_format
+from dicali.files.joining import join
 from dicali.files.netcdf import copy_netcdf, has_groups, netcdf_format
 from dicali.files.stores import copy_zarr, staged, zarr_version
 from dicali.labelled.datasets import find_variable, open_dataset
 from dicali.labelled.matching.conventions import PACKING, variable_of
 from dicali.labelled.matching.labels import date_part
 from dicali.labelled.matching.meaning import SPATIAL, kind_of
+from dicali.labelled.matching.times import find_time
+from dicali.labelled.matching.units import plain_conversion
 from dicali.support.warning import warn
 
 _MEANING = (
@@ -100,7 +103,10 @@ class Arrays:
         kind, first = output_format(path), self._used[0]
         try:
             dataset = xr.merge(
-                self._datasets.values(), join="exact", compat="override", combine_attrs="override"
+                _with_own_scalars(self._datasets),
+                join="exact",
+                compat="override",
+                combine_attrs="override",
             )
         except ValueError:
             raise ValueError(
@@ -143,13 +149,17 @@ class Tables:
         """
         first = self._tables[0]
         data = xr.DataArray(self._column("numbers", name), dims="row", name=name)
+        if units := self._units(name):
+            data.attrs["units"] = units
         for key in wanted:
             dated = None if first.has(key) else date_part(key)
-            column = self._namesake(dated[0] if dated else key)
-            data.coords[dated[0] if dated else key] = (
-                "row",
-                self._column("dates" if dated else "labels", column),
-            )
+            if dated:
+                data.coords[dated[0]] = "row", self._column("dates", *dated)
+            else:
+                data.coords[key] = "row", self._column("labels", self._namesake(key))
+        if find_time(data) is None:
+            with suppress(ValueError):  # they were not asked for, so they need not be readable
+                data.coords["time"] = "row", self._column("dates", "time")
         kinds = {kind_of(key) for key in data.coords}
         for column in first.columns:
             kind = kind_of(column)
@@ -159,11 +169,9 @@ class Tables:
                 or (kind in kinds and kind != "station" and kind)
             ):
                 continue
-            with suppress(ValueError):  # it was not asked for, so it need not be readable
-                if kind in SPATIAL or column in places:
+            if kind in SPATIAL or (column in places and kind != "time"):
+                with suppress(ValueError):
                     data.coords[column] = "row", self._column("labels", column)
-                elif kind == "time":
-                    data.coords[column] = "row", self._column("dates", column)
         return data
 
     def write(self, results: Mapping[str, xr.DataArray], path: Path) -> None:
@@ -176,13 +184,46 @@ class Tables:
     def has(self, *names: str) -> bool:
         return all(table.has(name) for table in self._tables for name in names)
 
-    def _column(self, kind: str, name: str) -> np.ndarray:
-        return np.concatenate([getattr(table, kind)(name) for table in self._tables])
+    def _column(self, kind: str, *names: str) -> np.ndarray:
+        return np.concatenate([getattr(table, kind)(*names) for table in self._tables])
+
+    def _units(self, name: str) -> str | None:
+        stated = {table.units(name): table.path for table in self._tables if table.units(name)}
+        first = next(iter(stated), None)
+        for units, path in stated.items():
+            if units != first and plain_conversion(units, first) != (1, 0):
+                raise ValueError(
+                    f"{path} has {name} in {units}, but {stated[first]} has it in {first}. Give "
+                    "tables that share their units."
+                )
+        return first
 
     def _namesake(self, name: str) -> str:
         first, kind = self._tables[0], kind_of(name)
         alike = [column for column in first.columns if kind and kind_of(column) == kind]
         return alike[0] if len(alike) == 1 and not first.has(name) else name
+
+
+def _with_own_scalars(datasets: Mapping[str, xr.Dataset]) -> list[xr.Dataset]:
+    """Files may give one name to different scalars, as to the heights of temperature and wind.
+
+    In one file those need different names, and each variable must list its own.
+    """
+    distinct = list({id(each): each for each in datasets.values()}.items())
+    taken: dict[Hashable, xr.Variable] = {}
+    found = []
+    for number, (_, dataset) in enumerate(distinct):
+        for key, scalar in [(key, each.variable) for key, each in dataset.coords.items()]:
+            if not scalar.ndim and not taken.setdefault(key, scalar).equals(scalar):
+                dataset = dataset.rename({key: f"{key}_{number + 1}"})
+        dataset = dataset.copy()
+        for name in dataset.data_vars if len(distinct) > 1 or len(datasets) > 1 else ():
+            own = [str(key) for key in dataset[name].coords if key not in dataset.dims]
+            stated = str(dataset[name].encoding.get("coordinates", "")).split()
+            own = stated if stated and set(stated) <= set(own) else own
+            dataset.variables[name].encoding["coordinates"] = " ".join(own) or None
+        found.append(dataset)
+    return found
 
 
 def write_dataset(dataset: xr.Dataset, path: Path, keep_storage: bool, **how: Any) -> None:
@@ -192,8 +233,10 @@ def write_dataset(dataset: xr.Dataset, path: Path, keep_storage: bool, **how: An
         return dataset.to_dataframe().to_csv(path)
     for name, variable in list(dataset.variables.items()):
         kept: tuple[str, ...] = _MEANING if variable.dtype.kind not in "OUST" else _MEANING[:2]
-        kept += (*_STORAGE[kind], "coordinates") if keep_storage else ()
+        kept += ("coordinates", *(_STORAGE[kind] if keep_storage else ()))
         encoding = {key: value for key, value in variable.encoding.items() if key in kept}
+        if not set(str(encoding.get("coordinates") or "").split()) <= set(dataset.variables):
+            del encoding["coordinates"]
         if (
             name not in dataset.indexes
             and variable.dtype.kind in "fiu"

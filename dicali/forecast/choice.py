@@ -74,8 +74,7 @@ class Choice:
                 f"{counts.max(initial=0)}, and needs {MIN_PAIRS} in which neither preds nor target "
                 "is NaN. Pass more validation data, or fewer groups."
             )
-        if pairs.weights is not None:  # to tuning, all weights are relative
-            pairs = pairs._replace(weights=pairs.weights / pairs.weights.max() / np.e)
+        pairs = _with_relative_weights(pairs)
         bounds, non_negative = _bounds(pairs, knowledge or [None] * len(labels))
         folds = Folds(pairs, bounds, non_negative)
         held_out, matching = folds.held_out(), folds.matching()
@@ -199,6 +198,21 @@ class Choice:
         return cls(fitted.labels, matching, quantiles, recipes[0], recipes[1], *rest)
 
 
+def fixed_map(pairs: PairTable, n_groups: int, bounds: NDArray | None) -> Curves:
+    """``Choice.fit(...).curves`` for the balanced objective, with no warnings and no more work."""
+    pairs = _with_relative_weights(pairs)
+    own, non_negative = _bounds(pairs, [None] * n_groups)
+    folds = Folds(pairs, own if bounds is None else np.tile(bounds, (n_groups, 1)), non_negative)
+    recipe, matching = folds.held_out().best_recipe("balanced"), folds.matching()
+    return matching.curves_by(recipe, matching.curves.bounds, non_negative)
+
+
+def _with_relative_weights(pairs: PairTable) -> PairTable:
+    """To tuning, no weight is a number of repeats."""
+    weights = pairs.weights
+    return pairs if weights is None else pairs._replace(weights=weights / weights.max() / np.e)
+
+
 def _bounds(pairs: PairTable, knowledge: Sequence[Knowledge | None]) -> tuple[NDArray, bool]:
     """Each group's bounds, and whether this is a skewed quantity that is never negative.
 
@@ -240,14 +254,19 @@ def _warn_of_small_groups(enough: NDArray, labels: list[Label], of_what: str) ->
         )
 
 
-def _warn_of_no_skill(pairs: PairTable, n_groups: int, of_what: str) -> None:
+def has_skill(pairs: PairTable, n_groups: int) -> bool:
+    """Whether, within groups, the predictions follow the labels better than by chance."""
     x, y = (
         each - moments_by_group(each, pairs.codes, n_groups)[pairs.codes, 0]
         for each in (pairs.preds, pairs.target)
     )
     spreads = np.linalg.norm(x) * np.linalg.norm(y)
     correlation = x @ y / spreads if spreads else 0.0
-    if correlation <= min(3 / np.sqrt(x.size), 0.3):
+    return bool(correlation > min(3 / np.sqrt(x.size), 0.3))
+
+
+def _warn_of_no_skill(pairs: PairTable, n_groups: int, of_what: str) -> None:
+    if not has_skill(pairs, n_groups):
         warn(
             f"The predictions{of_what} show no skill: within groups, they follow the labels no "
             "better than chance would. Tuning can only bring them toward the labels' climate. "

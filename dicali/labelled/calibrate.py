@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from dicali.core.options import parse_options
+from dicali.labelled.arguments import FitArguments
 from dicali.labelled.chunks.operands import ChunkSettings
-from dicali.labelled.inputs import FitArguments
 from dicali.labelled.matching.labels import By
 from dicali.labelled.together import calibrate_all
 from dicali.labelled.variables import match_variables, with_results

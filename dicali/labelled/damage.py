@@ -7,6 +7,7 @@ import xarray as xr
 
 from dicali.joint.reordering import table_size
 from dicali.labelled.adjusting.dependence import STEPS_DIMS
+from dicali.labelled.adjusting.outcome import REFERENCE_COLUMNS
 from dicali.labelled.adjusting.transfer import check_packed
 from dicali.labelled.variable_map import CORE, VariableMap
 from dicali.support.arguments import number
@@ -31,6 +32,10 @@ def check_saved_map(dataset: xr.Dataset) -> None:
     n_statistics = int(attrs.get("statistics", 0))
     require(n_statistics in (0, method.n_statistics), "its statistics do not match its method")
     require(n_statistics or not method.trend, "it has a trend but no quantiles")
+    n_reference = int(attrs.get("reference_columns", 0))
+    require(n_reference in (0, REFERENCE_COLUMNS), "its record of the reference is incomplete")
+    require(len(parse_json(attrs.get("period", "[]"), "period")) in (0, 2), "its period is wrong")
+    curves = curves.isel({CORE[2]: slice(curves.sizes[CORE[2]] - n_reference)})
     n_maps, sides, width = (curves.sizes[dim] for dim in CORE)
     expected = math.prod(map(len, levels)) * method.n_anchors
     require((n_maps, sides) == (expected, 2) and width > n_statistics, "it lacks some curves")

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from dicali.labelled.classic import refuse_if_cut_short
 from dicali.support.storage import PathLike
 
 
@@ -16,7 +17,7 @@ def open_dataset(path: PathLike, **arguments: Any) -> xr.Dataset:
         raise FileNotFoundError(f"There is no file at {path}. Check the path.")
     try:
         if file.is_file():
-            _refuse_cut_classic(file)
+            refuse_if_cut_short(file)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "(?s).*consolidated metadata")
             engine = "zarr" if file.is_dir() else "netcdf4"
@@ -39,15 +40,3 @@ def find_variable(dataset: xr.Dataset, name: str, source: PathLike) -> xr.DataAr
         found = ", ".join(map(str, dataset.data_vars)) or "none"
         raise ValueError(f"{source} has no variable {name!r}. Its variables are: {found}.")
     return dataset[name]
-
-
-def _refuse_cut_classic(file: Path) -> None:
-    """The netCDF library reads zeros past the end of a classic file. SciPy's reader objects."""
-    with file.open("rb") as stream:
-        if stream.read(4) not in (b"CDF\x01", b"CDF\x02"):
-            return
-    from scipy.io import netcdf_file
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        netcdf_file(file, mmap=True).close()

@@ -12,30 +12,36 @@ from dicali.core.inputs.weights import as_weights
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.bounds import parse_bounds
 from dicali.core.knowledge.sources import knowledge_of_each
-from dicali.core.options import Options
+from dicali.forecast.choice import MIN_PAIRS
 from dicali.labelled.adjusting.fitting import CellCalibration
+from dicali.labelled.adjusting.pairs import PairedCalibration
 from dicali.labelled.adjusting.seasons import share_of_year
 from dicali.labelled.adjusting.transfer import MapOptions
+from dicali.labelled.arguments import FitArguments, refuse_beside_pairs
 from dicali.labelled.chunks.operands import Operand
-from dicali.labelled.matching.conventions import decoded, physical_bounds, valid_range
+from dicali.labelled.dividing import divided, warn_of_forecasts
+from dicali.labelled.matching.conventions import (
+    decoded,
+    may_be_a_fraction,
+    physical_bounds,
+    refuse_directions,
+    valid_range,
+)
+from dicali.labelled.matching.forecasts import DAY, Forecast
 from dicali.labelled.matching.labels import (
-    By,
     Grouping,
-    as_list,
     date_part,
-    is_day_of_year,
     label_names,
     labels_of,
-    pooled_dims,
 )
 from dicali.labelled.matching.meaning import is_dated
 from dicali.labelled.matching.reference import count_unmatched_rows, on_cells
 from dicali.labelled.matching.times import (
-    DAY,
     dates_of,
     days_in_year,
     durations,
     find_time,
+    moments_of,
     time_step,
     warn_of_other_step,
     year_of,
@@ -43,43 +49,6 @@ from dicali.labelled.matching.times import (
 from dicali.labelled.matching.units import Quantity, convert
 from dicali.labelled.matching.weights import weights_of_preds, weights_of_reference
 from dicali.support.arguments import whole
-
-#: The arguments that may differ between the variables of a Dataset.
-BY_VARIABLE = ("bounds", "trend", "adapt_frequency")
-
-
-@dataclass(frozen=True, kw_only=True)
-class FitArguments:
-    """The arguments of ``calibrate_xarray`` and ``XarrayMap.fit`` that have these names."""
-
-    options: Options
-    dim: Any = None
-    by: By = None
-    weights: Any = None
-    bounds: Any = None
-    n_components: int = 5
-    trim: int = 0
-    check_fill: bool = True
-    window: int | None = None
-    trend: Any = None
-    adapt_frequency: Any = False
-    joint: bool = False
-
-    @property
-    def keys(self) -> list[Any]:
-        """The items of ``by`` that make groups. A window takes the day of the year's place."""
-        keys = as_list(self.by)
-        if self.window is None:
-            return keys
-        if not any(map(is_day_of_year, keys)):
-            raise ValueError('window moves over the day of the year. Give by="time.dayofyear" too.')
-        return [key for key in keys if not is_day_of_year(key)]
-
-    def for_variable(self, name: Hashable) -> "FitArguments":
-        """With this variable's own entry, of each argument that is a mapping by variable."""
-        given = {key: getattr(self, key) for key in BY_VARIABLE}
-        own: Any = {key: each.get(name) for key, each in given.items() if isinstance(each, Mapping)}
-        return replace(self, **own)
 
 
 @dataclass
@@ -98,9 +67,14 @@ class MatchedInputs:
 
     @classmethod
     def of(cls, preds: xr.DataArray, reference: Any, settings: FitArguments) -> "MatchedInputs":
-        preds, keys = decoded(preds, "preds"), settings.keys
+        preds = decoded(preds, "preds")
+        if settings.bounds is None:
+            refuse_directions(preds, reference)
+        if settings.paired:
+            refuse_beside_pairs(settings, reference)
+        pooled, settings, reference = divided(preds, reference, settings)
+        keys = settings.keys
         method = MapOptions.of(settings.window, settings.trend, settings.adapt_frequency)
-        pooled = pooled_dims(preds, settings.dim)
         cells = [dim for dim in preds.dims if dim not in pooled]
         notes: list[str] = []
         if isinstance(reference, xr.DataArray | xr.Dataset):
@@ -113,13 +87,17 @@ class MatchedInputs:
             preds.variable,
             pooled,
             grouping.encode(labels),
-            dated(preds, method, settings.joint),
+            dated(preds, method, settings.joint, settings.window_axis),
             valid_range(preds),
         )
         notes.append(f"pooled {', '.join(map(str, pooled))}")
         if keys:
             notes.append(f"{len(grouping.keys)} groups by {' and '.join(grouping.names)}")
         notes += method.notes
+        if (forecast := Forecast.of(preds)) and forecast.lead.size > 1:
+            notes.append(f"a forecast, whose lead is {forecast.lead.name}")
+        if "year" in own.extras and method.trend:
+            own.extras["in_fitted_period"] = own.extras["year"].notnull()
         weights = weights_of_preds(settings.weights, preds)
         if weights is not None:
             own.extras["weights"] = _checked(weights)
@@ -131,7 +109,7 @@ class MatchedInputs:
             whole("n_components", settings.n_components, 1),
             whole("trim", settings.trim, 0),
         )
-        how = CellCalibration(
+        how = (PairedCalibration if settings.paired else CellCalibration)(
             options=settings.options,
             check_fill=settings.check_fill,
             bounds=bounds,
@@ -140,6 +118,9 @@ class MatchedInputs:
             n_groups=len(grouping.keys),
             method=method,
             trim=trim,
+            may_be_a_fraction=bounds == (0, None)
+            and settings.bounds is None
+            and may_be_a_fraction(preds, reference),
         )
         inputs = cls(preds, settings, {"preds": own}, grouping, how, year_length, notes)
         if isinstance(reference, xr.DataArray):
@@ -168,9 +149,14 @@ class MatchedInputs:
         if window := self.how.method.window:
             own, days = (
                 self.operands["preds"].extras["day"],
-                share_of_year(dates_of(reference, "window", "reference")),
+                share_of_year(
+                    dates_of(reference, "window", "reference", self.settings.window_axis)
+                ),
             )
             operand.extras["day"] = window.reference_days(own, days, (step or 0) / DAY)
+        if self.settings.paired:
+            self._pair(reference)
+        warn_of_forecasts(preds, reference, self.settings)
 
         time = find_time(preds)
         if time is not None and set(time.dims) & set(self.operands["preds"].pooled):
@@ -190,12 +176,33 @@ class MatchedInputs:
             if found is not None:
                 operand.extras["weights"] = _checked(found)
 
+    def _pair(self, reference: xr.DataArray) -> None:
+        """Give each value a moment: its time, and its label where that is no part of a date."""
+        sides = {"preds": self.preds, "reference": reference}
+        times = {name: moments_of(data, name) for name, data in sides.items()}
+        shared = np.intersect1d(times["preds"], times["reference"]).size
+        if shared < MIN_PAIRS:
+            first = [dates_of(data, "paired", name).values.flat[0] for name, data in sides.items()]
+            raise ValueError(
+                f"paired needs at least {MIN_PAIRS} valid times that both inputs have, but they "
+                f"share {shared}: preds begins at {first[0]}, and the reference at {first[1]}. "
+                "Give them the same period and the same time of day, or fit without paired."
+            )
+        self.notes.append(f"paired {shared:,} valid times")
+        for name, moments in times.items():
+            operand = self.operands[name]
+            for key, term in zip(self.grouping.names, operand.terms, strict=True):
+                moments = moments if date_part(key) else moments + term.astype(np.int64) * 2**34
+            operand.extras["moment"] = moments
 
-def dated(preds: xr.DataArray, method: MapOptions, joint: bool = False) -> dict[str, xr.Variable]:
+
+def dated(
+    preds: xr.DataArray, method: MapOptions, joint: bool = False, axis: str = "time"
+) -> dict[str, xr.Variable]:
     """The day for a window, and the year if the values have dates and it may matter."""
     extras = {}
     if method.window:
-        extras["day"] = share_of_year(dates_of(preds, "window", "preds"))
+        extras["day"] = share_of_year(dates_of(preds, "window", "preds", axis))
     time = find_time(preds)
     if (method.trend or joint) and time is not None and is_dated(time):
         extras["year"] = year_of(dates_of(preds, "trend" if method.trend else "joint", "preds"))

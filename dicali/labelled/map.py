@@ -9,11 +9,11 @@ import xarray as xr
 
 from dicali.core.options import parse_options
 from dicali.labelled.adjusting.dependence import ROTATIONS_DIMS, STEPS_DIMS
+from dicali.labelled.arguments import FitArguments
 from dicali.labelled.calibrate import Labelled
 from dicali.labelled.chunks.operands import ChunkSettings
 from dicali.labelled.damage import check_saved_map
 from dicali.labelled.datasets import open_dataset
-from dicali.labelled.inputs import FitArguments
 from dicali.labelled.matching.conventions import variable_of
 from dicali.labelled.matching.labels import By, as_list
 from dicali.labelled.matching.times import find_time
@@ -56,6 +56,7 @@ class XarrayMap:
         preds: xr.DataArray | xr.Dataset,
         reference: Any,
         *,
+        paired: bool = False,
         dim: str | Sequence[str] | None = None,
         by: By = None,
         weights: Any = None,
@@ -71,6 +72,10 @@ class XarrayMap:
         **options: Any,
     ) -> "XarrayMap":
         """Fit, with the arguments of ``calibrate_xarray``. Dask input stays lazy.
+
+        ``paired`` is for forecasts. It matches past forecasts with the reference by their valid
+        time, and fits the fixed map of ``tune`` for each cell and lead. That map corrects only as
+        much as the pairs support, so the options of ``Options`` do not apply.
 
         ``trend`` is "additive", "multiplicative", or a mapping from variable to these. A value's
         rank within the 31 years around it then picks the correction that was fitted at that rank.
@@ -91,6 +96,7 @@ class XarrayMap:
             bounds=bounds,
             n_components=n_components,
             trim=trim,
+            paired=paired,
             check_fill=check_fill,
         )
         return cls(
@@ -115,8 +121,9 @@ class XarrayMap:
                 self._name_of(name): each for name, each in self.maps.items()
             }
             wanted = [*as_list(by), *(name for each in known.values() for name in each.label_names)]
+            time = find_time(preds)
             names = shared_variables(
-                preds, known, None if find_time(preds) is None else "time", wanted, "the map"
+                preds, known, None if time is None or not time.ndim else "time", wanted, "the map"
             )
             arrays = {name: variable_of(preds, name, wanted) for name in names}
         else:

@@ -1,12 +1,11 @@
 """Calibrate, fit or apply all of a Dataset's variables: one by one, and then jointly if asked."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
-from dicali.core.options import Options
 from dicali.labelled.adjusting.caveats import Observer
 from dicali.labelled.adjusting.dependence import fit_steps, reordered, with_crossings_checked
 from dicali.labelled.chunks.operands import ChunkSettings, over_cells
@@ -79,7 +78,5 @@ def _calibrated(
 ) -> xr.DataArray:
     pooled, how = inputs.operands["preds"].pooled, replace(inputs.how, observer=observer)
     result = over_cells(how.calibrate, inputs.operands, pooled, {}, inputs.preds.dtype, chunking)
-    changed = [f.name for f in fields(Options) if getattr(how.options, f.name) != f.default]
-    described = [*(f"{name}={getattr(how.options, name)}" for name in changed), *how.method.notes]
-    action = ", ".join([*map(str, pooled), *described, *["jointly"] * inputs.settings.joint])
-    return finished(result, inputs.preds, f"calibrated over {action}")
+    action = f"calibrated over {', '.join(map(str, pooled))}, with {inputs.settings.describe()}"
+    return finished(result, inputs.preds, action)

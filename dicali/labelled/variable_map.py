@@ -13,6 +13,7 @@ from dicali.core.group import LARGE_ABOVE
 from dicali.core.map import CalibrationMap
 from dicali.labelled.adjusting.applying import CellMapping
 from dicali.labelled.adjusting.caveats import Observer
+from dicali.labelled.adjusting.outcome import REFERENCE_COLUMNS
 from dicali.labelled.adjusting.seasons import YEAR
 from dicali.labelled.adjusting.transfer import WINDOW_KNOTS, MapOptions, Transfers
 from dicali.labelled.adjusting.trends import MIN_YEARS
@@ -20,11 +21,13 @@ from dicali.labelled.chunks.operands import ChunkSettings, Operand, over_cells
 from dicali.labelled.inputs import MatchedInputs, dated
 from dicali.labelled.matching.cells import match_cells
 from dicali.labelled.matching.conventions import decoded, finished, valid_range
+from dicali.labelled.matching.forecasts import DAY, Forecast
 from dicali.labelled.matching.labels import By, Grouping, as_list, is_day_of_year, labels_of
 from dicali.labelled.matching.meaning import SPATIAL, kind_of, kind_of_dim
-from dicali.labelled.matching.times import DAY, durations, time_step, warn_of_other_step
+from dicali.labelled.matching.times import durations, time_step, warn_of_other_step
 from dicali.labelled.matching.units import Quantity, convert
 from dicali.support.warning import warn
+from dicali.version import __version__
 
 CORE = ("map_group", "map_side", "map_knot")
 
@@ -50,7 +53,8 @@ class VariableMap:
         n_knots = WINDOW_KNOTS if method.window else n_knots
         how = replace(inputs.how, observer=observer)
         function = partial(how.fit, n_knots=n_knots)
-        sizes = dict(zip(CORE, (n_groups, 2, 1 + n_knots + method.n_statistics), strict=True))
+        width = 1 + n_knots + method.n_statistics + REFERENCE_COLUMNS
+        sizes = dict(zip(CORE, (n_groups, 2, width), strict=True))
         curves = over_cells(function, inputs.operands, [], sizes, np.float64, chunking)
         curves.attrs["description"] = "Side 0 is the lower bound, then x; side 1 the upper, then y."
 
@@ -61,7 +65,7 @@ class VariableMap:
             "levels": json.dumps(inputs.grouping.levels),
             "variable": str(data.name or ""),
             "value_units": quantity.units,
-            "value_words": quantity.words + " difference" * quantity.is_difference,
+            "value_words": quantity.words + " difference" * (quantity.is_difference is not False),
             "time_step": time_step(data) or 0.0,
             "year_length": inputs.year_length or 0,
             "statistics": method.n_statistics,
@@ -70,6 +74,11 @@ class VariableMap:
             "adapt_frequency": int(method.adapt_frequency),
             "years": _years(preds),
             "days": json.dumps(_days(preds)),
+            "period": json.dumps(_period(preds)),
+            "window_axis": inputs.settings.window_axis,
+            "reference_columns": REFERENCE_COLUMNS,
+            "paired": int(inputs.settings.paired),
+            "history": f"dicali {__version__}: fitted with {inputs.settings.describe()}",
         }
         dataset = xr.Dataset({"curves": curves}, attrs=attrs)
         for number, key in enumerate(inputs.settings.keys):
@@ -111,6 +120,7 @@ class VariableMap:
     ) -> "MatchedMap":
         preds, attrs, notes = decoded(preds, "preds"), self.dataset.attrs, []
         curves, method = self.dataset.curves, self.method
+        dates = self._for_dates(preds)
         candidates = [d for d in preds.dims if d in curves.dims or kind_of_dim(preds, d) != "time"]
         match = match_cells(preds, candidates, curves, "The map")
         if loose := [
@@ -137,13 +147,18 @@ class VariableMap:
             "preds": Operand(
                 preds.variable,
                 pooled,
-                self._terms(preds, by),
-                dated(preds, method, joint),
+                self._terms(dates, by),
+                dated(dates, method, joint, attrs.get("window_axis", "time")),
                 valid_range(preds),
             ),
             "curves": Operand(on_cells(curves), list(CORE), []),
         }
 
+        extras, period = operands["preds"].extras, json.loads(attrs.get("period", "[]"))
+        if method.trend and period and "year" in extras and np.isin(period, extras["year"]).all():
+            extras["in_fitted_period"] = (extras["year"] >= period[0]) & (
+                extras["year"] <= period[1]
+            )
         if method.window:
             wanted, fitted = (
                 (np.array(days) - 0.5) / YEAR
@@ -151,12 +166,13 @@ class VariableMap:
             )
             method.window.require_near(wanted, fitted, "the map")
         step = float(attrs.get("time_step", 0)) or None
-        own_step = time_step(preds)
+        own_step = time_step(dates)
         warn_of_other_step(own_step, step, "the map")
         target = Quantity.of(preds.name, preds.attrs, durations(preds, own_step))
         stated = {
             "units": attrs.get("value_units", target.units),
-            "long_name": attrs.get("value_words", ""),
+            "long_name": (words := attrs.get("value_words", "")),
+            "units_metadata": "difference" if words.endswith(" difference") else "on_scale",
         }
         fixed_step = step if step and step < 27 * DAY else None
         scale, offset, done = convert(Quantity.of("", stated, fixed_step), target, "the map")
@@ -177,9 +193,28 @@ class VariableMap:
             (scale, offset),
             units,
             bool(curves.chunks),
+            int(attrs.get("reference_columns", 0)),
+            bool(attrs.get("paired")),
         )
         steps = on_cells(self.dataset.steps) if "steps" in self.dataset else None
-        return MatchedMap(preds, operands, mapping, notes + method.notes, steps)
+        fitted_with = str(attrs.get("history", "")).partition(": ")[2]
+        action = "applied a fitted map" + (f" ({fitted_with})" if fitted_with else "")
+        return MatchedMap(preds, operands, mapping, notes + method.notes, steps, action)
+
+    def _for_dates(self, preds: xr.DataArray) -> xr.DataArray:
+        """Before version 3, a map of forecasts went by their start. It must be applied likewise."""
+        dataset, forecast = self.dataset, Forecast.of(preds)
+        leads = [
+            n for n, each in dataset.coords.items() if each.ndim and kind_of(n, each) == "lead"
+        ]
+        if "window_axis" in dataset.attrs or not leads or forecast is None:
+            return preds
+        if self.method.window or any(name.startswith("time.") for name in self.label_names):
+            warn(
+                "This map is from an earlier dicali, which could take a forecast's season from its "
+                "start. It is applied as it was fitted. Fit it again to go by the valid_time."
+            )
+        return preds.drop_vars([forecast.lead.name])
 
     def _terms(self, preds: xr.DataArray, by: By) -> list[xr.Variable]:
         dataset, names = self.dataset, self.label_names
@@ -210,16 +245,24 @@ class MatchedMap:
     notes: list[str]
     #: The steps of a joint calibration, which the first variable's map holds.
     steps: xr.Variable | None
+    #: What to write into the result's history.
+    action: str
 
     def run(self, chunking: ChunkSettings, observer: Observer | None = None) -> xr.DataArray:
         pooled, function = self.operands["preds"].pooled, replace(self.mapping, observer=observer)
         result = over_cells(function, self.operands, pooled, {}, self.preds.dtype, chunking)
-        return finished(result, self.preds, "applied a fitted map")
+        return finished(result, self.preds, self.action)
 
 
 def _days(preds: Operand) -> list[int]:
     """Those of a year of 365 that there are values for, where there is a window."""
     return np.unique(np.ceil(np.asarray(preds.extras.get("day", [])) * YEAR)).astype(int).tolist()
+
+
+def _period(preds: Operand) -> list[int]:
+    """The first and the last year, where years matter."""
+    years = np.asarray(preds.extras.get("year", []))
+    return [int(np.nanmin(years)), int(np.nanmax(years))] if years.size else []
 
 
 def _years(preds: Operand) -> int:
@@ -230,7 +273,11 @@ def _places(preds: xr.DataArray, dataset: xr.Dataset) -> dict[Any, xr.Variable]:
     """The coordinates that say where a map's cells and labels are."""
     places = {}
     for name, each in preds.coords.items():
-        says_where = name in each.dims or kind_of(name, each) in SPATIAL or each.dtype.kind in "OSU"
+        says_where = (
+            name in each.dims
+            or kind_of(name, each) in (*SPATIAL, "lead")
+            or each.dtype.kind in "OSU"
+        )
         stacked = each.dtype.kind == "O" and isinstance(each.values.flat[0], tuple)
         if says_where and not stacked and set(each.dims) <= set(dataset.dims):
             attrs = {key: value for key, value in each.attrs.items() if key != "bounds"}

@@ -5,7 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from dicali.labelled.inputs import BY_VARIABLE, FitArguments, MatchedInputs
+from dicali.labelled.arguments import BY_VARIABLE, FitArguments
+from dicali.labelled.inputs import MatchedInputs
 from dicali.labelled.matching.conventions import area_name, variable_of
 from dicali.labelled.matching.labels import as_list, pooled_dims
 from dicali.support.aliases import Array
@@ -86,6 +87,8 @@ def fields_of(dataset: xr.Dataset, dim: Any, helpers: list[Any]) -> list[Hashabl
         notes = dataset[name].encoding | dataset[name].attrs
         keys = "bounds", "climatology", "grid_mapping", "ancillary_variables"
         describing |= {word for key in keys for word in str(notes.get(key, "")).split()}
+        if {"cf_role", "sample_dimension", "instance_dimension"} & set(notes):
+            describing.add(str(name))
         describing.add(area_name(dataset[name]) or "")
 
     def is_field(data: xr.DataArray) -> bool:

@@ -1,5 +1,7 @@
 """Atomic writes, and the versioned JSON that knowledge and maps are saved in."""
 
+import atexit
+import errno
 import itertools
 import json
 import os
@@ -20,7 +22,7 @@ FORMAT_VERSIONS = {
     "knowledge": 3,
     "map": 3,
     "layer": 1,
-    "labelled-map": 2,
+    "labelled-map": 3,
     "error-model": 2,
     "tuning": 1,
     "guard": 1,
@@ -48,8 +50,30 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         if draft.is_dir() and final.exists():  # a rename cannot replace a full folder
             final.rename(scratch / f"old-{final.name}")
         draft.replace(final)
+    except (OSError, RuntimeError) as error:
+        if reason := _why_unwritable(scratch, error):
+            raise OSError(
+                f"{final} could not be written: {reason}. Make room there, or choose another place."
+            ) from error
+        raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+        if scratch.exists():  # Zarr's own threads may still have been writing
+            atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+
+
+def _why_unwritable(scratch: Path, error: Exception) -> str | None:
+    """HDF5 has one message for a damaged input and a full disk. Writing some more tells which."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        return error.strerror
+    try:
+        files = [path for path in scratch.rglob("*") if path.is_file()]
+        largest = max(files, key=lambda path: path.stat().st_size, default=scratch / "probe")
+        with largest.open("ab") as stream:
+            stream.write(bytes(1 << 22))
+    except OSError as failure:
+        return failure.strerror
+    return None
 
 
 def check_version(kind: str, version: object, source: object) -> None:

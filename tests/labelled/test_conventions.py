@@ -17,7 +17,6 @@ def made(values, units, freq="D", name=None, **attrs):
     [
         *((c, "K", 1, 273.15, {}) for c in ("degrees C", "deg. C", "ºC", "oC", "Degrees Celsius")),
         ("degrees_K", "Celsius", 1, -273.15, {}),
-        ("degC", "K", 1, 0, {"name": "dtr"}),
         ("degC", "K", 1, 0, {"standard_name": "air_temperature_anomaly"}),
         ("degF", "K", 5 / 9, 0, {"units_metadata": "temperature: difference"}),
         *((s, "g kg-1", 1, 0, {}) for s in ("psu", "PSS-78", "ppt", "1e-3", "‰")),
@@ -204,3 +203,76 @@ def test_a_standard_name_gives_bounds(rng, name, units, high):
 def test_a_signed_quantity_has_no_bounds(rng, name):
     preds = made(rng.normal(size=99), "1", standard_name=name)
     assert calibrate_xarray(preds, preds).min() < -1
+
+
+@pytest.mark.parametrize(
+    ("attrs", "offset"),
+    [
+        ({"cell_methods": "time: mid_range"}, 273.15),
+        ({"long_name": "Medium-range forecast of 2 m temperature"}, 273.15),
+        ({"standard_name": "air_temperature", "long_name": "anomaly-corrected"}, 273.15),
+        ({"standard_name": "air_temperature", "cell_methods": "time: range"}, 0),
+        ({"standard_name": "dew_point_depression"}, 0),
+    ],
+)
+def test_attributes_say_whether_a_temperature_is_a_difference(rng, attrs, offset):
+    values = rng.normal(10, 2, 50)
+    result = calibrate_xarray(
+        made(values + offset, "K"), made(values, "degC", **attrs), max_steps=0
+    )
+    np.testing.assert_allclose(result, values + offset)
+
+
+def test_a_name_that_suggests_a_difference_gets_a_warning(rng):
+    values = rng.normal(10, 2, 50)
+    with pytest.warns(CalibrationWarning, match="units_metadata"):
+        result = calibrate_xarray(
+            made(values, "K").rename("dtr"), made(values, "degC"), max_steps=0
+        )
+    np.testing.assert_allclose(result, values)
+
+
+@pytest.mark.parametrize(
+    ("units", "scale"),
+    [
+        ("cfs", 35.3147),
+        ("ft^3/s", 35.3147),
+        ("kcfs", 0.0353147),
+        ("CMS", 1),
+        ("cumecs", 1),
+        ("l/s", 1e3),
+        ("ML/day", 86.4),
+        ("cubic feet per second", 35.3147),
+    ],
+)
+def test_discharge(rng, units, scale):
+    flow, name = rng.gamma(2, 2, 200), "water_volume_transport_in_river_channel"
+    model, gauge = made(flow, "m3 s-1", standard_name=name), made(scale * flow, units)
+    fitted = XarrayMap.fit(model, gauge, max_steps=0)
+    np.testing.assert_allclose(fitted(model), flow, rtol=1e-4)
+    assert fitted(model[:5].copy(data=-flow[:5])).min() == 0
+
+
+@pytest.mark.parametrize(("units", "scale", "most"), [("", 1, 1), ("%", 100, 1), ("", 100, 500)])
+def test_a_fraction_with_no_units(rng, units, scale, most):
+    cover, name = rng.beta(2, 2, 200), {"standard_name": "cloud_area_fraction"}
+    fitted = XarrayMap.fit(made(cover, "", **name), made(scale * cover, units), max_steps=0)
+    np.testing.assert_allclose(fitted(made(np.array([-1.0, 5.0]), "")), [0, most])
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs"),
+    [
+        ("v", {"standard_name": "sea_surface_wave_from_direction"}),
+        ("wdir", {}),
+        ("mwd", {}),
+        ("v", {"long_name": "Wind Direction"}),
+    ],
+)
+def test_directions_are_refused_unless_they_are_given_bounds(rng, name, attrs):
+    angles = made(rng.uniform(90, 180, 50), "Degree true", **attrs).rename(name)
+    with pytest.raises(ValueError, match="is a direction"):
+        calibrate_xarray(angles, angles)
+    np.testing.assert_allclose(
+        calibrate_xarray(angles, angles, bounds=(0, 360), max_steps=0), angles
+    )

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from dicali import CalibrationWarning, Knowledge, XarrayMap, calibrate_xarray
-from dicali.labelled.adjusting.trends import levels_in_period
+from dicali.labelled.adjusting.trends import Periods
 
 WINDOW = {"by": "time.dayofyear", "window": 31}
 
@@ -74,7 +74,7 @@ def test_levels_against_their_definition(seed, years, gap):
         expected.append(stats.percentileofscore(x[period], x[place], "mean") / 100)
     if gap:  # a second stretch, far later, is ranked on its own
         x, year, expected = np.append(x, x + 9), np.append(year, year + 200), expected * 2
-    np.testing.assert_allclose(levels_in_period(x, year, 0 * year, np.array([False])), expected)
+    np.testing.assert_allclose(Periods.of(year, 0 * year, 1).levels(x), expected)
 
 
 def test_a_multiplicative_trend_keeps_ratios_and_dry_days_and_caps_those_near_zero():
@@ -197,3 +197,17 @@ def test_bad_input(change, message):
     data = daily(warming, years=2)
     with pytest.raises(ValueError, match=message):
         XarrayMap.fit(**{"preds": data, "reference": data} | change(data))
+
+
+@pytest.mark.parametrize("years", [20, 30, 50])
+def test_an_additive_trend_gives_its_own_period_the_references_distribution(rng, years):
+    time = xr.date_range("1951", periods=73 * 120, freq="5D", calendar="noleap", use_cftime=True)
+    warming, past = np.arange(time.size) / 73 / 15, slice(73 * years)
+    model = xr.DataArray(warming + rng.normal(0, 0.5, time.size), {"time": time})
+    seen = xr.DataArray(warming + rng.gamma(4, 0.75, time.size), {"time": time})[past]
+    fitted = XarrayMap.fit(model[past], seen, trend="additive", transport=1)
+    moved = (model[past] + 3).assign_coords(time=time[-seen.size :])
+    for result in (fitted(model[past]), fitted(model)[past]):
+        assert np.sqrt(np.mean((np.sort(result) - np.sort(seen)) ** 2)) < 0.03 * seen.std()
+    if years <= 31:  # so that a later period is ranked among as many years
+        assert float(fitted(moved).std() / seen.std()) == pytest.approx(1, abs=0.025)

@@ -14,8 +14,18 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.files.csv.dates import (
+    PARTS,
+    dates_from_parts,
+    is_clock,
+    later,
+    parse_clocks,
+    parse_dates,
+)
 from dicali.files.csv.text import find_header, holds_data, parse_rows, plain_name, read_text
-from dicali.files.csv.values import MISSING, decimal_marks, parse_dates, parse_numbers
+from dicali.files.csv.values import MISSING, decimal_marks, parse_numbers
+from dicali.labelled.matching.meaning import is_start, kind_of
+from dicali.labelled.matching.units import is_unit
 from dicali.support.storage import PathLike
 
 _ALIASES = {"time": ("date", "datetime", "timestamp"), "lat": ("latitude",), "lon": ("longitude",)}
@@ -57,6 +67,13 @@ class CSVTable:
         self._column(key)
         self._lines = [n for n in range(start + 1, len(self._rows)) if holds_data(self._rows[n])]
         self._warn_of_commented_rows(start + 1)
+        #: A row of units under the header, as ERDDAP and many loggers write it.
+        self._units_row: list[str] = []
+        if self._lines and is_unit(first := self._cells(key)[0].strip()) and first not in MISSING:
+            is_text = not any(
+                re.fullmatch(r"[\d\W]*\d[\d\W]*", c) for c in self._rows[self._lines[0]]
+            )
+            self._units_row = self._rows[self._lines.pop(0)] if is_text and self.columns[1:] else []
         self._newline = (re.search(r"\r\n|\r|\n", text) or ["\n"])[0]
         self._marks: dict[int, str] = {}
         self._check_shape(ends_cleanly=text.endswith(("\n", "\r")))
@@ -75,8 +92,45 @@ class CSVTable:
         )
         return values
 
-    def dates(self, name: str) -> NDArray:
-        return parse_dates(self._cells(name), self._date_format, partial(self._complain, name))
+    def units(self, name: str) -> str | None:
+        """As in the header "tas (K)" or "tas [K]", or in a row of units."""
+        column = self._column(name)
+        stated = re.search(r"[(\[](.*)[)\]]\W*$", self._header[column])
+        offered = [*(stated.groups() if stated else ()), *self._units_row[column : column + 1]]
+        return next((each.strip() for each in offered if is_unit(each.strip())), None)
+
+    def dates(self, name: str, part: str = "year") -> NDArray:
+        """Those in the column ``name``, or else in whichever columns give the table's dates.
+
+        A time of day in another column is added. ``part`` is what the dates are needed for.
+        """
+        dated = [c for c in self.columns if kind_of(c) == "time" and not self._holds_clocks(c)]
+        if kind_of(name) == "time" and not is_start(name):  # a forecast is for its valid time
+            dated = [c for c in dated if plain_name(c) == "validtime"] or dated
+        own = self._header[self._column(name)].strip() if self.has(name) else None
+        if own and (own in dated or kind_of(own) != "time"):
+            dated = [own]
+        parts = {
+            key: column
+            for key, names in PARTS.items()
+            for column in self.columns
+            if re.fullmatch(names, plain_name(column))
+        }
+        if len(dated) == 1:
+            (column,) = dated
+            complain, is_date = partial(self._complain, column), "date" in plain_name(column)
+            dates = parse_dates(self._cells(column), self._date_format, complain, is_date)
+        elif (
+            not dated and "year" in parts and (part == "year" or {"month", "dayofyear"} & {*parts})
+        ):
+            numbers = {key: self.numbers(column) for key, column in parts.items()}
+            dates = dates_from_parts(numbers, self._complain_of_parts)
+        else:
+            raise ValueError(
+                f"{self.path} has no column {name!r}, and no single column of dates or columns of "
+                f"year, month and day. Its columns are: {', '.join(self.columns)[:300]}."
+            )
+        return later(dates, self._clocks(dates, parts))
 
     def labels(self, name: str) -> NDArray:
         """Numbers if every cell is one, so that 7 and 7.0 agree, and otherwise trimmed text."""
@@ -114,6 +168,31 @@ class CSVTable:
         csv.writer(text, delimiter=self._delimiter, lineterminator=self._newline).writerows(rows)
         data = text.getvalue().encode(self._encoding, "surrogateescape")
         path.write_bytes(gzip.compress(data) if path.suffix.lower() == ".gz" else data)
+
+    def _holds_clocks(self, name: str) -> bool:
+        cells = self._cells(name) if len(self._matches(name)) == 1 else []
+        return is_clock(next((cell for cell in cells if cell.strip()), ""))
+
+    def _clocks(self, dates: NDArray, parts: Mapping[str, str]) -> NDArray:
+        """The time of day in other columns, unless the dates have their own."""
+        none = np.zeros(len(dates), "m8[s]")
+        if dates.dtype.kind == "M" and (dates > dates.astype("M8[D]")).any():
+            return none
+        for column in self.columns:
+            if (kind_of(column) == "time" or column == parts.get("hour")) and self._holds_clocks(
+                column
+            ):
+                return parse_clocks(self._cells(column), partial(self._complain, column))
+        if "hour" not in parts:
+            return none
+        hours = self.numbers(parts["hour"])
+        if np.nanmax(hours) > 24:  # as in 0630
+            hours = hours // 100 + hours % 100 / 60
+        minutes = 60 * hours + (self.numbers(parts["minute"]) if "minute" in parts else 0)
+        return (60 * minutes).round() * np.timedelta64(1, "s")
+
+    def _complain_of_parts(self, date: str, fault: str) -> NoReturn:
+        raise ValueError(f"{self.path}: the year, month and day {date} {fault}.")
 
     @cached_property
     def _customary_mark(self) -> str | None:

@@ -9,6 +9,7 @@ from dicali.core.samples.moments import moments_by_group
 from dicali.core.samples.pool import Pool
 from dicali.labelled.adjusting.caveats import CellCaveats, Observer, report
 from dicali.labelled.adjusting.members import Members
+from dicali.labelled.adjusting.outcome import SAVED_LEVELS, Outcome
 from dicali.labelled.adjusting.transfer import MapOptions, Transfers, check_packed
 from dicali.labelled.adjusting.trends import refuse_both_signs
 from dicali.labelled.chunks.blocks import Block, Cells, Slab
@@ -33,6 +34,10 @@ class CellMapping:
     units: tuple[str, str] | None
     #: Whether the curves are read lazily, and so could not be checked as they were loaded.
     unchecked: bool
+    #: How many last columns describe the reference. Maps before version 3 have none.
+    n_reference: int = 0
+    #: A forecast's map is meant to rescale anomalies, where a projection's is not.
+    is_for_forecasts: bool = False
     observer: Observer | None = None
 
     def __call__(self, preds: Block, curves: Block, *, threads: int) -> NDArray:
@@ -43,12 +48,16 @@ class CellMapping:
 
         def map_slab(cells: Cells) -> CellCaveats:
             slab = read_preds(preds, cells, self.check_fill, n_groups, self.method)
-            tables = curves.rows(cells).reshape(-1, 2, width)
+            whole = curves.rows(cells).reshape(-1, 2, width)
+            tables, reference = np.split(whole, [width - self.n_reference], axis=2)
             if self.unchecked:
                 with reporting_damage("The map", "Fit it again."):
                     check_packed(tables, self.n_statistics)
             transfers = Transfers.unpack(tables * scale + offset, self.n_statistics)
             rows[cells.part], members = transfers(slab, n_groups, self.method)
+            if self.observer and self.observer.outcome:
+                known = reference.reshape(len(whole), -1) * scale + offset
+                _observe(self.observer.outcome, slab.values, rows[cells.part], members, known)
             if not self.n_statistics:
                 return CellCaveats()
             return self._compared(members.flat(), rows[cells.part], transfers)
@@ -69,13 +78,15 @@ class CellMapping:
         sizes = np.bincount(members.codes, members.shares, members.n_maps).reshape(by_cell)
         sizes = np.where(np.isnan(then[..., 0, 0]), 0, sizes)
         caveats = CellCaveats(cells=int(sizes.any(axis=1).sum()))
+        if self.method.trend and self.observer and self.observer.outcome:
+            self.observer.outcome.add_changes((now - then)[..., 0].reshape(-1, 2), sizes.ravel())
 
         enough = sizes.sum(axis=1) >= _ENOUGH_TO_COMPARE
         if self.units:
             what = with_units("what the map was fitted to", *self.units)
             counted = (sizes > 0) & enough[:, None]
             enough &= ~caveats.compare_units(now[:, :, 0], then[:, :, 0], counted, what)
-        if enough.any() and not self.method.trend:
+        if enough.any() and not (self.method.trend or self.is_for_forecasts):
             shares = sizes[enough] / sizes[enough].sum(axis=1, keepdims=True)
             now, then = (
                 np.einsum("cg,cgij->cij", shares, np.nan_to_num(each[enough]))
@@ -84,6 +95,17 @@ class CellMapping:
             from_zero = (transfers.curves.bounds[:, 0].reshape(by_cell) == 0) & (sizes > 0)
             caveats.compare_signals(now[..., 0], then, from_zero.any(axis=1)[enough])
         return caveats
+
+
+def _observe(
+    outcome: Outcome, raw: NDArray, mapped: NDArray, members: Members, known: NDArray
+) -> None:
+    """``known`` has what each map keeps of its reference."""
+    if not known.size:
+        return outcome.add_values(raw, mapped, np.full((len(raw), 1), np.nan))
+    outcome.add_values(raw, mapped, known[:, [0, -1]].reshape(len(raw), -1))
+    rows = np.flatnonzero(~np.isnan(known[:, 1]))
+    outcome.add_groups(members, mapped, rows, known[rows, 1:-1], SAVED_LEVELS)
 
 
 def read_preds(

@@ -1,7 +1,7 @@
 """What the user must be told about a grid's cells, in one warning of each kind."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dicali.core.caveats import Caveats
 from dicali.core.samples.moments import combined_moments
-from dicali.core.samples.pool import Pool
+from dicali.labelled.adjusting.outcome import Outcome
 from dicali.support.warning import warn
 
 #: Units are in doubt where means are this many standard deviations apart, or spreads this many
@@ -24,6 +24,12 @@ _WARNINGS = {
         0.5,
         "In {count} of {cells} cell(s), the two inputs are implausibly far apart: {example}. Check "
         "both 'units' attributes, or give --units or --reference-units.",
+    ),
+    "skill": (
+        0.5,
+        "In {count} of {cells} cell(s), the predictions follow the reference no better than chance "
+        "would, so the paired map can only bring them toward its climate. Check that the two "
+        "agree on what each time stamp means.",
     ),
     "signal": (
         0.0,
@@ -69,7 +75,7 @@ class CellCaveats:
         )
         i = far.argmax()
         theirs = f"{other_mean[i]:.4g} ± {other_std[i]:.2g}"
-        self._note("units", far, f"preds is {mean[i]:.4g} ± {std[i]:.2g}, and {what} is {theirs}")
+        self.note("units", far, f"preds is {mean[i]:.4g} ± {std[i]:.2g}, and {what} is {theirs}")
         return far
 
     @np.errstate(all="ignore")
@@ -82,21 +88,18 @@ class CellCaveats:
         relative = changes / fitted[..., 0]
         rescaled &= ~(from_zero & (np.ptp(relative, axis=1) <= RESCALED * abs(relative[:, 0])))
         i = rescaled.argmax()
-        self._note("signal", rescaled, f"{raw[i]:+.3g} to {mapped[i]:+.3g}")
+        self.note("signal", rescaled, f"{raw[i]:+.3g} to {mapped[i]:+.3g}")
 
-    def _note(self, fault: str, cells: NDArray, example: str) -> None:
+    def note(self, fault: str, cells: NDArray, example: str) -> None:
         if cells.any():
             self.faults[fault], self.examples[fault] = int(cells.sum()), example
 
 
 @dataclass
 class Observer:
-    """Collects the caveats of all blocks.
+    """Collects the caveats of all blocks, and how they came out if that is wanted."""
 
-    ``watch`` sees some groups before and after, and their knowledge's quantiles at ``LEVELS``.
-    """
-
-    watch: Callable[[Pool, Pool, NDArray], None] | None = None
+    outcome: Outcome | None = None
     caveats: CellCaveats = field(default_factory=CellCaveats)
 
 

@@ -12,18 +12,20 @@ from dicali.core.caveats import Caveats
 from dicali.core.curves import Curves
 from dicali.core.group import Groups
 from dicali.core.inputs.arrays import chunks
-from dicali.core.knowledge.bounds import Bounds, as_row, bound_holding
+from dicali.core.knowledge.bounds import ROUNDING, Bounds, as_row, bound_holding
 from dicali.core.knowledge.distribution import Knowledge, stack_of
 from dicali.core.knowledge.fitting import find_bounds, from_samples
-from dicali.core.knowledge.stack import KnowledgeStack
+from dicali.core.knowledge.stack import BODY, TABLE_LEVELS, KnowledgeStack
 from dicali.core.options import Options
 from dicali.core.pooled import GROUPS_A_BLOCK, pool_with_sizes
 from dicali.core.samples.grouped import Columns
 from dicali.core.samples.moments import moments_by_group
 from dicali.core.samples.pool import MIN_VALUES, Pool
+from dicali.core.samples.quantiles import LEVELS
 from dicali.labelled.adjusting.applying import read_preds, with_units
 from dicali.labelled.adjusting.caveats import CellCaveats, Observer, report
 from dicali.labelled.adjusting.members import Members, acted_on, in_window
+from dicali.labelled.adjusting.outcome import REFERENCE_COLUMNS, reference_columns
 from dicali.labelled.adjusting.transfer import MapOptions, Transfers, jitter_dry_days, thinned
 from dicali.labelled.adjusting.trends import QUANTILE_LEVELS, refuse_both_signs
 from dicali.labelled.chunks.blocks import Block, Cells, Slab
@@ -41,14 +43,18 @@ class _Offer(NamedTuple):
     pool: Pool | None = None
 
 
-class _SlabFit(NamedTuple):
+class SlabFit(NamedTuple):
     slab: Slab
     members: Members
     transfers: Transfers
     caveats: CellCaveats
-    #: The maps that had a knowledge, and its quantiles at ``LEVELS`` if an observer watches.
+    #: The maps that had a knowledge, its quantiles at ``LEVELS``, and its lowest and highest value.
     rows: NDArray
-    quantiles: list[NDArray]
+    quantiles: NDArray
+    ends: NDArray
+
+    def reference_columns(self) -> NDArray:
+        return reference_columns(self.members.n_maps, self.rows, self.quantiles, self.ends)
 
 
 @dataclass(frozen=True)
@@ -70,6 +76,8 @@ class CellCalibration:
     #: The units that the reference and the predictions state, if both do.
     units: tuple[str, str] | None = None
     trim: int = 0
+    #: Whether a cell whose reference stays within 1 is bounded there.
+    may_be_a_fraction: bool = False
     #: Without one, each block warns for itself.
     observer: Observer | None = None
 
@@ -87,13 +95,7 @@ class CellCalibration:
             if self.bounds is not None and fit.slab.numbers.min() < 0:
                 mapped = self._identity()(mapped, np.where(fit.slab.numbers < 0, 0, -1))
             rows[cells.part] = mapped
-            if self.observer and self.observer.watch and fit.rows.size:
-                places = fit.members.places
-                after = fit.members._replace(
-                    values=mapped if places is None else mapped.take(places)
-                )
-                pools = (each.pool(weighted=False).take(fit.rows) for each in (fit.members, after))
-                self.observer.watch(next(pools), next(pools), np.concatenate(fit.quantiles))
+            self._observe(fit, mapped)
             return fit.caveats
 
         report(preds.each_slab(calibrate_slab, self._cells_a_slab, threads), self.observer)
@@ -103,17 +105,26 @@ class CellCalibration:
         self, preds: Block, reference: Block | None = None, *, threads: int, n_knots: int
     ) -> NDArray:
         """The packed transfer of each cell and group. It is all NaN where there is none."""
-        shape = self.n_maps, 2, 1 + n_knots + self.method.n_statistics
+        shape = self.n_maps, 2, 1 + n_knots + self.method.n_statistics + REFERENCE_COLUMNS
         packed = np.empty((*preds.cell_shape, *shape))
 
         def pack_slab(cells: Cells) -> CellCaveats:
             fit = self._fit_slab(cells, preds, reference, remember=True)
             tables = fit.transfers.pack(n_knots, self.method.n_statistics)
+            tables = np.concatenate([tables, fit.reference_columns()], axis=2)
             packed.reshape(-1, *shape)[cells.part] = tables.reshape(-1, *shape)
+            if self.observer and self.observer.outcome:
+                self._observe(fit, fit.transfers(fit.slab, self.n_groups, self.method)[0])
             return fit.caveats
 
         report(preds.each_slab(pack_slab, self._cells_a_slab, threads), self.observer)
         return packed
+
+    def _observe(self, fit: SlabFit, mapped: NDArray) -> None:
+        if outcome := self.observer and self.observer.outcome:
+            ends = fit.reference_columns()[:, [0, 1], [0, -1]].reshape(len(mapped), -1)
+            outcome.add_values(fit.slab.values, mapped, ends)
+            outcome.add_groups(fit.members, mapped, fit.rows, fit.quantiles, LEVELS)
 
     @property
     def _cells_a_slab(self) -> int:
@@ -124,7 +135,7 @@ class CellCalibration:
 
     def _fit_slab(
         self, cells: Cells, preds: Block, reference: Block | None, remember: bool
-    ) -> _SlabFit:
+    ) -> SlabFit:
         """``remember`` adds to each curve the statistics that a saved map has."""
         slab, window = (
             read_preds(preds, cells, self.check_fill, self.n_groups, self.method),
@@ -166,7 +177,7 @@ class CellCalibration:
                 [(groups.knots.mean, groups.knots.std), known.clipped_moments], 1, 2
             )
             fitted[own] = ~groups.left_alone
-            return fits.curves, Caveats.of(groups, fits, self.options), known.level_quantiles
+            return fits.curves, Caveats.of(groups, fits, self.options), known.table
 
         blocks = in_parallel(fit_block, [rows[part] for part in chunks(rows.size, GROUPS_A_BLOCK)])
         for _, of_block, _ in blocks:
@@ -176,16 +187,21 @@ class CellCalibration:
             order = np.where(poor, len(curves), -1)
             order[rows] = np.arange(rows.size)
             curves = Curves.join([curves, self._identity()]).take(order)
-        if self.units:
-            own, other = moments.reshape(2, cells.size, self.n_maps, 2)
-            counted = (needed & offer.usable).reshape(cells.size, self.n_maps)
-            caveats.compare_units(own, other, counted, with_units("the reference", *self.units))
+        self._compare_units(moments, needed & offer.usable, caveats)
 
         transfers = Transfers.plain(curves)
         if remember:
             plain = Pool.of(values, members.codes, members.n_maps) if pool.weighted else pool
             transfers = self._remembering(curves, plain, raw_moments, fitted)
-        return _SlabFit(slab, members, transfers, caveats, rows, [each for _, _, each in blocks])
+        table = np.concatenate([each for *_, each in blocks] or [np.empty((0, TABLE_LEVELS.size))])
+        return SlabFit(slab, members, transfers, caveats, rows, table[:, BODY], table[:, [0, -1]])
+
+    def _compare_units(self, moments: NDArray, counted: NDArray, caveats: CellCaveats) -> None:
+        """``moments`` is (2, maps, 2): the mean and the standard deviation of both inputs."""
+        if self.units:
+            own, other = moments.reshape(2, -1, self.n_maps, 2)
+            what = with_units("the reference", *self.units)
+            caveats.compare_units(own, other, counted.reshape(-1, self.n_maps), what)
 
     def _remembering(
         self, curves: Curves, pool: Pool, raw_moments: NDArray | None, fitted: NDArray
@@ -211,6 +227,9 @@ class CellCalibration:
         if self.method.trend == "multiplicative":
             refuse_both_signs(pool, "the reference")
         pool, bounds = find_bounds(pool, self.bounds, self.bounds_given, self.n_maps)
+        if self.may_be_a_fraction:
+            highest = np.fmax.reduce(slab.values, axis=1).repeat(self.n_maps)
+            bounds[highest <= 1 + ROUNDING, 1] = 1
         flat = pool.constant & np.isnan(bound_holding(pool, bounds))
         return _Offer(pool.sizes > 0, ~flat & (pool.sizes >= MIN_VALUES), bounds, pool)
 

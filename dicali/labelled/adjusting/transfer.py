@@ -13,7 +13,7 @@ from dicali.core.samples.grouped import Columns, Grouped
 from dicali.core.samples.quantiles import spread_ranks
 from dicali.labelled.adjusting.members import Members, acted_on, acted_on_or_in_window
 from dicali.labelled.adjusting.seasons import YEAR, Window
-from dicali.labelled.adjusting.trends import QUANTILE_LEVELS, TRENDS, keep_change, levels_in_period
+from dicali.labelled.adjusting.trends import QUANTILE_LEVELS, TRENDS, Periods, keep_change
 from dicali.labelled.chunks.blocks import Slab
 from dicali.support.arguments import require_known, whole
 from dicali.support.damage import require
@@ -138,11 +138,19 @@ class Transfers(NamedTuple):
         # Dry days are tied, and must stay so.
         has_ties = np.bincount(codes, (members.values == limits).any(axis=0), members.n_maps) > 0
         x, detrend = x.astype(np.float64), ~has_ties & (trend == "additive")
-        levels = levels_in_period(x, members.extras.get("year"), codes, detrend)
+        periods = Periods.of(members.extras.get("year"), codes, members.n_maps)
+        ranked, stretch = periods.without_warming(x, detrend, np.diff(self.moments[..., 1])[:, 0])
+        levels = periods.levels(ranked)
+        if "in_fitted_period" in members.extras:  # those years are ranked as they were in the fit
+            own = np.flatnonzero(members.extras["in_fitted_period"])
+            levels[own], stretch[own] = (
+                Periods.of(None, codes[own], members.n_maps).levels(x[own]),
+                0,
+            )
         mapped = np.full(x.size, np.nan)
         acts = np.full(x.size, True) if members.shares is None else members.shares > 0
         kept, plain = np.flatnonzero(acts & fitted[codes]), np.flatnonzero(acts & ~fitted[codes])
-        mapped[kept] = keep_change(
+        mapped[kept] = stretch[kept] + keep_change(
             x[kept], levels[kept], codes[kept], self.curves, self.quantiles, trend
         )
         mapped[plain] = self.curves(x[plain], codes[plain])

@@ -3,7 +3,7 @@
 A value's rank within its own period picks the correction that was fitted at that rank.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,31 +54,75 @@ def refuse_both_signs(pool: Pool, name: str) -> None:
         )
 
 
-def levels_in_period(
-    x: NDArray, years: NDArray | None, codes: NDArray, detrend: NDArray
-) -> NDArray:
-    """Each value's level among its group's in the 31 years around it. Equal values share one.
+class Periods(NamedTuple):
+    """The 31 years around each value, or the first or last 31 near an end of a stretch."""
 
-    Near an end of the series, or of a stretch of it, the period is the first or last 31 years.
-    The last of them would then all rank high in a warming climate, so the groups that are marked
-    in ``detrend`` have their warming taken out first.
-    """
-    if not x.size:
-        return x
-    years = np.zeros(x.size, np.int64) if years is None else (years - years.min()).astype(np.int64)
-    shape = detrend.size, int(years.max()) + 1
-    slots = codes.astype(np.int64) * shape[1] + years
-    counts = np.bincount(slots, minlength=math.prod(shape)).reshape(shape)
-    starts, stops = _periods(counts > 0)
-    detrend = detrend & (np.count_nonzero(counts, axis=1) >= MIN_YEARS)
-    if detrend.any():
-        sums = np.bincount(slots, x, counts.size).reshape(shape)
-        x = x - np.where(detrend[:, None], _smooth_mean(counts, sums, starts, stops), 0).take(slots)
-    columns = Columns(x, codes, companions=np.arange(x.size, dtype=np.float64))
-    groups = Grouped.gather([columns], shape[0]).sort()
-    levels, periods = np.zeros(x.size), (years, starts, stops, np.empty(shape[1]))
-    _levels(groups.values, groups.companions, groups.starts, groups.stops, *periods, levels)
-    return levels
+    #: For each value: its group, and its year from the first.
+    codes: NDArray
+    years: NDArray
+    #: For each group and year: the number of values, its period's first year, and the one after.
+    counts: NDArray
+    starts: NDArray
+    stops: NDArray
+
+    @classmethod
+    def of(cls, years: NDArray | None, codes: NDArray, n_groups: int) -> "Periods":
+        years = np.zeros(codes.size) if years is None or not codes.size else years - years.min()
+        years = years.astype(np.int64)
+        span = int(years.max(initial=0)) + 1
+        counts = np.bincount(codes.astype(np.int64) * span + years, minlength=n_groups * span)
+        counts = counts.reshape(n_groups, span)
+        return cls(codes, years, counts, *_periods(counts > 0))
+
+    def levels(self, x: NDArray) -> NDArray:
+        """Each value's level among its group's in its period. Equal values share one."""
+        levels = np.zeros(x.size)
+        if x.size:
+            columns = Columns(x, self.codes, companions=np.arange(x.size, dtype=np.float64))
+            groups = Grouped.gather([columns], len(self.counts)).sort()
+            periods = self.years, self.starts, self.stops, np.empty(self.counts.shape[1])
+            _levels(groups.values, groups.companions, groups.starts, groups.stops, *periods, levels)
+        return levels
+
+    @np.errstate(all="ignore")
+    def without_warming(
+        self, x: NDArray, marked: NDArray, widening: NDArray
+    ) -> tuple[NDArray, ...]:
+        """The values to rank, and what must be added to the result if they are ranked so.
+
+        In a warming climate, the last years of a period would all rank high, and their warming
+        would be rescaled. So the ``marked`` groups are ranked about the straight line through each
+        period. The correction then widens the weather alone, and not the warming, which leaves the
+        period's spread short of the model's plus the group's ``widening``. Stretching the weather
+        makes that up.
+        """
+        counts, year = self.counts, np.arange(self.counts.shape[1])
+        marked = marked & (np.count_nonzero(counts, axis=1) >= MIN_YEARS)
+        if not marked.any():
+            return x, np.zeros(x.size)
+        slots = self.codes.astype(np.int64) * year.size + self.years
+        x = x - (marked * np.bincount(self.codes, x, len(counts)) / counts.sum(axis=1))[self.codes]
+        sums, squares = (
+            np.bincount(slots, each, counts.size).reshape(counts.shape) for each in (x, x**2)
+        )
+        terms = [counts, counts * year, counts * year**2, sums, sums * year, squares]
+        running = np.cumsum(np.pad(terms, [(0, 0), (0, 0), (1, 0)]), axis=2)
+        n, t, tt, s, st, ss = np.subtract(
+            *(np.take_along_axis(running, end[None], 2) for end in (self.stops, self.starts))
+        )
+        slope = np.nan_to_num((n * st - t * s) / (n * tt - t * t), posinf=0, neginf=0)
+        line = s / n + slope * (year - t / n)
+        variance, of_warming = ss / n - (s / n) ** 2, slope**2 * (tt / n - (t / n) ** 2)
+        weather, wanted = np.sqrt(variance - of_warming), np.sqrt(variance) + widening[:, None]
+        lacking = np.sqrt((wanted.clip(0) ** 2 - of_warming).clip(0)) - (
+            weather + widening[:, None]
+        )
+        # Where there is hardly any weather, stretching it would only amplify rounding.
+        stretch = np.where(
+            marked[:, None] & (weather > 0.05 * np.sqrt(variance)), lacking / weather, 0
+        )
+        x = x - np.where(marked[:, None], line, 0).take(slots)
+        return x, np.nan_to_num(stretch).take(slots) * x
 
 
 def _periods(held: NDArray) -> tuple[NDArray, NDArray]:
@@ -93,20 +137,6 @@ def _periods(held: NDArray) -> tuple[NDArray, NDArray]:
     firsts, lasts = first_of_stretch(held), year[-1] - first_of_stretch(held[:, ::-1])[:, ::-1]
     starts = np.maximum(np.minimum(year - REACH, lasts - 2 * REACH), firsts)
     return starts, np.ascontiguousarray(np.minimum(starts + 2 * REACH, lasts) + 1)
-
-
-@np.errstate(all="ignore")
-def _smooth_mean(counts: NDArray, sums: NDArray, starts: NDArray, stops: NDArray) -> NDArray:
-    """For each year, the anomaly there of the straight line through its period."""
-    year = np.arange(counts.shape[1])
-    sums = sums - counts * (sums.sum(axis=1) / counts.sum(axis=1))[:, None]
-    terms = [counts, counts * year, counts * year**2, sums, sums * year]
-    running = np.cumsum(np.pad(terms, [(0, 0), (0, 0), (1, 0)]), axis=2)
-    n, t, tt, s, st = np.subtract(
-        *(np.take_along_axis(running, e[None], 2) for e in (stops, starts))
-    )
-    slope = np.nan_to_num((n * st - t * s) / (n * tt - t * t), posinf=0, neginf=0)
-    return s / n + slope * (year - t / n)
 
 
 @compiled

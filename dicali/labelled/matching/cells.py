@@ -3,14 +3,15 @@
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dicali.labelled.matching.forecasts import seconds_of
 from dicali.labelled.matching.keys import as_text, find, is_text
-from dicali.labelled.matching.meaning import SPATIAL, kind_of
+from dicali.labelled.matching.meaning import SPATIAL, in_degrees, kind_of
 from dicali.labelled.matching.units import plain_conversion
 from dicali.support.warning import warn
 
@@ -25,6 +26,20 @@ class Pair(NamedTuple):
     own: xr.DataArray
     other: xr.DataArray
     kind: str | None
+
+    def comparable(self) -> "Pair":
+        """With angles in degrees and leads in hours, whatever units each was given in."""
+        both = self.own, self.other
+        if self.kind in ("lat", "lon"):
+            return Pair(in_degrees(self.own), in_degrees(self.other), self.kind)
+        lengths: Any = [seconds_of(each) if self.kind == "lead" else None for each in both]
+        if any(each is None for each in lengths):
+            return self
+        own, other = (
+            xr.DataArray(seconds / 3600, dims=each.dims, name=each.name, attrs={"units": "hours"})
+            for each, seconds in zip(both, lengths, strict=True)
+        )
+        return Pair(own, other, self.kind)
 
 
 @dataclass
@@ -81,6 +96,8 @@ def match_cells(
         if not other_dims or set(other_dims) & set(match.indexers) or set(own_dims) & match.dims:
             continue
         found = locate(keys)
+        if keys[0].kind == "lead":
+            _check_leads(keys[0], found, name)
         if (found.values < 0).any():
             failures.append((keys, found))
             continue
@@ -120,8 +137,10 @@ def paired_coordinates(
         kind = own_kinds[name]
         if not set(own.dims) <= set(cells) or (not own.dims and kind in ("time", "member")):
             continue
+        if kind == "time" and name not in cells and "lead" in map(own_kinds.get, own.dims):
+            continue  # a single forecast's valid times, which say nothing of its cells
         partners = [name] if name in other.coords else []
-        if kind in SPATIAL or (kind == "time" and name in cells and not partners):
+        if kind in (*SPATIAL, "lead") or (kind == "time" and name in cells and not partners):
             stand_in = _STAND_INS.get(kind)
             unclaimed = kind not in kinds.values() and stand_in not in own_kinds.values()
             wanted = stand_in if unclaimed and stand_in else kind
@@ -130,11 +149,11 @@ def paired_coordinates(
             pair = Pair(own, other.coords[partner], kind or kinds[partner])
             is_index = name in own.dims or partner in pair.other.dims
             if (
-                kind in SPATIAL
+                kind in (*SPATIAL, "lead")
                 or is_index
                 or (own.dtype.kind in "OSU" and _are_unique_names(own.values))
             ):
-                yield pair
+                yield pair.comparable()
 
 
 def locate(keys: Sequence[Pair]) -> xr.Variable:
@@ -147,6 +166,23 @@ def locate(keys: Sequence[Pair]) -> xr.Variable:
             offered[place] = offered[place] * (found[0] if found else 1)
     found_at = find([each.values.ravel() for each in own], offered, [key.kind for key in keys])
     return xr.Variable(own[0].dims, found_at.reshape(own[0].shape))
+
+
+def _check_leads(pair: Pair, found: xr.Variable, name: str) -> None:
+    """Leads are matched by their length alone, and never by their position."""
+    own, other = (seconds_of(each) is not None for each in pair[:2])
+    if (found.values < 0).any() and (own or other):
+        lacking = pair.own.values[found.values < 0].flat[0]
+        raise ValueError(
+            f"{name} has no lead of {lacking} {pair.own.attrs.get('units', '')}".rstrip()
+            + f", as {pair.own.name} of preds has. Select the leads that both have, and check that "
+            "both give their units."
+        )
+    if own != other:
+        warn(
+            f"Only one of preds and {name} gives the units of its leads, so they are matched by "
+            "their numbers. Give both a 'units' attribute, such as 'days'."
+        )
 
 
 def _candidates(pairs: list[Pair]) -> list[list[Pair]]:
@@ -225,13 +261,15 @@ def _no_entry(keys: Sequence[Pair], found: xr.Variable, name: str) -> ValueError
 def _warn_of_another_place(pairs: list[Pair], match: Match, name: str) -> None:
     """The other input was selected at one place, which is not where all the predictions are."""
     for own, other, kind in pairs:
-        if other.ndim or kind not in (*SPATIAL, None) or set(own.dims) & match.dims:
+        if other.ndim or kind not in (*SPATIAL, "lead", None) or set(own.dims) & match.dims:
+            continue
+        if kind == "lead" and not other.values.any():  # an analysis, which serves every lead
             continue
         if kind in ("lat", "lon") and own.size == 1 and own.dtype.kind in "fiu":
             same = abs((own.item() - other.item() + 180) % 360 - 180) <= _FAR_DEGREES
         else:
             same = bool((locate([Pair(own, other, kind)]).values >= 0).all())
-        if not same and (own.size > 1 or kind in ("lat", "lon") or _are_names(own, other)):
+        if not same and (own.size > 1 or kind in ("lat", "lon", "lead") or _are_names(own, other)):
             there = (
                 f"has {own.size} values of it" if own.size > 1 else f"is at {as_text(own.item())}"
             )

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from dicali.core.knowledge.bounds import Bounds
+from dicali.labelled.matching.stations import with_stations
 from dicali.labelled.matching.times import with_time_bounds
-from dicali.labelled.matching.units import plain_conversion
+from dicali.labelled.matching.units import FRACTIONS, plain_conversion
 from dicali.version import __version__
 
 PACKING = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
@@ -18,18 +19,20 @@ RANGES = ("actual_range", "valid_range", "valid_min", "valid_max", "unpacked val
 #: Standard names, as patterns, and the greatest value of each, as a fraction. None is below 0.
 _PHYSICAL = {
     r"precipitation|rainfall|snowfall|(^|_)(snow|ice)_(amount|thickness)": None,
-    r"^(relative|specific)_humidity$|_fraction($|_of_)|albedo": 1.0,
+    r"runoff_(amount|flux)$|_transport_in_river_channel$|discharge$|streamflow$": None,
+    FRACTIONS: 1.0,
     r"^humidity_mixing_ratio$|_concentration_|_salinity$": None,
     r"(downwelling|upwelling|incoming|outgoing)_(short|long)wave": None,
     r"^(wind|sea_water)_speed(_of_gust)?$": None,
 }
 #: These words make any of them a quantity of either sign. A space comes before a modifier.
 _SIGNED = r"anomaly|change|difference|tendency|(^|_)net_|_due_to_|log|temperature|\s"
+_DIRECTION = r"\b(direction|bearing|azimuth|heading|(w|wind ?|wave ?|mw)dir\d*|wd\d*m?|mwd|drct)\b"
 
 
 def variable_of(dataset: xr.Dataset, name: Hashable, wanted: Iterable[Any] = ()) -> xr.DataArray:
     """A variable, with its time bounds, its cell area and the ``wanted`` as coordinates."""
-    data = dataset[name]
+    data = with_stations(dataset[name], dataset)
     for key in (*wanted, area_name(data)):
         beside = isinstance(key, str) and key != name and key in dataset.data_vars
         if beside and set(dataset[key].dims) <= set(data.dims):
@@ -98,6 +101,28 @@ def physical_bounds(preds: xr.DataArray, reference: Any) -> Bounds | None:
             whole = most and plain_conversion("1", preds.attrs.get("units"))
             return 0.0, whole[0] if whole else None
     return None
+
+
+def may_be_a_fraction(preds: xr.DataArray, reference: Any) -> bool:
+    """CF lets a fraction leave out its units, but files also leave out "%". The values decide."""
+    names = [str(getattr(each, "attrs", {}).get("standard_name")) for each in (preds, reference)]
+    unitless = not str(preds.attrs.get("units", "")).strip()
+    return unitless and any(re.search(FRACTIONS, name) for name in names)
+
+
+def refuse_directions(preds: xr.DataArray, reference: Any) -> None:
+    for data in (preds, reference) if isinstance(reference, xr.DataArray) else (preds,):
+        notes = [str(data.attrs.get(key, "")) for key in ("standard_name", "long_name", "units")]
+        words = " ".join([str(data.name), *notes[:2]]).replace("_", " ")
+        is_angle = re.fullmatch(
+            r"(deg(ree)?s?|°|rad(ian)?s?)?([ _]*(true|t|n|north))?", notes[2], re.I
+        )
+        if is_angle and re.search(_DIRECTION, words, re.I) and "spread" not in words:
+            raise ValueError(
+                f"{data.name or 'The variable'} is a direction, which wraps round, so it has no "
+                "order for a calibration to keep. Calibrate the eastward and northward components "
+                "instead. If its values never cross north, give bounds, as in --bounds 0 360."
+            )
 
 
 def decoded(array: Any, name: str) -> xr.DataArray:

@@ -31,6 +31,9 @@ def pooled_dims(preds: xr.DataArray, dim: Any) -> list[Hashable]:
     for name in as_list(dim):
         is_time = kind_of(name) == "time"
         own = find_time(preds, name) if is_time else preds.coords.get(namesake(preds, name))
+        if own is None and kind_of(name) == "member":  # which often have no coordinate
+            wanted += [each for each in preds.dims if kind_of(each) == "member"] or [name]
+            continue
         meant = () if name in preds.dims or own is None else own.dims[-1:] if is_time else own.dims
         wanted += meant or [name]
     if not wanted or not set(wanted) <= set(preds.dims):

@@ -12,6 +12,8 @@ from dicali.labelled.matching.tables import PLACE, key_columns, pivot
 from dicali.labelled.matching.times import find_time
 from dicali.support.warning import warn
 
+_NO_PLACES = "time", "lead", "member"
+
 
 def on_cells(
     reference: xr.DataArray, preds: xr.DataArray, cells: Sequence[Hashable], notes: list[str]
@@ -69,22 +71,22 @@ def _pooled_over_space(
     kinds = {dim: kind_of_dim(reference, dim) for dim in sampled if reference.sizes[dim] > 1}
     pooled = [dim for dim in preds.dims if dim not in cells]
     also_pooled = {kind_of_dim(preds, dim) for dim in pooled} & set(SPATIAL)
-    others = [
-        dim for dim, kind in kinds.items() if dim not in pooled and kind not in ("time", "member")
-    ]
+    others = [dim for dim, kind in kinds.items() if dim not in pooled and kind not in _NO_PLACES]
     spatial = [dim for dim in others if kinds[dim] in SPATIAL and kinds[dim] not in also_pooled]
     unknown = [dim for dim in others if kinds[dim] is None]
     if len(kinds) == len(others):  # with no time axis, the longest holds the samples
         unknown = sorted(unknown, key=reference.sizes.__getitem__)[:-1]
     places = [
-        dim for dim in unmatched if preds.sizes[dim] > 1 and kind_of_dim(preds, dim) != "member"
+        dim
+        for dim in unmatched
+        if preds.sizes[dim] > 1 and kind_of_dim(preds, dim) not in ("member", "lead")
     ]
     located = any(
         p.kind in SPATIAL and not p.own.ndim and p.other.ndim
         for p in paired_coordinates(preds, cells, reference)
     )
     has_cells = any(
-        preds.sizes[dim] > 1 and kind_of_dim(preds, dim) not in ("member", "time") for dim in cells
+        preds.sizes[dim] > 1 and kind_of_dim(preds, dim) not in _NO_PLACES for dim in cells
     )
     time = find_time(reference)
     if places and reference.ndim == 1 and time is not None and time.ndim:

@@ -2,22 +2,30 @@
 
 import warnings
 from collections.abc import Hashable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from dicali.labelled.matching.meaning import holds_dates, is_dated, kind_of
+from dicali.labelled.matching.forecasts import DAY, Forecast, usual_step
+from dicali.labelled.matching.meaning import decoded_dates, holds_dates, is_dated, is_start, kind_of
 from dicali.support.warning import warn
 
 #: The coordinates that carry a Dataset's time bounds along with one of its variables.
 STARTS, ENDS = "start of the time bounds", "end of the time bounds"
-DAY = 86_400
 
 
 def find_time(data: xr.DataArray | xr.Dataset, name: Hashable = "time") -> xr.DataArray | None:
-    """The coordinate of that name if it is a time axis, or else the one that is."""
+    """The coordinate of that name if it is a time axis, or else the one that is.
+
+    A forecast's time axis is its start, unless it has only one.
+    """
+    forecast = Forecast.of(data)
+    if forecast and forecast.start is not None and forecast.start.ndim:
+        named = data.coords.get(name)
+        return named if named is not None and named.dims == forecast.start.dims else forecast.start
     found = [
         c for n, c in data.coords.items() if n not in (STARTS, ENDS) and kind_of(n, c) == "time"
     ]
@@ -49,7 +57,19 @@ def with_time_bounds(data: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
 
 
 def dates_of(data: xr.DataArray, purpose: str, name: str, axis: Hashable = "time") -> xr.DataArray:
-    """The date of each value: the middle of its time bounds, or else its stamp."""
+    """The date of each value: the middle of its time bounds, or else its stamp.
+
+    That of a forecast is the time that it is for, unless ``axis`` names its start.
+    """
+    forecast = Forecast.of(data)
+    if forecast and STARTS not in data.coords:
+        with suppress(ValueError, OverflowError):
+            return forecast.start_times() if is_start(axis) else forecast.valid_times()
+        if not forecast.has_valid_times:
+            warn(
+                f"{forecast.lead.name} of {name} looks like a forecast's lead, but has no units, "
+                f"so {purpose} goes by the start. Give it units such as 'days', or a valid_time."
+            )
     time = find_time(data, axis)
     if time is None:
         raise ValueError(
@@ -58,9 +78,9 @@ def dates_of(data: xr.DataArray, purpose: str, name: str, axis: Hashable = "time
         )
     try:
         if STARTS in data.coords and data[STARTS].dims == time.dims:
-            starts, ends = _decoded(data[STARTS]), _decoded(data[ENDS])
+            starts, ends = decoded_dates(data[STARTS]), decoded_dates(data[ENDS])
             return xr.DataArray(starts + (ends - starts) / 2, dims=time.dims, name=time.name)
-        dates = xr.DataArray(_decoded(time), dims=time.dims, name=time.name)
+        dates = xr.DataArray(decoded_dates(time), dims=time.dims, name=time.name)
     except (ValueError, OverflowError, TypeError):
         raise ValueError(
             f"{purpose} needs dates, but those of {name} cannot be decoded: {time.name} holds "
@@ -76,16 +96,6 @@ def dates_of(data: xr.DataArray, purpose: str, name: str, axis: Hashable = "time
     return dates
 
 
-def _decoded(time: xr.DataArray) -> NDArray:
-    if not holds_dates(time):
-        with warnings.catch_warnings(action="ignore"):
-            bare = xr.Dataset({"dates": (time.dims, time.values, time.attrs)})
-            time = xr.decode_cf(bare, decode_timedelta=False).dates
-    if not holds_dates(time):
-        raise ValueError("no dates")
-    return time.values
-
-
 def durations(data: xr.DataArray, step: float | None) -> xr.Variable | float | None:
     """The seconds that each value covers, or None if the time axis does not say."""
     if step is None or not 27 * DAY < step < 32 * DAY:
@@ -96,14 +106,16 @@ def durations(data: xr.DataArray, step: float | None) -> xr.Variable | float | N
 
 def time_step(data: xr.DataArray) -> float | None:
     """The usual seconds from one value to the next, or None if there is no such thing."""
-    time = find_time(data)
+    forecast, time = Forecast.of(data), find_time(data)
+    if forecast and forecast.lead.size > 1 and forecast.lead.name in data.dims:
+        return forecast.step()
     if time is None or not time.ndim:
         return None
     try:
         if STARTS in data.coords:
-            starts, ends = (_decoded(data[key]).ravel() for key in (STARTS, ENDS))
+            starts, ends = (decoded_dates(data[key]).ravel() for key in (STARTS, ENDS))
         else:
-            dates = _decoded(time).reshape(-1, time.shape[-1])[0]
+            dates = decoded_dates(time).reshape(-1, time.shape[-1])[0]
             if time.ndim > 1:  # a place of a table, padded with its first date
                 dates = np.append(dates[0], dates[dates != dates[0]])
             in_order = time.name in data.indexes and data.indexes[time.name].is_monotonic_increasing
@@ -116,8 +128,7 @@ def time_step(data: xr.DataArray) -> float | None:
         steps = _seconds(ends[some] - starts[some])
     except (ValueError, OverflowError, TypeError):
         return None
-    usual = float(np.median(steps)) if steps.size else 0.0
-    return usual if usual > 0 and np.mean(np.abs(steps - usual) <= 0.11 * usual) > 0.6 else None
+    return usual_step(steps)
 
 
 def _seconds(gaps: NDArray) -> NDArray:
@@ -144,6 +155,14 @@ def year_of(dates: xr.DataArray) -> xr.Variable:
         return dates.dt.year.variable
     years = [date.year for date in dates.values.flat]  # far quicker than xarray's own
     return xr.Variable(dates.dims, np.reshape(years, dates.shape))
+
+
+def moments_of(data: xr.DataArray, name: str) -> xr.Variable:
+    """A number for each value's stamp, which is the same for the same date in any calendar."""
+    dates = dates_of(data.drop_vars([STARTS, ENDS], errors="ignore"), "paired", name).dt
+    parts = dates.year, dates.month, dates.day, dates.hour, dates.minute
+    year, month, day, hour, minute = (each.variable.fillna(0).astype(np.int64) for each in parts)
+    return (((year * 12 + month) * 31 + day) * 24 + hour) * 60 + minute
 
 
 def days_in_year(dates: xr.DataArray) -> int:

@@ -22,6 +22,11 @@ _SPELLINGS = {
     r"^hpa$": "hPa",
     r"^mph$": "mile/hour",
     r"^gpm$": "m",
+    r"^(?:cfs|cusecs?|ft3s-1)$": "ft3 s-1",
+    r"^kcfs$": "1000 ft3 s-1",
+    r"^(?:cms|cumecs?|m3s-1)$": "m3 s-1",
+    r"\bcubic[ _](?:feet|foot)\b": "ft3",
+    r"\bcubic[ _]met(?:er|re)s?\b": "m3",
     r"^(?-i:MM)\b": "mm",
     r"^ms\^?-1$": "m s-1",
     r"^wm\^?-2$": "W m-2",
@@ -30,7 +35,15 @@ _SPELLINGS = {
 }
 _SALINITY = re.compile(r"psu|pss-?(78)?|practical[ _]salinity[ _]units?|ppt|‰|per ?mille?", re.I)
 _SALINITY_NAME = re.compile(r"salinity|^(so|sos|sss|psal|salt?)\b", re.I)
-_DIFFERENCE = re.compile(r"anomal|difference|\brange\b|standard deviation|^(dtr|delta)\b", re.I)
+#: The standard names of quantities from 0 to 1.
+FRACTIONS = r"^(relative|specific)_humidity$|_fraction($|_of_)|albedo"
+#: What makes a temperature a difference, in a standard name and in the cell methods.
+_DIFFERENCE = (
+    r"(^|_)(anomaly|difference|change|increment|depression|excess|range)($|_)|standard_error"
+)
+_SPREAD = r":\s*(range|standard_deviation)\b"
+#: What suggests so in a name, where no attribute says.
+_SOUNDS_LIKE = r"\banomal(y|ies)\b|^(dtr|delta)\b|(temperature|diurnal|daily) (range|difference)\b"
 
 
 class Quantity(NamedTuple):
@@ -39,7 +52,8 @@ class Quantity(NamedTuple):
     units: str
     #: Its name, standard name, long name and cell methods.
     words: str
-    is_difference: bool
+    #: None if only its name suggests so.
+    is_difference: bool | None
     #: The seconds that a value covers, one number or one for each.
     duration: Any = None
 
@@ -48,9 +62,20 @@ class Quantity(NamedTuple):
         keys = "standard_name", "long_name", "cell_methods"
         words = " ".join(map(str, [name or "", *(attrs.get(key, "") for key in keys)]))
         words, units = words.replace("_", " "), str(attrs.get("units", "")).strip()
-        stated = str(attrs.get("units_metadata", ""))
-        implied = "on_scale" not in stated and (_DIFFERENCE.search(words) or "delta" in units)
-        return cls(units, words, "difference" in stated or bool(implied), duration)
+        stated, standard = (str(attrs.get(key, "")) for key in ("units_metadata", "standard_name"))
+        if "on_scale" in stated or "difference" in stated:
+            return cls(units, words, "difference" in stated, duration)
+        spread = re.search(_SPREAD, str(attrs.get("cell_methods", "")))
+        if spread or "delta" in units or re.search(_DIFFERENCE, standard):
+            return cls(units, words, True, duration)
+        suggested = not standard and re.search(_SOUNDS_LIKE, words, re.I)
+        return cls(units, words, None if suggested else False, duration)
+
+    def with_implied_units(self, other: "Quantity") -> "Quantity":
+        """CF lets a fraction leave out its units."""
+        is_fraction = re.search(r"\bfraction\b|albedo", f"{self.words} {other.words}")
+        implied = not self.units and is_fraction and plain_conversion(other.units, "1")
+        return self._replace(units="1") if implied else self
 
 
 class Conversion(NamedTuple):
@@ -64,6 +89,7 @@ class Conversion(NamedTuple):
 
 def convert(source: Quantity, target: Quantity, name: str) -> Conversion:
     """From the units of ``name`` to those of the predictions."""
+    source, target = source.with_implied_units(target), target.with_implied_units(source)
     if bool(source.units) != bool(target.units):
         warn(
             f"Only one of preds and {name} states its units ({source.units or target.units}). "
@@ -76,7 +102,14 @@ def convert(source: Quantity, target: Quantity, name: str) -> Conversion:
     own, wanted = (re.sub(r" ?(/ ?month|month\^?-1)$", "", each) for each in spelled)
     words, monthly = f"{source.words} {target.words}", [own, wanted] != spelled
     if found := plain_conversion(own, wanted):
-        if found[1] and (source.is_difference or target.is_difference):
+        stated = {source.is_difference, target.is_difference}
+        if found[1] and stated != {False}:
+            if True not in stated:
+                warn(
+                    f"Only a name says that this is a difference, so {done} gets no offset. Set "
+                    "the attribute units_metadata to 'temperature: difference' if that is right, "
+                    "and otherwise to 'temperature: on_scale'."
+                )
             return Conversion(found[0], 0.0, f"{done}, as a difference")
         return Conversion(*found, done)
     if scale := _as_water(own, wanted, words):
@@ -108,6 +141,12 @@ def plain_conversion(source: Any, target: Any) -> tuple[float, float] | None:
     scale = float(f"{(far - zero) / 1000:.14g}")
     straight = np.isfinite([zero, far]).all() and abs(one - zero - scale) <= 1e-6 * scale
     return (scale, float(f"{zero:.14g}")) if straight else None
+
+
+def is_unit(text: str) -> bool:
+    """Whether this could be a quantity's units, as opposed to a remark or a number."""
+    known = _SALINITY.fullmatch(text) or plain_conversion(text, text)
+    return bool(known and (text == "1" or re.search(r"[^\d\s.,+eE-]", text)))
 
 
 def _respelled(units: str) -> str:

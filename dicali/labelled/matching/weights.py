@@ -9,7 +9,7 @@ from dicali.core.inputs.alignment import fit_shape
 from dicali.core.inputs.arrays import to_numpy
 from dicali.labelled.matching.conventions import area_name
 from dicali.labelled.matching.labels import laid_on
-from dicali.labelled.matching.meaning import kind_of, kind_of_dim
+from dicali.labelled.matching.meaning import in_degrees, kind_of, kind_of_dim
 from dicali.support.warning import warn
 
 AREA = "area"
@@ -75,6 +75,6 @@ def _named(name: str, data: xr.DataArray) -> xr.DataArray | None:
         axis = data.coords[dim]
         rotated = dim == "rlat" or axis.attrs.get("standard_name") == "grid_latitude"
         if dim in data.dims and (rotated or kind_of(dim, axis) == "lat"):
-            cosine = np.cos(np.radians(axis.values.astype(np.float64))).clip(0)
+            cosine = np.cos(np.radians(in_degrees(axis).values.astype(np.float64))).clip(0)
             return xr.DataArray(cosine, {dim: axis.variable}, dim)
     return None
