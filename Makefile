@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # Away from constraints.txt, the libraries use what other libraries have deprecated.
 OTHER_VERSIONS := -W ignore::DeprecationWarning -W ignore::FutureWarning
 
-.PHONY: demo test test-lowest test-libraries lint bench install-check pyqg
+.PHONY: demo docs wheel-check test test-lowest test-libraries lint bench install-check pyqg
 
 demo: .venv/base.done  ## Compare hybrid losses with calibration on simulated data
 	$(BIN)/dicali compare lds --output outputs/demo
@@ -23,6 +23,12 @@ lint: .venv/dev.done  ## Run ruff on everything, and mypy on the source
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/dev.done  ## Build the documentation into site/. A broken link is an error
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+wheel-check: .venv/dev.done  ## Check that every dependency has a wheel for each platform
+	bash .ci/wheel-check
 
 bench: .venv/dev.done  ## Measure speed and memory beside the peers
 	$(BIN)/python benchmarks/speed.py

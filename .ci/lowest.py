@@ -6,4 +6,4 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
 for requirement in project["dependencies"] + project["optional-dependencies"]["paper"]:
-    print(re.sub(r"(\[.*\])?>=", "==", requirement))
+    print(re.sub(r"(\[.*\])?>=", "==", requirement, count=1))

@@ -1,6 +1,7 @@
 """How much each method helps on twelve real tasks: ``python benchmarks/skill.py FOLDER``.
 
-FOLDER has ``forecasts/``, ``iberia/`` and the SOCAT table; docs/tuning.md says where they are from.
+FOLDER has ``forecasts/``, ``iberia/`` and the SOCAT table.
+docs/studies/tuning.md says where they are from.
 Each task has labelled validation predictions, a knowledge, and test predictions. A score is MSE +
 2-WD², as a mean over groups, divided by that of the raw predictions. Test labels are only scored.
 """

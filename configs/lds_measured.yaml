@@ -1,4 +1,4 @@
-# Every method on the simulated toy system. docs/comparison.md reports this run.
+# Every method on the simulated toy system. docs/studies/hybrid.md reports this run.
 #
 #   dicali compare lds --config configs/lds_measured.yaml
 seeds: [0, 1, 2, 3, 4]

@@ -1,5 +1,5 @@
 # The paper's grids and run lengths, with a network that two cores can afford: a quarter as wide,
-# and evaluated every 12 steps. docs/qg.md reports this run.
+# and evaluated every 12 steps. docs/studies/qg.md reports this run.
 #
 #   dicali compare qg --config configs/qg_measured.yaml
 nx: 256

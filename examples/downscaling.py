@@ -1,9 +1,8 @@
 """Calibrate your own model: downscale winter rain and temperature over Iberia.
 
-    python examples/downscaling.py FOLDER [--figure maps.png]
+    python examples/downscaling.py [FOLDER] [--figure maps.png]
 
-FOLDER holds eobs_1983-2002.nc, ncep_1983-2002.nc, cmip5_historical_1983-2002.nc and
-cmip5_rcp85_2081-2100.nc; docs/downscaling.md says where they are from. A small network learns
+With no FOLDER, the script downloads its data; see public_data.py. A small network learns
 E-OBS from the reanalysis in the winters 1983–1995, stops early on 1996–1997, and is scored on
 1998–2002. The knowledge, one for each cell and variable, is E-OBS in 1983–1997.
 """
@@ -86,7 +85,12 @@ def winters(data: xr.DataArray, span: tuple[int, int]) -> np.ndarray:
 class Iberia:
     """Predictors as (time, 3, 5, 7), and observations on land as (time, 2, cells)."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path | None) -> None:
+        if folder is None:
+            from public_data import iberia  # which needs more packages
+
+            folder = iberia()
+
         def read(name: str, variables: list[str]) -> xr.DataArray:
             return xr.load_dataset(folder / name)[variables].to_dataarray().transpose("time", ...)
 
@@ -194,8 +198,10 @@ def draw(scores: dict[str, pd.DataFrame], data: Iberia) -> Figure:
     return figure
 
 
-def main(folder: Path, figure: Path | None = None, hybrid: bool = True) -> dict[str, pd.DataFrame]:
-    data = Iberia(Path(folder))
+def main(
+    folder: Path | None, figure: Path | None = None, hybrid: bool = True
+) -> dict[str, pd.DataFrame]:
+    data = Iberia(None if folder is None else Path(folder))
     known, observed = winters(data.observed, KNOWN), winters(data.observed, EVALUATE)
     knowledge = {
         name: dicali.Knowledge.by_group(known[:, channel], data.cells)
@@ -256,7 +262,7 @@ def main(folder: Path, figure: Path | None = None, hybrid: bool = True) -> dict[
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path, help="the folder of the four netCDF files")
+    parser.add_argument("folder", type=Path, nargs="?", help="by default, the data is downloaded")
     parser.add_argument("--figure", type=Path, default="downscaling.png", help="where the maps go")
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning")

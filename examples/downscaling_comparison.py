@@ -1,6 +1,6 @@
 """Hybrid loss or calibration, on the Iberian tutorial's own module.
 
-    python examples/downscaling_comparison.py FOLDER OUTPUT
+    python examples/downscaling_comparison.py [FOLDER] OUTPUT
 
 FOLDER is that of downscaling.py. An interrupted run resumes from OUTPUT.
 """
@@ -34,7 +34,7 @@ class Winters(lightning.LightningDataModule):
         return self.data.loader(EVALUATE)
 
 
-def main(folder: Path, output: Path | None, **changes: Any) -> Any:
+def main(folder: Path | None, output: Path | None, **changes: Any) -> Any:
     data = Iberia(folder)
     known = winters(data.observed, KNOWN)
     return dicali.compare(
@@ -56,6 +56,6 @@ def main(folder: Path, output: Path | None, **changes: Any) -> Any:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?", help="by default, the data is downloaded")
     parser.add_argument("output", type=Path)
     main(**vars(parser.parse_args()))

@@ -3,7 +3,7 @@
     python examples/emulator.py era5_uk_t2m.nc
 
 The file holds ``t2m`` (time, y, x) over the British Isles in March 2019, from the Copernicus
-Climate Change Service. docs/emulators.md says how to get it.
+Climate Change Service. docs/tutorials/emulator.md says how to get it.
 """
 
 import sys

@@ -3,8 +3,8 @@
     python examples/observations.py socat.csv.gz [--last-year 1995]
 
 The model trains on 1982–2009, or up to --last-year. The knowledge comes from 2011, 2013 and 2015,
-and the scores from 2010, 2012, 2014 and 2016, as means over the twelve months. docs/pco2.md
-describes the table.
+and the scores from 2010, 2012, 2014 and 2016, as means over the twelve months.
+docs/studies/pco2.md describes the table.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """Adjust a climate projection toward weather stations, beside xsdba and ibicus.
 
-    python examples/stations.py CanESM2_1950-2100.nc ahccd_1950-2013.nc
+    python examples/stations.py [CanESM2_1950-2100.nc ahccd_1950-2013.nc]
+
+With no files, the script downloads them; see public_data.py.
 
 Every method is fitted on 1950–1980. Days are not paired, so the score is 2-WD² to the stations in
 1981–2010, as a mean over stations and months, in the stations' units. The change is from the
@@ -144,7 +146,13 @@ def main(model_path: str, stations_path: str, peers: bool = True) -> dict[str, p
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("model_path", help="the climate model's netCDF file")
-    parser.add_argument("stations_path", help="the stations' netCDF file")
-    for name, table in main(**vars(parser.parse_args())).items():
+    parser.add_argument("paths", nargs="*", help="the model's netCDF file, and the stations'")
+    paths = parser.parse_args().paths
+    if not paths:
+        import public_data  # which needs more packages
+
+        paths = public_data.stations()
+    if len(paths) != 2:
+        parser.error("give both files, or neither")
+    for name, table in main(*paths).items():
         print(f"\n{name}\n{table.round(2).to_string()}")

@@ -116,4 +116,4 @@ def test_help_loads_neither_torch_nor_numpy():
 @pytest.mark.parametrize("name", dicali.__all__)
 def test_every_public_name_is_in_the_reference(root, name):
     assert getattr(dicali, name).__doc__
-    assert f"`{name}" in (root / "docs/api.md").read_text()
+    assert f"::: dicali.{name}\n" in (root / "docs/reference/api.md").read_text()

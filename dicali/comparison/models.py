@@ -59,7 +59,8 @@ def compare(
         datamodule: For a plain network, its loaders yield what ``RegressionModule`` takes. Without
             a validation loader, the methods that need labels are left out.
         knowledge: As for ``calibrate``. By default, the DataModule's ``knowledge``.
-        methods: Names from docs/comparison.md. By default, those of ``dicali compare lds``.
+        methods: Names from the reference's page on comparisons. By default, those of
+            ``dicali compare lds``.
         seeds: Each method is run with each.
         hybrid_weights: Each hybrid method is run with each.
         max_epochs: The training budget.

@@ -9,6 +9,16 @@ from typing import Any
 import pandas as pd
 
 from dicali.report.page import Findings
+from dicali.support.warning import warn
+
+#: A wandb whose ``login`` cannot be kept from prompting still has ``api.api_key``.
+_QUESTION = """
+import inspect, wandb
+if "prompt" in inspect.signature(wandb.login).parameters:
+    print(bool(wandb.login(prompt=False, verify=False)))
+else:
+    print(bool(wandb.api.api_key))
+"""
 
 
 def stay_offline_without_login() -> None:
@@ -28,10 +38,18 @@ def _has_credentials() -> bool:
     """Ask in another process, since wandb reads its mode only once. Nothing goes to the network."""
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
         return True
-    question = "import sys, wandb; sys.exit(0 if wandb.api.api_key else 3)"
-    quiet = os.environ | {"WANDB_ERROR_REPORTING": "false"}
-    asked = subprocess.run([sys.executable, "-c", question], env=quiet, capture_output=True)
-    return asked.returncode != 3  # wandb reports any other trouble best itself
+    quiet = os.environ | {"WANDB_ERROR_REPORTING": "false", "WANDB_SILENT": "true"}
+    asked = subprocess.run(
+        [sys.executable, "-c", _QUESTION], env=quiet, capture_output=True, text=True
+    )
+    answer = asked.stdout.split()[-1:]
+    if answer not in (["True"], ["False"]):
+        reason = asked.stderr.strip().rpartition("\n")[2] or f"exit status {asked.returncode}"
+        warn(
+            f"wandb could not say whether it has a login ({reason}), so it is taken to have none. "
+            "To log online, set WANDB_API_KEY."
+        )
+    return answer == ["True"]
 
 
 def log_method(

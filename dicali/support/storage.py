@@ -38,6 +38,12 @@ class LimitError(ValueError):
     """A file is larger or more deeply nested than dicali reads."""
 
 
+def default_cache() -> Path:
+    """``$DICALI_CACHE``, or ``dicali`` in the user's cache folder."""
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return Path(os.environ.get("DICALI_CACHE") or home / "dicali")
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, for a file or a folder, that becomes ``path`` only on success."""

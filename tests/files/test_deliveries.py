@@ -174,7 +174,7 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS.values(), ids=list(SPELLINGS))
-@pytest.mark.filterwarnings("always:preds has a time step", "always:.*fewer than 8")
+@pytest.mark.filterwarnings("always::dicali.CalibrationWarning")
 @settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 99), units=st.sampled_from(["degC", "°F", "K"]))
 def test_a_table_and_netcdf_give_the_same_values_and_warnings(run, spelling, seed, units):

@@ -232,6 +232,18 @@ def test_a_login_that_wandb_would_find_keeps_runs_online(monkeypatch, tmp_path):
     (tmp_path / ".netrc").chmod(0o600)
     stay_offline_without_login()
     assert os.environ["WANDB_MODE"] == "online"
+    (tmp_path / ".netrc").unlink()
+    stay_offline_without_login()
+    assert os.environ["WANDB_MODE"] == "offline"
+
+
+def test_a_probe_that_crashes_is_no_login(monkeypatch):
+    monkeypatch.delenv("WANDB_API_KEY", raising=False)
+    monkeypatch.setenv("WANDB_MODE", "online")
+    monkeypatch.setattr("dicali.report.tracking._QUESTION", "raise AttributeError('api_key')")
+    with pytest.warns(CalibrationWarning, match="could not say .*AttributeError: api_key"):
+        stay_offline_without_login()
+    assert os.environ["WANDB_MODE"] == "offline"
 
 
 def test_a_model_that_diverges_has_no_score():

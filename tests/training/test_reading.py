@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 
 import dicali
 from dicali import CalibrationWarning, Knowledge, KSDCalibrationCallback, calibrate
+from dicali.training.epoch.sampling import streams_of
 
 NORMAL = Knowledge.normal(0, 1)
 BY_GROUP = {0: Knowledge.normal(-1, 1), 1: Knowledge.normal(1, 2)}
@@ -310,3 +311,12 @@ def test_a_combined_loader_is_one_stream(data, mode):
     batches = lightning.utilities.CombinedLoader({"a": loader(*data), "b": loader(*data)}, mode)
     _, logged = validate(Module(), batches, capture="body", target="a.1")
     assert logged["val/calibrated/mse"] == calibrated_mse(*data)
+
+
+def test_a_lightning_that_hides_how_it_combines_loaders_is_refused():
+    batches, run = loader(torch.randn(16)), trainer()
+    run.test(module_of(lambda x: x), [batches, batches], verbose=False)
+    assert len(streams_of(run, "test")) == 2
+    del run.test_loop._combined_loader._mode
+    with pytest.raises(RuntimeError, match="cannot tell how this version of Lightning"):
+        streams_of(run, "test")

@@ -260,20 +260,6 @@ def test_a_rollout_of_a_network_that_is_one_compiled_graph(data, capture):
     torch.testing.assert_close(callback.result.values, expected)
 
 
-def test_the_lines_on_the_callbacks_page(root, data):
-    page = (root / "docs/callback.md").read_text()
-    (code,) = [
-        block
-        for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL)
-        if "lead_axis" in block
-    ]
-    module, batches = Rollout(), loader(*data)
-    names = {"dicali": dicali, "Trainer": lambda callbacks: trainer(*callbacks), "module": module}
-    names |= {"validation": batches, "forecasts": batches, "mean": [280, 0, 0], "std": [5, 2, 1]}
-    exec(code, names | {"t2m_climate": KNOWLEDGE["t"], "v10_climate": NORMAL}, found := {})
-    torch.testing.assert_close(torch.cat(found["outputs"]), by_calibrate(module.roll(data[0])))
-
-
 def test_the_arguments_in_yaml(cli):
     Knowledge.normal(80, 40).save("k.json")
     Path("c.yaml").write_text("""

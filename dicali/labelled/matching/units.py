@@ -5,9 +5,9 @@ import unicodedata
 from functools import cache
 from typing import Any, NamedTuple
 
-import cf_units
 import numpy as np
 
+from dicali.labelled.matching.unit_libraries import has_udunits, linear_conversion
 from dicali.support.warning import warn
 
 #: Spellings that UDUNITS refuses, or worse, reads as something else: "degrees C" as an angle
@@ -123,6 +123,7 @@ def convert(source: Quantity, target: Quantity, name: str) -> Conversion:
         f"preds is in {target.units!r} and {name} is in {source.units!r}, which cannot be "
         "converted. Correct the one that is wrong: set its 'units' attribute, or give --units or "
         "--reference-units."
+        + ("" if has_udunits() else " With cf-units, more spellings are known.")
     )
 
 
@@ -131,16 +132,8 @@ def plain_conversion(source: Any, target: Any) -> tuple[float, float] | None:
     """``(scale, offset)`` from one unit to another, or None if there is none."""
     if not source or not target:
         return None
-    try:
-        with cf_units.suppress_errors():
-            own, wanted = (cf_units.Unit(_respelled(str(each))) for each in (source, target))
-            zero, one, far = own.convert(np.array([0.0, 1.0, 1000.0]), wanted).tolist()
-    except ValueError:
-        return None
-    # UDUNITS also converts between reciprocals, and to logarithms.
-    scale = float(f"{(far - zero) / 1000:.14g}")
-    straight = np.isfinite([zero, far]).all() and abs(one - zero - scale) <= 1e-6 * scale
-    return (scale, float(f"{zero:.14g}")) if straight else None
+    found = linear_conversion(_respelled(str(source)), _respelled(str(target)))
+    return found and (float(f"{found[0]:.14g}"), float(f"{found[1]:.14g}"))
 
 
 def is_unit(text: str) -> bool:

@@ -70,5 +70,5 @@ class Source:
             if len(records) < 50:
                 raise ValueError(
                     f"{self.description} has only {len(records)} {need}. Give data with at least "
-                    "50; docs/pco2.md lists the years."
+                    "50; docs/studies/pco2.md lists the years."
                 )

@@ -16,16 +16,10 @@ import xarray as xr
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from dicali.support.storage import PathLike, atomic_path
+from dicali.support.storage import PathLike, atomic_path, default_cache
 from dicali.testbeds.qg.driver import BlowUpError, Run, require_pyqg, simulate
 
 _hours_done: Any = None  # in a worker: the array through which it reports progress
-
-
-def default_cache() -> Path:
-    """``$DICALI_CACHE``, or ``dicali`` in the user's cache folder."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    return Path(os.environ.get("DICALI_CACHE") or home / "dicali")
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import Trainer
+from lightning.pytorch.utilities import CombinedLoader
 from numpy.typing import NDArray
 from torch.utils.data import DistributedSampler
 
@@ -19,16 +20,27 @@ def streams_of(trainer: Trainer, stage: str) -> list[Any]:
     A ``CombinedLoader`` that draws from all its loaders at once is one stream, and the loader that
     sets its length stands for it.
     """
+    given = getattr(trainer, f"{stage}_dataloaders")
+    loaders = [] if given is None else CombinedLoader(given).flattened
+    mode = _mode_of(trainer, stage) if len(loaders) > 1 else "sequential"
+    if mode == "sequential":
+        return loaders
+    choose = min if mode == "min_size" else max
+    return [choose(loaders, key=lambda each: sized_len(each) or math.inf)]
+
+
+def _mode_of(trainer: Trainer, stage: str) -> str:
+    """Lightning has no public way to say how it combines several loaders."""
     fitting = trainer.state.fn == "fit"
     validation = trainer.fit_loop.epoch_loop.val_loop if fitting else trainer.validate_loop
-    loop: Any = {"val": validation, "test": trainer.test_loop, "predict": trainer.predict_loop}[
-        stage
-    ]
-    combined = loop._combined_loader
-    if combined is None or combined._mode == "sequential":
-        return [] if combined is None else combined.flattened
-    choose = min if combined._mode == "min_size" else max
-    return [choose(combined.flattened, key=lambda each: sized_len(each) or math.inf)]
+    loop = {"val": validation, "test": trainer.test_loop, "predict": trainer.predict_loop}[stage]
+    mode = getattr(getattr(loop, "_combined_loader", None), "_mode", None)
+    if mode not in ("sequential", "min_size", "max_size", "max_size_cycle"):
+        raise RuntimeError(
+            f"dicali cannot tell how this version of Lightning combines the {stage} loaders. Run "
+            "them one at a time, or install the version of Lightning in dicali's constraints.txt."
+        )
+    return str(mode)
 
 
 class Sampling:

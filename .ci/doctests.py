@@ -1,0 +1,13 @@
+"""Show the docstrings' examples as code in the API reference. MkDocs loads this."""
+
+import re
+from typing import Any
+
+import griffe
+
+
+class FenceDoctests(griffe.Extension):
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring:
+            example = re.compile(r"^>>> .*(\n.+)*", re.MULTILINE)
+            obj.docstring.value = example.sub(r"```pycon\n\g<0>\n```", obj.docstring.value)
