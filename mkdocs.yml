@@ -33,7 +33,7 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - index.md
+  - Overview: index.md
   - Tutorials:
       - Downscaling over Iberia: tutorials/downscaling.md
       - Rain at Frankfurt: tutorials/frankfurt.md

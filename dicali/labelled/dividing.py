@@ -15,7 +15,7 @@ from dicali.labelled.matching.labels import (
     label_names,
     pooled_dims,
 )
-from dicali.labelled.matching.meaning import is_start, kind_of, namesake
+from dicali.labelled.matching.meaning import is_start, kind_of, kind_of_dim, namesake
 from dicali.labelled.matching.stations import station_of
 from dicali.labelled.matching.times import (
     find_time,
@@ -27,14 +27,25 @@ def divided(
     preds: xr.DataArray, reference: Any, settings: FitArguments
 ) -> tuple[list[Hashable], FitArguments, Any]:
     """The pooled dimensions, with ``by`` and the reference made to suit leads and stations."""
-    pooled, by = pooled_dims(preds, settings.dim), as_list(settings.by)
-    is_labelled = isinstance(reference, xr.DataArray)
+    dim, by = settings.dim, as_list(settings.by)
+    if settings.paired and dim is None:  # pairs are of one place, so cells and leads stay apart
+        dim = [
+            each for each in preds.dims if kind_of_dim(preds, each) in ("time", "member")
+        ] or None
+    pooled, is_labelled = pooled_dims(preds, dim), isinstance(reference, xr.DataArray)
     for key in [each for each in by if isinstance(each, str) and is_labelled]:
         lead = namesake(preds, key)
-        if lead in preds.dims and kind_of(lead, preds[lead]) == "lead" and pooled != [lead]:
+        if lead is None or kind_of(lead, preds[lead]) != "lead":
+            continue
+        if lead in preds.dims and pooled != [lead]:
             # As cells, leads are matched by their length, and a plain series serves them all.
-            pooled = [dim for dim in pooled if dim != lead]
+            pooled = [each for each in pooled if each != lead]
             by = [each for each in by if each is not key]
+        elif namesake(reference, key) is None:
+            if (time := find_time(reference)) is not None:  # which must not pass for a start
+                valid = time.assign_attrs(standard_name="time").variable
+                reference = reference.assign_coords({time.name: valid})
+            reference = reference.expand_dims({key: np.unique(preds[lead])})
     station, names = station_of(preds), label_names(by)
     if settings.dim is not None and station is not None and station not in names:
         if isinstance(reference, Mapping) or "station" in map(kind_of, names):

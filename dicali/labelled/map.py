@@ -75,7 +75,8 @@ class XarrayMap:
 
         ``paired`` is for forecasts. It matches past forecasts with the reference by their valid
         time, and fits the fixed map of ``tune`` for each cell and lead. That map corrects only as
-        much as the pairs support, so the options of ``Options`` do not apply.
+        much as the pairs support, so the options of ``Options`` do not apply. By default it pools
+        the start and the members.
 
         ``trend`` is "additive", "multiplicative", or a mapping from variable to these. A value's
         rank within the 31 years around it then picks the correction that was fitted at that rank.

@@ -167,7 +167,7 @@ SPELLINGS = {
     "american": lambda t: {"Date": t.strftime("%m/%d/%Y %I:%M %p")},
     "two columns": lambda t: {"Date": t.strftime("%d.%m.%Y"), "Time": t.strftime("%H:%M")},
     "parts": lambda t: {"YEAR": t.year, "MO": t.month, "DY": t.day, "HR": t.hour},
-    "day of the year": lambda t: {"year": t.year, "doy": t.dayofyear, "hour": 100 * t.hour},
+    "day of the year": lambda t: {"year": t.year, "doy": t.day_of_year, "hour": 100 * t.hour},
     "serial": lambda t: {"date": (t - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")},
     "forecast": lambda t: {"time": t - pd.Timedelta("9D 6h"), "valid_time": t},
 }

@@ -159,7 +159,7 @@ def test_a_paired_map_is_tunes_for_each_lead(layout, by):
     seen[:200], data = np.nan, laid_out(hindcast, layout)
     reference = (seen[::-1] - 273.15).assign_attrs(units="degC")
     data.attrs["units"] = "K"
-    fitted = XarrayMap.fit(data.chunk(), reference, dim=["time", "number"], by=by, paired=True)
+    fitted = XarrayMap.fit(data.chunk(), reference, by=by, paired=True)
     valid = hindcast.time + hindcast.step
     for lead in range(3):
         target = truth.where(valid >= DAYS[200]).values[:, lead, None].repeat(3, 1)
@@ -226,3 +226,17 @@ def test_paired_files_score_as_tune_does_on_real_forecasts(cli, real_data, name)
         tuned = tune(past.pred.values, past.obs.values, groups=past.group.values)
     expected = score(tuned.map(preds, np.arange(preds.shape[1])[None]))
     assert found <= 1.02 * expected
+
+
+@pytest.mark.filterwarnings("always:.*may be those that forecasts start on")
+def test_a_table_of_forecasts_goes_by_its_valid_times(cli):
+    hindcast, _, seen = simulated()
+    expected = calibrate_xarray(hindcast[..., 0], seen, dim="time", by="time.month", transport=1)
+    seen.to_netcdf("seen.nc")
+    rows = hindcast[..., 0].to_dataframe().reset_index().assign(step=lambda t: t.step.dt.days)
+    words = "calibrate in.csv --reference seen.nc --var t2m --by step time.month --transport 1"
+    rows.to_csv("in.csv", index=False)
+    assert "add a column valid_time" in cli(*words.split(), "--output", "doubtful.csv")[2]
+    rows.rename(columns={"time": "init", "step": "step (days)"}).to_csv("in.csv", index=False)
+    assert cli(*words.split(), "--output", "out.csv")[::2] == (0, "")
+    np.testing.assert_allclose(pd.read_csv("out.csv").t2m, expected.values.ravel())

@@ -14,7 +14,9 @@ from torch.utils.data import DataLoader, TensorDataset
 import dicali
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", HF_HUB_OFFLINE="1", MPLBACKEND="Agg")
-pytestmark = pytest.mark.filterwarnings("ignore", "error::dicali.CalibrationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore", "error::dicali.CalibrationWarning", "ignore:The correction acted on"
+)
 
 NAMES, MEAN, STD, SIDE = ["t2m", "u10", "v10"], [280.0, 0, 0], [5.0, 3, 3], 10
 QUIET = {"enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
@@ -61,6 +63,24 @@ def graph_lam(datastore):
     config = NeuralLAMConfig(datastore=DatastoreSelection(kind="mdp", config_path=""))
     # Its maps would make cartopy download coastlines.
     return ForecasterModule(forecaster, config, datastore, n_example_pred=0, val_steps_to_log=[])
+
+
+def test_the_guard_inside_neural_lams_rollout():
+    from neural_lam.create_graph import create_graph_from_datastore
+
+    datastore, mean, std = simulated_datastore(), torch.tensor(MEAN), torch.tensor(STD)
+    create_graph_from_datastore(datastore, "graph/multiscale", n_max_levels=1)
+    states, module = mean + std * torch.randn(4, 62, SIDE**2, 3), graph_lam(datastore)
+    columns = states[:, :2], states[:, 2:], torch.randn(4, 60, SIDE**2, 3), torch.zeros(4, 60)
+    snapshots = torch.randn(300, SIDE**2, 3)
+    guard = dicali.ClimateGuard.fit(snapshots, channel_axis=-1, grid="unstructured")
+    inputs = []
+    module.forecaster.predictor.register_forward_pre_hook(lambda _, args: inputs.append(args[0]))
+    for callbacks in ([], [dicali.FeedbackCallback(guard, capture="forecaster.predictor", key=0)]):
+        run = lightning.Trainer(callbacks=callbacks, logger=False, **QUIET)
+        run.validate(module, DataLoader(TensorDataset(*columns), batch_size=4), verbose=False)
+    raw, guarded = (float(inputs[lead].square().mean().sqrt()) for lead in (59, 119))
+    assert guarded < 2 < raw and len(callbacks[0].scores) == 60
 
 
 @pytest.mark.parametrize("capture", ["forecaster", "forecaster.predictor"])

@@ -14,17 +14,9 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.files.csv.dates import (
-    PARTS,
-    dates_from_parts,
-    is_clock,
-    later,
-    parse_clocks,
-    parse_dates,
-)
+from dicali.files.csv.date_columns import DateColumns
 from dicali.files.csv.text import find_header, holds_data, parse_rows, plain_name, read_text
 from dicali.files.csv.values import MISSING, decimal_marks, parse_numbers
-from dicali.labelled.matching.meaning import is_start, kind_of
 from dicali.labelled.matching.units import is_unit
 from dicali.support.storage import PathLike
 
@@ -69,7 +61,7 @@ class CSVTable:
         self._warn_of_commented_rows(start + 1)
         #: A row of units under the header, as ERDDAP and many loggers write it.
         self._units_row: list[str] = []
-        if self._lines and is_unit(first := self._cells(key)[0].strip()) and first not in MISSING:
+        if self._lines and is_unit(first := self.cells(key)[0].strip()) and first not in MISSING:
             is_text = not any(
                 re.fullmatch(r"[\d\W]*\d[\d\W]*", c) for c in self._rows[self._lines[0]]
             )
@@ -86,9 +78,9 @@ class CSVTable:
         return bool(self._matches(name))
 
     def numbers(self, name: str) -> NDArray:
-        complain = partial(self._complain, name)
+        complain = partial(self.complain, name)
         values, self._marks[self._column(name)] = parse_numbers(
-            self._cells(name), self._decimal, self._customary_mark, complain
+            self.cells(name), self._decimal, self._customary_mark, complain
         )
         return values
 
@@ -100,44 +92,18 @@ class CSVTable:
         return next((each.strip() for each in offered if is_unit(each.strip())), None)
 
     def dates(self, name: str, part: str = "year") -> NDArray:
-        """Those in the column ``name``, or else in whichever columns give the table's dates.
+        return DateColumns(self, self._date_format).dates(name, part)
 
-        A time of day in another column is added. ``part`` is what the dates are needed for.
-        """
-        dated = [c for c in self.columns if kind_of(c) == "time" and not self._holds_clocks(c)]
-        if kind_of(name) == "time" and not is_start(name):  # a forecast is for its valid time
-            dated = [c for c in dated if plain_name(c) == "validtime"] or dated
-        own = self._header[self._column(name)].strip() if self.has(name) else None
-        if own and (own in dated or kind_of(own) != "time"):
-            dated = [own]
-        parts = {
-            key: column
-            for key, names in PARTS.items()
-            for column in self.columns
-            if re.fullmatch(names, plain_name(column))
-        }
-        if len(dated) == 1:
-            (column,) = dated
-            complain, is_date = partial(self._complain, column), "date" in plain_name(column)
-            dates = parse_dates(self._cells(column), self._date_format, complain, is_date)
-        elif (
-            not dated and "year" in parts and (part == "year" or {"month", "dayofyear"} & {*parts})
-        ):
-            numbers = {key: self.numbers(column) for key, column in parts.items()}
-            dates = dates_from_parts(numbers, self._complain_of_parts)
-        else:
-            raise ValueError(
-                f"{self.path} has no column {name!r}, and no single column of dates or columns of "
-                f"year, month and day. Its columns are: {', '.join(self.columns)[:300]}."
-            )
-        return later(dates, self._clocks(dates, parts))
+    def header_of(self, name: str) -> str | None:
+        """That of the one column that the name means, if there is one."""
+        return self._header[self._column(name)].strip() if len(self._matches(name)) == 1 else None
 
     def labels(self, name: str) -> NDArray:
         """Numbers if every cell is one, so that 7 and 7.0 agree, and otherwise trimmed text."""
         try:
             return self.numbers(name)
         except ValueError:
-            cells = (unicodedata.normalize("NFC", cell.strip()) for cell in self._cells(name))
+            cells = (unicodedata.normalize("NFC", cell.strip()) for cell in self.cells(name))
             return np.array([cell or None for cell in cells], dtype=object)
 
     def write(
@@ -169,31 +135,6 @@ class CSVTable:
         data = text.getvalue().encode(self._encoding, "surrogateescape")
         path.write_bytes(gzip.compress(data) if path.suffix.lower() == ".gz" else data)
 
-    def _holds_clocks(self, name: str) -> bool:
-        cells = self._cells(name) if len(self._matches(name)) == 1 else []
-        return is_clock(next((cell for cell in cells if cell.strip()), ""))
-
-    def _clocks(self, dates: NDArray, parts: Mapping[str, str]) -> NDArray:
-        """The time of day in other columns, unless the dates have their own."""
-        none = np.zeros(len(dates), "m8[s]")
-        if dates.dtype.kind == "M" and (dates > dates.astype("M8[D]")).any():
-            return none
-        for column in self.columns:
-            if (kind_of(column) == "time" or column == parts.get("hour")) and self._holds_clocks(
-                column
-            ):
-                return parse_clocks(self._cells(column), partial(self._complain, column))
-        if "hour" not in parts:
-            return none
-        hours = self.numbers(parts["hour"])
-        if np.nanmax(hours) > 24:  # as in 0630
-            hours = hours // 100 + hours % 100 / 60
-        minutes = 60 * hours + (self.numbers(parts["minute"]) if "minute" in parts else 0)
-        return (60 * minutes).round() * np.timedelta64(1, "s")
-
-    def _complain_of_parts(self, date: str, fault: str) -> NoReturn:
-        raise ValueError(f"{self.path}: the year, month and day {date} {fault}.")
-
     @cached_property
     def _customary_mark(self) -> str | None:
         marks = decimal_marks(cell for line in self._lines[:500] for cell in self._rows[line])
@@ -220,7 +161,7 @@ class CSVTable:
             raise ValueError(f"{self.path} has {fault} {name!r}. Its columns are: {found[:300]}.")
         return matches[0]
 
-    def _cells(self, name: str) -> list[str]:
+    def cells(self, name: str) -> list[str]:
         column, rows = self._column(name), map(self._rows.__getitem__, self._lines)
         return [row[column] if column < len(row) else "" for row in rows]
 
@@ -254,6 +195,6 @@ class CSVTable:
         ):
             raise ValueError(f"{self.path} stops in mid-row, so it is truncated. Copy it again.")
 
-    def _complain(self, name: str, cell: str, fault: str) -> NoReturn:
-        line = self._lines[self._cells(name).index(cell)] + 1
+    def complain(self, name: str, cell: str, fault: str) -> NoReturn:
+        line = self._lines[self.cells(name).index(cell)] + 1
         raise ValueError(f"{self.path}, line {line}, column {name!r}: {cell!r} {fault}.")
