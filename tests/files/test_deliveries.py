@@ -15,6 +15,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from dicali import CalibrationWarning, XarrayMap, calibrate_xarray
+from dicali.files.csv.table import CSVTable
 from dicali.labelled.datasets import open_dataset
 
 
@@ -273,3 +274,10 @@ def test_sigterm_leaves_no_scratch_files(rng):
     ended = subprocess.run([sys.executable, "-c", script], capture_output=True)
     assert ended.returncode == 128 + signal.SIGTERM
     assert [path.name for path in Path().iterdir()] == ["in.nc"]
+
+
+def test_spaces_after_commas_are_no_delimiter():
+    Path("a.csv").write_text("time, tas (K)\n2001-01-01 06:00, 1.5\n2001-01-01 12:00, 2.5\n")
+    table = CSVTable("a.csv", "tas")
+    assert (table.numbers("tas").tolist(), table.units("tas")) == ([1.5, 2.5], "K")
+    assert str(table.dates("time")[0]) == "2001-01-01T06:00:00"

@@ -83,7 +83,9 @@ def find_header(text: str, column: str) -> tuple[str, int] | None:
             named = plain_name(column) in (re.split(r"[(\[]", plain_name(cell))[0] for cell in row)
             named |= plain_name(column) in map(plain_name, row)
             words = sum(bool(re.match(r"\W*[^\W\d]", cell)) for cell in row)
-            if delimiter == " " and not (fits and named):  # any sentence splits at its spaces
+            # Any sentence splits at its spaces, and so does a header such as "time, tas (K)".
+            is_other = any(cell.endswith((",", ";")) for cell in row[:-1])
+            if delimiter == " " and (is_other or not (fits and named)):
                 continue
             rank = named, fits or (named and filled > 1), words, -number, -preference
             candidates.append((rank, delimiter, number))
