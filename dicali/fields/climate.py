@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,11 +33,18 @@ class Climate(FullPrecision):
 
     def __init__(self, mean: Tensor, land: Tensor, scale: Tensor) -> None:
         super().__init__()
-        self.has_land = bool(land.any())
         self.register_buffer("mean", mean.contiguous())
         self.register_buffer("land", land.contiguous())
         self.register_buffer("scale", scale)
-        self.register_buffer("cells", (~land).flatten(1).sum(1).to(mean.dtype), persistent=False)
+        self._count_cells()
+
+    def _count_cells(self) -> None:
+        self.has_land, cells = bool(self.land.any()), (~self.land).flatten(1).sum(1)
+        self.register_buffer("cells", cells.to(self.mean.dtype), persistent=False)
+
+    def _load_from_state_dict(self, *args: Any) -> None:
+        super()._load_from_state_dict(*args)
+        self._count_cells()
 
     def on_grid(self, each: Tensor) -> Tensor:
         """One number for each channel, or each member and channel, to broadcast against states."""

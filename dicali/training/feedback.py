@@ -1,10 +1,8 @@
 """Correct each state inside an unedited module's rollout."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack
-from copy import copy
 from functools import partial
 from typing import Any
 
@@ -23,6 +21,7 @@ from dicali.support.arguments import whole
 from dicali.support.warning import warn
 from dicali.training.checks import callbacks_of
 from dicali.training.logs import feedback_figure, send_figure
+from dicali.training.reading.states import state_in, with_state
 from dicali.training.reading.steps import Capture, shadow
 from dicali.training.spawning import expect_results, send_home
 
@@ -78,7 +77,7 @@ class FeedbackCallback(Callback):
         self.scores: pd.DataFrame | None = None
         self._sums: dict[int, Tensor] = {}
         self._lead = self._longest = self._batches = 0
-        self._undo, self._joined, self._address = ExitStack(), False, 0
+        self._undo, self._joined, self._address = ExitStack(), False, expect_results(self)
         self._figures: dict[str, Any] = {}
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -139,6 +138,10 @@ class FeedbackCallback(Callback):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_address": expect_results(self), "_undo": ExitStack()}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        expect_results(self)
+        vars(self).update(state)
+
     def _step(self, method: Callable[..., Nested], *args: Any, **kwargs: Any) -> Nested:
         first = next(iter([*args, *kwargs.values()]), None) if self.increment else None
         return self._corrected(method(*args, **kwargs), first)
@@ -147,7 +150,7 @@ class FeedbackCallback(Callback):
     def _corrected(self, output: Nested, first: Any) -> Nested:
         self._lead += 1
         self._longest = max(self._longest, self._lead)
-        given = self._picked(output)
+        given = state_in(output, self.key, self._capture.name)
         if self.increment and getattr(first, "shape", None) != given.shape:
             found = f"has the shape {tuple(first.shape)}" if hasattr(first, "shape") else "is none"
             raise ValueError(
@@ -169,28 +172,7 @@ class FeedbackCallback(Callback):
         self._count(state.detach(), corrected.detach(), changed)
         if self.increment:
             corrected = torch.where(changed, corrected - first, given)
-        return _replaced(output, self.key, corrected.to(given.dtype))
-
-    def _picked(self, output: Nested) -> Tensor:
-        state = output
-        if self.key is not None and not isinstance(output, Tensor):
-            by_name = isinstance(self.key, str) and not isinstance(output, Mapping)
-            try:
-                state = getattr(output, str(self.key)) if by_name else output[self.key]
-            except (LookupError, TypeError, AttributeError):
-                state = None
-        elif self.key is not None:
-            raise ValueError(
-                f"key is {self.key!r}, but {self._capture.name} returned one tensor. Leave key "
-                "out. To correct some channels alone, do that inside the correction."
-            )
-        if not isinstance(state, Tensor):
-            keys = f" with the keys {list(output)}" if isinstance(output, Mapping) else ""
-            raise ValueError(
-                f"{self._capture.name} returned a {type(output).__name__}{keys}, and "
-                f"key={self.key!r} picks no tensor from it. Give the state's index or name as key."
-            )
-        return state
+        return with_state(output, self.key, corrected.to(given.dtype))
 
     def _count(self, state: Tensor, corrected: Tensor, changed: Tensor) -> None:
         """Add to this lead's ``_SUMS``, which stay on the device until the epoch ends."""
@@ -285,21 +267,3 @@ def _scores(sums: Any) -> dict[str, Any]:
         "acted": sums.acted / sums.members,
         "change": (sums.squared_change / sums.members) ** 0.5,
     }
-
-
-def _replaced(output: Nested, key: Any, state: Tensor) -> Nested:
-    """A copy of ``output`` with a new state."""
-    if key is None:
-        return state
-    if isinstance(output, tuple):
-        parts, named = list(output), getattr(output, "_fields", None)
-        parts[named.index(key) if named and isinstance(key, str) else key] = state
-        return type(output)(*parts) if named else tuple(parts)
-    if dataclasses.is_dataclass(output) and not isinstance(output, Mapping | type):
-        return dataclasses.replace(output, **{key: state})
-    output = copy(output)
-    if isinstance(output, Mapping | list):
-        output[key] = state  # type: ignore[index]
-    else:
-        setattr(output, key, state)
-    return output

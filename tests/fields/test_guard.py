@@ -224,7 +224,7 @@ def test_half_precision_does_not_reach_it():
 def test_it_saves_and_copies(grid):
     guard, states = ClimateGuard.fit(weather(40), grid=grid), 3 * weather(2, 1)
     guard.save("guard")
-    other = ClimateGuard.fit(weather(40, 5), grid=grid)
+    other = ClimateGuard.fit(weather(40, 5).index_fill(2, torch.tensor(0), torch.nan), grid=grid)
     other.load_state_dict(guard.state_dict())
     twins = (
         ClimateGuard.load("guard"),

@@ -1,11 +1,16 @@
 import dataclasses
+import os
+import subprocess
+import sys
 from collections import namedtuple
+from pathlib import Path
 
 import lightning.pytorch as lightning
 import pandas as pd
 import pytest
 import pytorch_lightning
 import torch
+from device import DEVICE, stand_in_device, trainer_arguments
 from helpers import loader, trainer
 from lightning.pytorch.loggers import CSVLogger
 from torch import nn
@@ -201,3 +206,30 @@ def test_mistakes_are_refused(arguments, message):
     module = emulator(lambda x: x[:, :1])
     with pytest.raises((ValueError, TypeError), match=message):
         predicted(module, FeedbackCallback(**{"correction": wrap, "capture": "net"} | arguments))
+
+
+def test_ranks_add_up_their_counts_and_send_them_home():
+    script = """
+import torch, test_feedback as t
+callback = t.FeedbackCallback(t.wrap, capture="net")
+run = t.trainer(callback, strategy="ddp_notebook", devices=2)
+(scores,) = run.test(t.emulator(), t.loader(torch.tensor([[1.0], [0.0]])), verbose=False)
+assert abs(scores["test/feedback/acted"] - 1 / 6) < 1e-6, scores
+assert callback.scores.acted.tolist() == [0, 0, 0.5, 0.5, 0, 0]
+"""
+    paths = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    subprocess.run([sys.executable, "-c", script], env=paths, check=True)
+
+
+def test_the_guard_and_the_counts_stay_on_the_device():
+    snapshots = torch.randn(40, 1, 32)
+    guard, module = ClimateGuard.fit(snapshots), emulator()
+    with stand_in_device() as copies:
+        guarded = guard.to(DEVICE)(3 * snapshots.to(DEVICE))
+        assert sum(copies) <= 2
+        found = guarded.cpu()
+        run = trainer(FeedbackCallback(guard, capture="net"), **trainer_arguments())
+        copies.clear()
+        run.test(module, loader(snapshots), verbose=False)
+    assert max(copies) <= 6 * 4
+    torch.testing.assert_close(found, ClimateGuard.fit(snapshots)(3 * snapshots))
