@@ -141,7 +141,8 @@ class Transfers(NamedTuple):
         periods = Periods.of(members.extras.get("year"), codes, members.n_maps)
         ranked, stretch = periods.without_warming(x, detrend, np.diff(self.moments[..., 1])[:, 0])
         levels = periods.levels(ranked)
-        if "in_fitted_period" in members.extras:  # those years are ranked as they were in the fit
+        if trend == "additive" and "in_fitted_period" in members.extras:
+            # Those years are ranked as they were in the fit, with their warming left in.
             own = np.flatnonzero(members.extras["in_fitted_period"])
             levels[own], stretch[own] = (
                 Periods.of(None, codes[own], members.n_maps).levels(x[own]),

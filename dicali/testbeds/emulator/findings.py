@@ -149,7 +149,12 @@ def _spectra(rows: dict[str, Row], true: Any) -> Figure:
         for name, row in rows.items():
             if "energies" in row:
                 panel.plot(row["energies"][channel], **line_of(name))
-        panel.set(yscale="log", ylabel="energy", xlabel="band, from large scales to small")
+        panel.set(
+            yscale="log",
+            ylim=(1e-7, None),
+            ylabel="energy",
+            xlabel="band, from large scales to small",
+        )
         panel.set_title(f"layer {channel + 1}" if len(true) > 1 else "")
     handles = panel.get_legend_handles_labels()
     figure.legend(*handles, frameon=False, fontsize=8, ncols=4, loc="outside lower center")
