@@ -1,4 +1,4 @@
-# The Kuramoto–Sivashinsky table in the docs: dicali compare emulator --config configs/emulator_ks.yaml
+# The Kuramoto–Sivashinsky table in docs/studies/emulators.md.
 system: ks
 seeds: [0, 1, 2, 3, 4]
 training_steps: 6000

@@ -1,4 +1,4 @@
-# The pyqg table in the docs: dicali compare emulator --config configs/emulator_qg.yaml
+# The pyqg table in docs/studies/emulators.md.
 system: qg
 snapshots: 2400
 seeds: [0, 1, 2]

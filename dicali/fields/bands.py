@@ -94,7 +94,7 @@ class Bands(FullPrecision):
 
     def scaled(self, coefficients: Tensor, gains: Tensor) -> Tensor:
         """The states, with each band's amplitude multiplied by its gain."""
-        return self.join(gains.gather(-1, self.band.expand_as(coefficients)) * coefficients)
+        return self.join(gains.gather(-1, self.band.expand_as(coefficients)).mul_(coefficients))
 
 
 class Waves(Bands):

@@ -158,7 +158,7 @@ class ClimateGuard(FullPrecision):
         rebuilt = self.bands.scaled(coefficients, (wanted / energy).sqrt() * scale[:, None])
         rebuilt = rebuilt.add_(on_grid(held * scale)).add_(mean)
         guarded = torch.where(on_grid(acts), rebuilt, climate.at_sea(states))
-        guarded = guarded.clamp(*on_grid(values))
+        guarded = guarded.clamp_(*on_grid(values))
 
         # Clipping moves the mean. Shrinking toward a bound brings that back, and keeps the bound.
         average, usual = climate.average(guarded), climate.average(mean[None])
@@ -166,7 +166,7 @@ class ClimateGuard(FullPrecision):
         bound = torch.where(target < average, values[0], values[1])
         excess = (average - target) / torch.where(target == average, 1, average - bound)
         shrink = excess.clamp(0, 1).masked_fill(broken, torch.nan)
-        guarded = guarded.lerp(on_grid(bound), on_grid(shrink))
+        guarded = guarded.lerp_(on_grid(bound), on_grid(shrink))
         return torch.where(climate.land, states, guarded) if climate.has_land else guarded
 
     def _report(self, broken: Tensor, total: Tensor, offsets: Tensor, noise: Tensor) -> None:

@@ -78,8 +78,10 @@ def fit_shape(own: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...] |
     """The shape in which ``own`` broadcasts to ``shape``, or None. (n,) also fits (n, 1)."""
     if same_when_squeezed(own, shape):
         return shape
-    pairs = zip(own[::-1], shape[::-1], strict=False)
-    return own if len(own) <= len(shape) and all(a in (1, b) for a, b in pairs) else None
+    if len(own) > len(shape):
+        return None
+    pairs = zip(own, shape[len(shape) - len(own) :], strict=True)
+    return own if all(a in (1, b) for a, b in pairs) else None
 
 
 def broadcast(array: NDArray, shape: tuple[int, ...], name: str, against: str = "preds") -> NDArray:
