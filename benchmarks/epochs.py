@@ -150,4 +150,4 @@ def streamed_accuracy() -> Iterator[Ratio]:
     mse, w2sq = np.max(gaps, axis=0)
     basis = "worst of 5 epochs, with drift, 300 groups and weights"
     yield Ratio("Streamed MSE's error / the exact MSE", mse, basis, high=0.005)
-    yield Ratio("Streamed 2-WD²'s error / the knowledge's variance", w2sq, basis, high=0.001)
+    yield Ratio("Streamed 2-WD²'s error / the reference's variance", w2sq, basis, high=0.001)

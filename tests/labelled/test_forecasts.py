@@ -240,3 +240,12 @@ def test_a_table_of_forecasts_goes_by_its_valid_times(cli):
     rows.rename(columns={"time": "init", "step": "step (days)"}).to_csv("in.csv", index=False)
     assert cli(*words.split(), "--output", "out.csv")[::2] == (0, "")
     np.testing.assert_allclose(pd.read_csv("out.csv").t2m, expected.values.ravel())
+
+
+def test_bounds_on_the_start_do_not_hide_the_valid_time():
+    hindcast, _, seen = simulated()
+    edges = hindcast.time.values[:, None] + np.array([0, 1], "m8[D]")
+    bounded = hindcast.to_dataset().assign(edges=(("time", "side"), edges))
+    bounded["time"] = bounded.time.assign_attrs(bounds="edges")
+    result = calibrate_xarray(bounded, seen.to_dataset(), by="time.month", **POOLED).t2m
+    np.testing.assert_allclose(result, calibrate_xarray(hindcast, seen, by="time.month", **POOLED))

@@ -62,7 +62,7 @@ def dates_of(data: xr.DataArray, purpose: str, name: str, axis: Hashable = "time
     That of a forecast is the time that it is for, unless ``axis`` names its start.
     """
     forecast = Forecast.of(data)
-    if forecast and STARTS not in data.coords:
+    if forecast and (STARTS not in data.coords or _bounds_are_the_starts(data, forecast)):
         with suppress(ValueError, OverflowError):
             return forecast.start_times() if is_start(axis) else forecast.valid_times()
         if not forecast.has_valid_times:
@@ -94,6 +94,13 @@ def dates_of(data: xr.DataArray, purpose: str, name: str, axis: Hashable = "time
             "and a DataArray cannot carry its time bounds. Pass the Dataset."
         )
     return dates
+
+
+def _bounds_are_the_starts(data: xr.DataArray, forecast: Forecast) -> bool:
+    """Then they say nothing of the time that is forecast, unless the lead is zero."""
+    time, start = find_time(data), forecast.start
+    is_own = time is not None and start is not None and time.name == start.name
+    return is_own and bool(forecast.lead.values.any())
 
 
 def durations(data: xr.DataArray, step: float | None) -> xr.Variable | float | None:
