@@ -15,7 +15,10 @@ import dicali
 
 os.environ.update(MLFLOW_DISABLE_TELEMETRY="true", HF_HUB_OFFLINE="1", MPLBACKEND="Agg")
 pytestmark = pytest.mark.filterwarnings(
-    "ignore", "error::dicali.CalibrationWarning", "ignore:The correction acted on"
+    "ignore",
+    "error::dicali.CalibrationWarning",
+    "ignore:The correction acted on",
+    "ignore:Calibration made the .* worse",  # these models are hardly trained
 )
 
 NAMES, MEAN, STD, SIDE = ["t2m", "u10", "v10"], [280.0, 0, 0], [5.0, 3, 3], 10
