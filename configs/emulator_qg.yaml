@@ -4,7 +4,7 @@ snapshots: 2400
 seeds: [0, 1, 2]
 width: 32
 batch_size: 4
-training_steps: 4000
+training_steps: 16000
 tuning_steps: 200
 hybrid_weights: [0.3, 3, 30]
 noise_levels: [0.01, 0.03, 0.1]

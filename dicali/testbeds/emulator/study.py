@@ -15,9 +15,10 @@ from dicali.fields.guard import ClimateGuard
 from dicali.layer import KSDLayer
 from dicali.testbeds.emulator.config import EmulatorStudy
 from dicali.testbeds.emulator.findings import findings
+from dicali.testbeds.emulator.networks import Network
 from dicali.testbeds.emulator.rollouts import roll_out
 from dicali.testbeds.emulator.systems import Truth
-from dicali.testbeds.emulator.training import ByChannel, Network, knowledge_by_channel, train
+from dicali.testbeds.emulator.training import ByChannel, knowledge_by_channel, train
 from dicali.testbeds.qg.driver import require_pyqg
 
 Correction = Callable[[Tensor], Tensor]

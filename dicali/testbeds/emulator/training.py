@@ -1,4 +1,4 @@
-"""The emulator's network, and the ways of training it."""
+"""The ways of training an emulator."""
 
 import time
 from typing import Any
@@ -11,27 +11,9 @@ from torch.utils.data import DataLoader
 from dicali.fields.spectrum import SpectrumLoss
 from dicali.losses import DISCREPANCIES
 from dicali.testbeds.emulator.config import EmulatorStudy
+from dicali.testbeds.emulator.networks import Network
 from dicali.training.hybrid.callback import HybridLossCallback
 from dicali.training.quiet import quiet_trainer, quietly
-
-
-class Network(nn.Module):
-    """Five periodic convolutions, which predict the change over one step."""
-
-    def __init__(self, snapshots: Tensor, width: int) -> None:
-        super().__init__()
-        channels, is_line = snapshots.shape[1], snapshots.dim() == 3
-        convolution, size = (nn.Conv1d, 5) if is_line else (nn.Conv2d, 3)
-        layers: list[nn.Module] = []
-        for inputs, outputs in zip([channels] + [width] * 4, [width] * 4 + [channels], strict=True):
-            layers += [convolution(inputs, outputs, size), nn.SiLU()]
-        self.layers = nn.Sequential(*layers[:-1])
-        self.halo = [5 * (size // 2)] * (2 if is_line else 4)
-        self.step_size = float(snapshots.diff(dim=0).std())
-
-    def forward(self, states: Tensor) -> Tensor:
-        padded = nn.functional.pad(states, self.halo, mode="circular")
-        return states + self.step_size * self.layers(padded)
 
 
 class StateMMD(nn.Module):
