@@ -146,7 +146,9 @@ def test_unlabelled_batches_teach_what_the_labels_cannot(labels):
 
 
 @pytest.mark.filterwarnings("ignore:.*ckpt_path")
-def test_a_resumed_run_repeats_beside_the_calibration_callback():
+def test_a_resumed_run_repeats_beside_the_calibration_callback(monkeypatch):
+    monkeypatch.setenv("TORCH_FORCE_WEIGHTS_ONLY_LOAD", "1")
+
     def run(epochs, path=None):
         torch.manual_seed(0)
         unlabelled = DataLoader(TensorDataset(X + 1), 20, shuffle=True)
@@ -155,7 +157,7 @@ def test_a_resumed_run_repeats_beside_the_calibration_callback():
             Plain(nn.Linear(2, 1)),
             trainer(hybrid(unlabelled=unlabelled), calibration, max_epochs=epochs),
         )
-        runner.fit(module, loader(X, Y), loader(X, Y), ckpt_path=path, weights_only=True)
+        runner.fit(module, loader(X, Y), loader(X, Y), ckpt_path=path)
         runner.save_checkpoint(f"{epochs}.ckpt")
         return module(X), runner.callback_metrics["val/calibrated/mse"]
 

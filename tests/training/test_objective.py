@@ -89,7 +89,9 @@ def test_past_the_memory_limit_a_sample_serves_at_any_batch_size():
 
 
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
-def test_the_tuning_travels_with_its_weights():
+def test_the_tuning_travels_with_its_weights(monkeypatch):
+    monkeypatch.setenv("TORCH_FORCE_WEIGHTS_ONLY_LOAD", "1")
+
     def callback():
         return KSDCalibrationCallback(NORMAL, objective="balanced", **HOW)
 
@@ -99,8 +101,8 @@ def test_the_tuning_travels_with_its_weights():
     runner = trainer(first, saver, max_epochs=2, enable_checkpointing=True)
     runner.fit(module, batches, batches)
     expected = torch.cat(runner.predict(module, batches))
-    how = {"ckpt_path": saver.best_model_path, "weights_only": True}
-    restored = trainer(callback()).predict(Plain(nn.Linear(1, 1)), batches, **how)
+    path = saver.best_model_path
+    restored = trainer(callback()).predict(Plain(nn.Linear(1, 1)), batches, ckpt_path=path)
     torch.testing.assert_close(torch.cat(restored), expected)
     pickled = trainer(pickle.loads(pickle.dumps(first))).predict(module, batches)
     torch.testing.assert_close(torch.cat(pickled), expected)

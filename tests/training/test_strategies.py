@@ -15,9 +15,11 @@ from dicali import Knowledge, KSDCalibrationCallback
 
 class Sharded(Plain):
     def configure_model(self):
+        if not self.device_mesh:
+            return
         from torch.distributed.fsdp import FSDPModule, fully_shard
 
-        if self.device_mesh and not isinstance(self.body, FSDPModule):
+        if not isinstance(self.body, FSDPModule):
             fully_shard(self.body, mesh=self.device_mesh["data_parallel"])
 
 
