@@ -1,5 +1,6 @@
 """Set-up shared by the tests and the doctests."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -17,6 +18,9 @@ os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", OMP_NUM_T
 os.environ.pop("DICALI_DEBUG", None)
 for name in ("WANDB_DIR", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "DICALI_CACHE"):
     os.environ[name] = str(_SCRATCH)
+
+# The libraries keep millions of objects, which the collector would otherwise search all the time.
+gc.set_threshold(100_000)
 
 settings.register_profile(
     "seeded",

@@ -15,7 +15,7 @@ from dicali.fields.guard import ClimateGuard
 from dicali.layer import KSDLayer
 from dicali.testbeds.emulator.config import EmulatorStudy
 from dicali.testbeds.emulator.findings import findings
-from dicali.testbeds.emulator.networks import Network
+from dicali.testbeds.emulator.networks import Network, network_for
 from dicali.testbeds.emulator.rollouts import roll_out
 from dicali.testbeds.emulator.systems import Truth
 from dicali.testbeds.emulator.training import ByChannel, knowledge_by_channel, train
@@ -105,7 +105,7 @@ class _Trials:
         with torch.random.fork_rng():
             torch.manual_seed(seed)
             if method is None:
-                network, seconds = Network(self.truth.train, self.config.width), 0.0
+                network, seconds = network_for(self.truth.train, self.config.width), 0.0
             else:
                 network, seconds = self._network(seed, None, None)
 
