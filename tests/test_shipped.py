@@ -17,7 +17,7 @@ TINY_QG = (
     "references=1 members=2 processes=1 network.epochs=1 network.width=0.05"
 )
 COMPARISONS = {
-    "lds_paper.yaml": ("lds", "repeats=2 trials=2 sizes=[100]", 24),
+    "lds_paper.yaml": ("lds", "repeats=2 trials=2 sizes=[100]", 28),
     "lds_measured.yaml": ("lds", "seeds=[0] hybrid_weights=[1] max_epochs=1 networks=[relu]", 19),
     "qg_measured.yaml": ("qg", TINY_QG + " hybrid_weights=[1]", 30),
     "qg_paper.yaml": ("qg", TINY_QG + " network.discrepancy=mmd", 14),

@@ -21,6 +21,7 @@ from dicali import (
     KSDCalibrationCallback,
     LDSDataModule,
     RegressionModule,
+    calibrate,
     compare,
 )
 from dicali.comparison.baselines import ResidualForecast, mean_shift
@@ -28,6 +29,7 @@ from dicali.comparison.methods import METHODS, VALIDATED
 from dicali.report.figures import style_of
 from dicali.report.tracking import stay_offline_without_login
 from dicali.report.verdict import verdict
+from dicali.testbeds.lds import paper
 from dicali.training.quiet import quiet_trainer
 
 BRIEF = {"seeds": [0], "hybrid_weights": [0.1], "max_epochs": 2}
@@ -311,6 +313,14 @@ def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path, o
 def test_a_bad_configuration_stops_before_anything_runs(refused, arguments, message):
     assert message in refused("compare", *arguments)
     assert not list(Path().iterdir())
+
+
+def test_the_papers_study_runs_the_papers_algorithm():
+    data = LDSDataModule(n_test=1000)
+    saturated = np.tanh(data.splits["test"].tensors[1].numpy() / data.knowledge.mean)
+    methods = paper._methods(data.knowledge)
+    ours, theirs = (calibrate(saturated, methods[name][1]) for name in ("defaults", "ksd"))
+    assert ours.history[None].stop_reason == "overshoot" != theirs.history[None].stop_reason
 
 
 def test_the_toy_system_shifts_as_the_papers_does():

@@ -18,6 +18,7 @@ from dicali.comparison.settings import CalibrationOptions, Distinct, Settings, b
 from dicali.comparison.workspace import Workspace
 from dicali.core.calibrate import calibrate
 from dicali.core.discrepancy.scores import errors
+from dicali.core.knowledge import Knowledge
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options
 from dicali.report.figures import PALETTE, canvas
@@ -81,6 +82,8 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     notes = [
         f"Simulated data: {config.repeats} repeats a cell, {config.trials} Optuna trials a model, "
         "and 2-WD² on 999 quantiles. An arrow goes from raw to calibrated.",
+        "ksd is the paper's algorithm. dicali's defaults follow the quantiles instead where that "
+        "would reach zero or lose the mean.",
         "The paper's figures are its own, and are comparable only with its matrices"
         + (f" (given here: {config.data})." if config.data else ", which this run did not use."),
     ]
@@ -99,6 +102,17 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     workspace.publish(Findings(title, notes, results, summary, sections, maps, answer=answer))
 
 
+def _methods(knowledge: Knowledge) -> dict[str, tuple[Any, Knowledge]]:
+    """Each method's options and reference distribution.
+
+    The target is never negative, so dicali's defaults would often follow the quantiles in place
+    of the paper's algorithm. Bounds that count as the user's turn that rule off.
+    """
+    clipping = knowledge.within(knowledge.bounds)
+    methods = {name: (METHODS[name].options, clipping) for name in _METHODS}
+    return methods | {"defaults": (METHODS["ksd"].options, knowledge)}
+
+
 def _repeat(config: PaperStudy, seed: int) -> dict[str, Any]:
     unit: dict[str, Any] = {"rows": []}
     for n_train in sorted(config.sizes):
@@ -112,10 +126,10 @@ def _repeat(config: PaperStudy, seed: int) -> dict[str, Any]:
             cell = dict(zip(_CELL, (shift, n_train, n_test), strict=True))
             setting = ",".join(f"{key}={value}" for key, value in cell.items())
             rank = spearmanr(raw, target).statistic if np.ptp(raw) else 0.0
-            for name in _METHODS:
-                start, options, preds = time.perf_counter(), METHODS[name].options, raw
+            for name, (options, reference) in _methods(knowledge).items():
+                start, preds = time.perf_counter(), raw
                 if options is not None:
-                    result = calibrate(raw, knowledge, **asdict(config.options) | options)
+                    result = calibrate(raw, reference, **asdict(config.options) | options)
                     preds = result.values
                 seconds = training_seconds + time.perf_counter() - start
                 row = {"method": name, "seed": seed, "setting": setting}
