@@ -68,9 +68,15 @@ def _highest_allowed(highest: NDArray, width: NDArray) -> NDArray:
 
 
 def _independent(series: NDArray) -> NDArray:
-    """How many independent snapshots the series is worth, from its lag-one autocorrelation."""
-    centred = series - series.mean(0)
-    variance = np.square(centred).sum(0)
-    lagged = (centred[1:] * centred[:-1]).sum(0) / np.where(variance > 0, variance, 1)
-    correlation = lagged.clip(0, 1)
-    return (len(series) * (1 - correlation) / (1 + correlation)).clip(4)
+    """How many independent snapshots the series is worth.
+
+    The autocorrelation is summed up to the lag at which that sum is greatest, so that a daily
+    cycle cannot hide a longer memory. The first lag alone would say little, since it is nearly 1
+    in any smooth series.
+    """
+    count = len(series)
+    power = np.abs(np.fft.rfft(series - series.mean(0), 2 * count, axis=0)) ** 2
+    covariance = np.fft.irfft(power, axis=0)[:count]
+    correlation = covariance / np.where(covariance[0] > 0, covariance[0], 1)
+    memory = 2 * correlation.cumsum(0).max(0) - 1
+    return (count / memory.clip(1)).clip(4)

@@ -52,6 +52,12 @@ def test_units_layout_and_other_members_do_not_matter(seed, grid, unit):
     torch.testing.assert_close(alone.movedim(-1, 1) / unit, expected, atol=2e-3, rtol=0)
 
 
+def test_a_long_record_gives_a_narrow_range_however_often_it_is_sampled():
+    often = torch.tensor(gaussian_filter(weather(6000).numpy(), 12, axes=0))
+    often, seldom = (ClimateGuard.fit(each, grid="periodic") for each in (often, often[::20]))
+    assert (often.energies[1] < 1.3 * seldom.energies[1]).all()
+
+
 def test_only_the_band_that_is_out_of_range_changes():
     guard, state = (
         ClimateGuard.fit(weather(500, shape=(1, 64)), grid="periodic"),
