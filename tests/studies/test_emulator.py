@@ -65,7 +65,7 @@ def test_the_mmd_of_states_is_zero_for_the_truth():
 @pytest.mark.filterwarnings("ignore::dicali.CalibrationWarning")
 def test_the_command(cli, root, system, monkeypatch):
     monkeypatch.setattr(systems, "_QG_GRIDS", (32, 16))
-    monkeypatch.setattr(systems, "_QG_HOURS", 10)
+    monkeypatch.setattr(systems, "_QG_HOURS", 50)
     monkeypatch.setitem(systems.SPINUP_HOURS, "eddy", 0)
     methods = list(METHODS) if system == "ks" else ["hybrid_ksd", "guard"]
     changes = [*TINY.split(), f"methods=[{','.join(methods)}]"]
