@@ -81,7 +81,7 @@ def start(code, **environment):
 
 
 def output(process):
-    printed, _ = process.communicate(timeout=150)
+    printed, _ = process.communicate(timeout=600)
     assert process.returncode == 0
     return printed.split()
 

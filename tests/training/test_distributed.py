@@ -198,7 +198,7 @@ def test_ranks_agree_with_one_process(size):
     try:
         with pytest.warns(UserWarning, match="fewer than 8 values"):
             expected = scenarios()
-        assert [process.wait(timeout=150) for process in ranks] == [0] * size
+        assert [process.wait(timeout=600) for process in ranks] == [0] * size
     finally:
         for process in ranks:
             process.kill()

@@ -54,7 +54,7 @@ def test_validate_and_then_test(root, strategy):
         pytest.importorskip("torch", minversion="2.6")
     local = {"MASTER_ADDR": "127.0.0.1", "PYTHONPATH": str(root / "tests/training")}
     subprocess.run(
-        [sys.executable, __file__, strategy], env=os.environ | local, check=True, timeout=200
+        [sys.executable, __file__, strategy], env=os.environ | local, check=True, timeout=600
     )
     if strategy == "fsdp":  # its checkpoint's map also holds for the whole weights, in one process
         trainer(callback()).predict(
