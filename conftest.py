@@ -33,8 +33,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_finish():
+    gc.freeze()  # what has been imported stays, so the collector may skip it
+
+
+def pytest_sessionfinish():
+    gc.collect()
+    gc.freeze()  # pytest and Python would otherwise search what is left six more times
+
+
 def pytest_unconfigure():
     shutil.rmtree(_SCRATCH, ignore_errors=True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _only_the_cpu_is_seeded():
+    """For each device that is absent, torch would format the whole stack at every new seed."""
+    with pytest.MonkeyPatch.context() as patch:
+        for device in ("cuda", "xpu"):
+            patch.setattr(f"torch.{device}.manual_seed_all", lambda seed: None)
+        yield
 
 
 @pytest.fixture(autouse=True)

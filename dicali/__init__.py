@@ -12,7 +12,7 @@ from dicali.support.moved import MovedModules
 from dicali.support.pickles import trust_in_torch
 from dicali.version import __version__ as __version__
 
-sys.meta_path.append(MovedModules())
+sys.meta_path.insert(0, MovedModules())
 trust_in_torch()
 
 _HOMES = {
@@ -39,23 +39,23 @@ _HOMES = {
     "SpectrumLoss": "fields.spectrum",
     "SquaredWasserstein": "metrics",
     "WassersteinLoss": "losses",
-    "XarrayMap": "labelled.map",
+    "XarrayMap": "xarray.map",
     "calibrate": "core.calibrate",
     "calibrate_joint": "joint.calibrate",
-    "calibrate_xarray": "labelled.calibrate",
-    "compare": "comparison.models",
+    "calibrate_xarray": "xarray.calibrate",
+    "compare": "comparison.compare",
     "denoise": "forecast.denoise",
     "estimate_skill": "core.discrepancy.scores",
     "frontier": "report.tradeoff",
     "ksd": "core.discrepancy.differentiable",
     "ksd_test": "core.discrepancy.goodness",
     "squared_wasserstein": "core.discrepancy.differentiable",
-    "tune": "forecast.tuning",
+    "tune": "tuning.tune",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from dicali.comparison.models import compare as compare
+    from dicali.comparison.compare import compare as compare
     from dicali.core.calibrate import Calibration as Calibration
     from dicali.core.calibrate import calibrate as calibrate
     from dicali.core.discrepancy.differentiable import ksd as ksd
@@ -70,10 +70,7 @@ if TYPE_CHECKING:
     from dicali.fields.spectrum import SpectrumLoss as SpectrumLoss
     from dicali.forecast.denoise import denoise as denoise
     from dicali.forecast.errors import ErrorModel as ErrorModel
-    from dicali.forecast.tuning import tune as tune
     from dicali.joint.calibrate import calibrate_joint as calibrate_joint
-    from dicali.labelled.calibrate import calibrate_xarray as calibrate_xarray
-    from dicali.labelled.map import XarrayMap as XarrayMap
     from dicali.layer import KSDLayer as KSDLayer
     from dicali.losses import KSDLoss as KSDLoss
     from dicali.losses import MMDLoss as MMDLoss
@@ -90,6 +87,9 @@ if TYPE_CHECKING:
     from dicali.training.hybrid.callback import HybridLossCallback as HybridLossCallback
     from dicali.training.modules import HybridLossModule as HybridLossModule
     from dicali.training.modules import RegressionModule as RegressionModule
+    from dicali.tuning.tune import tune as tune
+    from dicali.xarray.calibrate import calibrate_xarray as calibrate_xarray
+    from dicali.xarray.map import XarrayMap as XarrayMap
 else:
 
     def __getattr__(name: str) -> Any:

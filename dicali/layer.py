@@ -39,6 +39,7 @@ class _Tables(NamedTuple):
 
     @classmethod
     def of(cls, fitted: CalibrationMap) -> "_Tables":
+        """The segments are padded to a power of two, for the binary search in ``apply``."""
         curves = fitted.stack
         width = 1 << int(curves.counts.max(initial=2) - 2).bit_length()
         x, y = curves.padded(width + 1).swapaxes(0, 1)
@@ -46,11 +47,24 @@ class _Tables(NamedTuple):
             slopes = np.minimum(np.diff(y) / np.diff(x), LARGEST)
         segments = np.stack([x[:, :-1], y[:, :-1], slopes], axis=1)
         segments = np.where(np.isnan(x[:, None, 1:]), np.inf, segments)
-        ends = np.hstack([finite_limits(curves.bounds, kind) for kind in (np.float64, np.float32)])
+        limits = [finite_limits(curves.bounds, kind) for kind in (np.float64, np.float32)]
         numbers = [label if isinstance(label, int | float) else np.nan for label in fitted.labels]
-        labels = np.frombuffer(json.dumps(fitted.labels).encode(), dtype=np.uint8)
-        arrays = segments, ends, labels, np.array(numbers, dtype=np.float64)
-        return cls(*(torch.tensor(array) for array in arrays))
+        return cls(
+            segments=torch.tensor(segments),
+            limits=torch.tensor(np.hstack(limits)),
+            labels=torch.tensor(list(json.dumps(fitted.labels).encode()), dtype=torch.uint8),
+            numbers=torch.tensor(numbers, dtype=torch.float64),
+        )
+
+    def on(self, device: torch.device) -> "_Tables":
+        """In the highest precision that the device has."""
+        precision = torch.float32 if device.type == "mps" else torch.float64
+        return self._replace(
+            segments=self.segments.to(device, precision),
+            limits=self.limits.to(device, precision),
+            labels=self.labels.to(device),
+            numbers=self.numbers.to(device, precision),
+        )
 
     def names(self) -> list[Label]:
         return parse_json(bytes(self.labels.cpu().tolist()), "The layer's labels")
@@ -58,15 +72,19 @@ class _Tables(NamedTuple):
     def checked(self) -> "_Tables":
         """These tables, unless a saved copy of them is damaged."""
         try:
-            segments, ends = (table.detach().cpu().double() for table in self[:2])
-            count, width = len(self.names()), segments.shape[-1]
-            shapes = segments.shape, ends.shape, self.numbers.shape, width.bit_count()
-            require(shapes == ((count, 3, width), (count, 4), (count,), 1), "their shapes disagree")
-            (x, y, slopes), used = segments.unbind(1), segments[:, 0] != torch.inf
+            segments = self.segments.detach().cpu().double()
+            limits = self.limits.detach().cpu().double()
+            count = len(self.names())
+            width = segments.shape[-1]
+            shapes = [segments.shape, limits.shape, self.numbers.shape]
+            agree = shapes == [(count, 3, width), (count, 4), (count,)]
+            require(agree and width.bit_count() == 1, "their shapes disagree")
+            x, y, slopes = segments.unbind(1)
+            used = x != torch.inf
             finite = (x.isfinite() & y.isfinite() & (slopes >= 0))[used].all()
             require(finite and used[:, 0].all(), "a curve is not finite numbers")
             require(((x[:, 1:] >= x[:, :-1]) & (y[:, 1:] >= y[:, :-1])).all(), "a curve falls")
-            require((ends[:, 0] <= ends[:, 1]).all() and not ends.isnan().any(), "bad bounds")
+            require((limits[:, 0] <= limits[:, 1]).all() and not limits.isnan().any(), "bad bounds")
         except (ValueError, TypeError, IndexError) as error:
             raise ValueError(
                 f"The saved tables of a KSDLayer are damaged: {error}. Fit the layer again."
@@ -75,7 +93,8 @@ class _Tables(NamedTuple):
 
     def apply(self, preds: torch.Tensor, row: torch.Tensor) -> torch.Tensor:
         """Map each value by its row, with operations that torch.export and ONNX both have."""
-        x, width = preds.to(self.segments.dtype), self.segments.shape[-1]
+        x = preds.to(self.segments.dtype)
+        width = self.segments.shape[-1]
         starts, values, slopes = (self.segments[:, field].reshape(-1) for field in range(3))
         index = row * width + torch.zeros_like(x, dtype=torch.long)
         stride = width // 2
@@ -84,7 +103,8 @@ class _Tables(NamedTuple):
             stride //= 2
         y = values[index] + slopes[index] * (x - starts[index])
         column = 0 if preds.dtype == torch.float64 else 2
-        low, high = self.limits[:, column][row], self.limits[:, column + 1][row]
+        low = self.limits[:, column][row]
+        high = self.limits[:, column + 1][row]
         return torch.where(y < low, low, torch.where(y > high, high, y)).to(preds.dtype)
 
 
@@ -129,22 +149,25 @@ class KSDLayer(nn.Module):
         return self
 
     def forward(self, preds: torch.Tensor, groups: Array = None) -> torch.Tensor:
+        """The calibrated values, in the same shape. ``groups`` is as for ``calibrate``."""
         if self.training:
             return preds
         preds = to_tensor(preds, "preds")
         if self.fitted:
-            tables, names = self._tables, self._names
+            tables = self._tables
+            names = self._names
         else:
-            tables = _Tables(*(_moved(t, preds.device) for t in self._calibrate(preds, groups)))
+            tables = self._calibrate(preds, groups).on(preds.device)
             names = tables.names()
         if names == [None]:
             return tables.apply(preds, torch.zeros_like(preds, dtype=torch.long))
         if groups is None:
-            look_up(dict.fromkeys(names), [None], "map")
+            look_up(dict.fromkeys(names), [None], "map")  # which refuses, and asks for them
         if not torch.compiler.is_compiling():
             return tables.apply(preds, _rows(preds, groups, names))
         # Traced code cannot raise on a value, so there an unknown group gives NaN.
-        labels = groups.reshape(preds.shape) if groups.dim() == 1 == preds[0].numel() else groups
+        is_column = groups.dim() == 1 and preds[0].numel() == 1
+        labels = groups.reshape(preds.shape) if is_column else groups
         matches = labels[..., None].to(tables.numbers.dtype) == tables.numbers
         mapped = tables.apply(preds, matches.to(torch.int32).argmax(-1))
         return torch.where(matches.any(-1), mapped, torch.nan)
@@ -154,6 +177,7 @@ class KSDLayer(nn.Module):
 
     @torch.compiler.disable
     def _calibrate(self, preds: Array, groups: Array, weights: Array = None) -> _Tables:
+        """The tables of a map that is fitted to these very predictions."""
         if self.knowledge is None:
             raise ValueError("This KSDLayer was made from a map. To fit one, give it a knowledge.")
         values = to_numpy(preds, "preds")
@@ -162,13 +186,14 @@ class KSDLayer(nn.Module):
                 f"KSDLayer got {values.size} value(s), too few to have a distribution. Call "
                 f"layer.fit(preds) on at least {MIN_VALUES}; it then takes batches of any size."
             )
-        how = {"groups": groups, "weights": weights, **asdict(self.options)}
-        return _Tables.of(calibrate(preds, self.knowledge, **how).map)
+        options = asdict(self.options)
+        result = calibrate(preds, self.knowledge, groups=groups, weights=weights, **options)
+        return _Tables.of(result.map)
 
     def _store(self, tables: _Tables) -> None:
         device = self.get_buffer("averaged").device
         with torch.inference_mode(False):  # a map fitted during validation must allow autograd
-            self._tables = _Tables(*(_moved(table, device).clone() for table in tables))
+            self._tables = _Tables(*(table.clone() for table in tables.on(device)))
         self._names = tables.names()
 
     def _follow_original(self) -> None:
@@ -178,7 +203,7 @@ class KSDLayer(nn.Module):
         original = self._original()
         if original is not None and self.get_buffer("averaged") and original.fitted:
             device = self.get_buffer("averaged").device
-            self._tables = _Tables(*(_moved(table, device) for table in original._tables))
+            self._tables = original._tables.on(device)
             self._names = original._names
 
     def _apply(self, fn: Callable[..., torch.Tensor], recurse: bool = True) -> "KSDLayer":
@@ -187,21 +212,31 @@ class KSDLayer(nn.Module):
         self._store(self._tables)
         return self
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(
+        self, destination: dict[str, torch.Tensor], prefix: str, keep_vars: bool
+    ) -> None:
         self._follow_original()
         destination[prefix + "version"] = torch.tensor(FORMAT_VERSIONS["layer"])
         for name, table in self._tables._asdict().items():
             destination[prefix + name] = table.clone()
 
     def _load_from_state_dict(
-        self, state_dict: Any, prefix: str, metadata: Any, strict: bool, missing: Any, *args: Any
+        self,
+        state_dict: dict[str, torch.Tensor],
+        prefix: str,
+        metadata: dict,
+        strict: bool,
+        missing: list[str],
+        *args: list[str],
     ) -> None:
-        keys = [prefix + name for name in ("version", *_Tables._fields)]
+        version_key = prefix + "version"
+        table_keys = [prefix + name for name in _Tables._fields]
+        keys = [version_key, *table_keys]
         missing += [key for key in keys if key not in state_dict]
-        if keys[0] in state_dict:
-            check_version("layer", int(state_dict[keys[0]]), "The state_dict")
-        if all(key in state_dict for key in keys[1:]):
-            self._store(_Tables(*(state_dict[key] for key in keys[1:])).checked())
+        if version_key in state_dict:
+            check_version("layer", int(state_dict[version_key]), "The state_dict")
+        if all(key in state_dict for key in table_keys):
+            self._store(_Tables(*(state_dict[key] for key in table_keys)).checked())
         rest = {key: value for key, value in state_dict.items() if key not in keys}
         super()._load_from_state_dict(rest, prefix, metadata, strict, missing, *args)
 
@@ -226,19 +261,15 @@ class KSDLayer(nn.Module):
         self._tables.checked()
 
 
-def _moved(table: torch.Tensor, device: torch.device) -> torch.Tensor:
-    if table.is_floating_point():
-        return table.to(device, torch.float32 if device.type == "mps" else torch.float64)
-    return table.to(device)
-
-
 def _rows(preds: torch.Tensor, groups: Array, names: list[Label]) -> torch.Tensor:
-    given, table = label_array(groups, preds), {name: row for row, name in enumerate(names)}
+    """The row of each value's group in the tables."""
+    given = label_array(groups, preds)
+    table = {name: row for row, name in enumerate(names)}
     try:
         labels, codes = number_groups(np.broadcast_to(np.float32(0), preds.shape), given)
-        found = look_up(table, labels, "map")
+        row_of_label = look_up(table, labels, "map")
     except ValueError:  # which is no fault if those values are NaN, and only then are they copied
         labels, codes = number_groups(to_numpy(preds, "preds"), given)
-        found = look_up(table, labels, "map")
-    rows = np.array([*found, 0])[0 if codes is None else codes]
+        row_of_label = look_up(table, labels, "map")
+    rows = np.array([*row_of_label, 0])[0 if codes is None else codes]
     return torch.as_tensor(rows, device=preds.device)

@@ -1,3 +1,3 @@
 """The release's number, where any module can read it without importing the package's root."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"

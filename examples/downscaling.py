@@ -27,8 +27,12 @@ from torch.utils.data import DataLoader, TensorDataset
 import dicali
 from dicali.comparison.baselines import ResidualForecast, coverage
 
-TRAIN, VALIDATE, KNOWN, EVALUATE = (1983, 1995), (1996, 1997), (1983, 1997), (1998, 2002)
-PREDICTORS, CHANNELS = ["psl", "ta850", "hus850"], ["pr", "tas"]
+TRAIN = (1983, 1995)
+VALIDATE = (1996, 1997)
+KNOWN = (1983, 1997)
+EVALUATE = (1998, 2002)
+PREDICTORS = ["psl", "ta850", "hus850"]
+CHANNELS = ["pr", "tas"]
 WET = 1.0  # mm a day
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "devices": 1}
 
@@ -47,17 +51,17 @@ class Downscaler(lightning.LightningModule):
     def loss(self, preds: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
         return (preds - target)[~target.isnan()].square().mean()
 
-    def training_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+    def training_step(self, batch: list[torch.Tensor], batch_idx: int) -> torch.Tensor:
         return self.loss(self.network(batch[0]), batch[1])
 
-    def validation_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+    def validation_step(self, batch: list[torch.Tensor], batch_idx: int) -> torch.Tensor:
         loss = self.loss(self.network(batch[0]), batch[1])
         self.log("val_loss", loss)
         return loss
 
     test_step = validation_step
 
-    def predict_step(self, batch: Any, batch_idx: int) -> torch.Tensor:
+    def predict_step(self, batch: list[torch.Tensor], batch_idx: int) -> torch.Tensor:
         return self.network(batch[0])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -103,12 +107,14 @@ class Iberia:
         observed = read("eobs_1983-2002.nc", CHANNELS).stack(cell=["lat", "lon"])
         self.observed = observed[..., (observed.notnull().mean("time") > 0.5).all("variable")]
         self.cells = np.arange(self.observed.sizes["cell"])
-        inputs, targets = winters(self.reanalysis, TRAIN), winters(self.observed, TRAIN)
+        inputs = winters(self.reanalysis, TRAIN)
+        targets = winters(self.observed, TRAIN)
         self._input_moments = inputs.mean(axis=0), inputs.std(axis=0)
-        self.mean, self.std = np.nanmean(targets, axis=0), np.nanstd(targets, axis=0)
+        self.mean = np.nanmean(targets, axis=0)
+        self.std = np.nanstd(targets, axis=0)
 
     def loader(
-        self, span: tuple[int, int], driver: Any = None, shuffle: bool = False
+        self, span: tuple[int, int], driver: xr.DataArray | None = None, shuffle: bool = False
     ) -> DataLoader:
         """Days of the reanalysis have targets. Those of the climate model have none."""
         mean, std = self._input_moments
@@ -131,7 +137,7 @@ def train(model: Downscaler, data: Iberia, max_epochs: int) -> Downscaler:
     return model
 
 
-def predict(model: Downscaler, loader: DataLoader, *callbacks: Any) -> np.ndarray:
+def predict(model: Downscaler, loader: DataLoader, *callbacks: lightning.Callback) -> np.ndarray:
     trainer = lightning.Trainer(callbacks=list(callbacks), enable_checkpointing=False, **QUIET)
     return torch.cat(trainer.predict(model, loader)).numpy()
 
@@ -144,8 +150,10 @@ def by_cell(values: np.ndarray, observed: np.ndarray) -> pd.DataFrame:
     """Each cell's scores, on the days that it has observations."""
     rows = []
     for (rain, heat), (seen_rain, seen_heat) in zip(values.T, observed.T, strict=True):
-        rain, heat = rain[~np.isnan(seen_rain)], heat[~np.isnan(seen_heat)]
-        seen_rain, seen_heat = seen_rain[~np.isnan(seen_rain)], seen_heat[~np.isnan(seen_heat)]
+        rain = rain[~np.isnan(seen_rain)]
+        heat = heat[~np.isnan(seen_heat)]
+        seen_rain = seen_rain[~np.isnan(seen_rain)]
+        seen_heat = seen_heat[~np.isnan(seen_heat)]
         rows.append(
             {
                 "rain: MSE": np.mean((rain - seen_rain) ** 2),
@@ -162,18 +170,21 @@ def by_cell(values: np.ndarray, observed: np.ndarray) -> pd.DataFrame:
 
 def forecasts(validation: np.ndarray, preds: np.ndarray, data: Iberia) -> pd.DataFrame:
     """The third row sees the labels that it is scored on, only to show what the knowledge costs."""
-    spans = VALIDATE, KNOWN, EVALUATE
+    spans = (VALIDATE, KNOWN, EVALUATE)
     rows: dict[str, dict[str, float]] = {}
     for channel, name in enumerate(["rain", "temperature"]):
         seen, known, observed = (winters(data.observed, span)[:, channel] for span in spans)
         errors = dicali.ErrorModel.fit(validation[:, channel], seen, groups=data.cells)
-        knowledge, own = (dicali.Knowledge.by_group(each, data.cells) for each in (known, observed))
-        labelled, raw = (validation[:, channel], seen, data.cells), preds[:, channel]
-        for method, forecast in {
+        knowledge = dicali.Knowledge.by_group(known, data.cells)
+        scored = dicali.Knowledge.by_group(observed, data.cells)
+        labelled = (validation[:, channel], seen, data.cells)
+        raw = preds[:, channel]
+        by_method = {
             "raw + validation residuals": ResidualForecast(labelled, raw, knowledge, data.cells),
             "forecast": errors.predict(raw, knowledge, groups=data.cells),
-            "with the scored winters as knowledge": errors.predict(raw, own, groups=data.cells),
-        }.items():
+            "with the scored winters as knowledge": errors.predict(raw, scored, groups=data.cells),
+        }
+        for method, forecast in by_method.items():
             row = rows.setdefault(method, {})
             row[f"{name}: CRPS"] = np.nanmean(forecast.crps(observed), axis=0).mean()
             row[f"{name}: in the 90% interval"] = coverage(forecast, observed, 0.9)
@@ -199,10 +210,11 @@ def draw(scores: dict[str, pd.DataFrame], data: Iberia) -> Figure:
 
 
 def main(
-    folder: Path | None, figure: Path | None = None, hybrid: bool = True
+    folder: Path | None, figure: Path | None = None, hybrid: bool = True, max_epochs: int = 200
 ) -> dict[str, pd.DataFrame]:
     data = Iberia(None if folder is None else Path(folder))
-    known, observed = winters(data.observed, KNOWN), winters(data.observed, EVALUATE)
+    known = winters(data.observed, KNOWN)
+    observed = winters(data.observed, EVALUATE)
     knowledge = {
         name: dicali.Knowledge.by_group(known[:, channel], data.cells)
         for channel, name in enumerate(CHANNELS)
@@ -223,7 +235,8 @@ def main(
         return no_negative_rain(predict(model, loader) * data.std + data.mean)
 
     lightning.seed_everything(0, verbose=False)
-    model, days = train(Downscaler(data.cells.size), data, 200), data.loader(EVALUATE)
+    model = train(Downscaler(data.cells.size), data, max_epochs)
+    days = data.loader(EVALUATE)
     results = {"raw": raw(model, days)}
     shift = np.nanmean(known, axis=0) - results["raw"].mean(axis=0)
     results["mean shift"] = no_negative_rain(results["raw"] + shift)
@@ -232,29 +245,33 @@ def main(
     if hybrid:
         lightning.seed_everything(0, verbose=False)
         other = HybridDownscaler(data.cells.size, data.standardised(KNOWN))
-        results["hybrid loss"] = raw(train(other, data, 200), days)
+        results["hybrid loss"] = raw(train(other, data, max_epochs), days)
     scores = {method: by_cell(values, observed) for method, values in results.items()}
     if figure:
         draw(scores, data).savefig(figure, dpi=110)
 
     # The climate model's days are not the observed ones. Fit a map on its past, and keep it.
-    past = callback(transport=1)
-    before = predict(model, data.loader(KNOWN, data.historical), past)
-    fixed, later = callback(refit="never", map=past.map), data.loader(EVALUATE, data.historical)
-    future, driven = data.loader((2081, 2100), data.future), {}
-    for method, now, then, base in (
-        (
-            "raw",
-            raw(model, later),
-            raw(model, future),
-            raw(model, data.loader(KNOWN, data.historical)),
-        ),
-        ("fixed map", predict(model, later, fixed), predict(model, future, fixed), before),
-    ):
-        driven[method] = by_cell(now, observed).mean().drop(["rain: MSE", "temperature: MSE"])
-        driven[method]["warming by 2081–2100"] = then[:, 1].mean() - base[:, 1].mean()
+    fitting = callback(transport=1)
+    past = data.loader(KNOWN, data.historical)
+    present = data.loader(EVALUATE, data.historical)
+    future = data.loader((2081, 2100), data.future)
+    predict(model, past, fitting)
+    fixed = callback(refit="never", map=fitting.map)
+    ways = {
+        "raw": lambda loader: raw(model, loader),
+        "fixed map": lambda loader: predict(model, loader, fixed),
+    }
+    driven = {}
+    tas = CHANNELS.index("tas")
+    for method, run in ways.items():
+        unpaired = by_cell(run(present), observed).drop(columns=["rain: MSE", "temperature: MSE"])
+        driven[method] = unpaired.mean()
+        driven[method]["warming by 2081–2100"] = (
+            run(future)[:, tas].mean() - run(past)[:, tas].mean()
+        )
+    means = {method: table.mean() for method, table in scores.items()}
     return {
-        "Driven by the reanalysis": pd.DataFrame({m: s.mean() for m, s in scores.items()}).T,
+        "Driven by the reanalysis": pd.DataFrame(means).T,
         "Driven by CNRM-CM5": pd.DataFrame(driven).T,
         "Forecasts": forecasts(raw(model, data.loader(VALIDATE)), results["raw"], data),
     }

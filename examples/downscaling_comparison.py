@@ -17,6 +17,7 @@ import dicali
 
 METHODS = ["raw", "mean_shift", "validation_bias", "ksd", "quantile_mapping", "tuned"]
 METHODS += ["hybrid_wasserstein", "hybrid_mmd", "hybrid_wasserstein_unlabelled"]
+METHODS += ["hybrid_wasserstein_calibrated"]
 
 
 class Winters(lightning.LightningDataModule):

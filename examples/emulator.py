@@ -1,12 +1,12 @@
-"""Roll ERA5's hourly temperature forward for 600 hours, without a guard and with one.
+"""Roll ERA5's hourly temperature forward for 600 hours, as it is and with two guards.
 
-    python examples/emulator.py era5_uk_t2m.nc
+    python examples/emulator.py [FILE]
 
-The file holds ``t2m`` (time, y, x) over the British Isles in March 2019, from the Copernicus
-Climate Change Service. docs/tutorials/emulator.md says how to get it.
+With no FILE, the script downloads March 2019 over the British Isles; see public_data.py. A file of
+your own is netCDF, with a month of hourly ``t2m`` (time, y, x).
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import pandas as pd
@@ -19,7 +19,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import dicali
 
-TRAINING_HOURS, STEPS = 21 * 24, 600
+TRAINING_HOURS = 21 * 24
+STEPS = 600
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
 
 
@@ -62,11 +63,28 @@ class Emulator(LightningModule):
         return torch.optim.Adam(self.parameters(), lr=3e-3)
 
 
-def main(path: Path, picture: Path | None = None, seed: int = 0, epochs: int = 30) -> pd.DataFrame:
+def hours_ahead(batch: list[Tensor]) -> Tensor:
+    """(member, lead): the hour of the day that each state of the rollout is for."""
+    return (batch[1][:, None] + torch.arange(1, STEPS + 1)) % 24
+
+
+def read(path: Path | None) -> xr.DataArray:
+    if path is not None:
+        return xr.load_dataset(path).t2m
+    import public_data  # which needs more packages
+
+    return public_data.era5()
+
+
+def main(
+    path: Path | None, picture: Path | None = None, seed: int = 0, epochs: int = 30
+) -> pd.DataFrame:
     seed_everything(seed, verbose=False)
-    t2m = xr.load_dataset(path).t2m
-    kelvin, hours = torch.tensor(t2m.values)[:, None], torch.tensor(t2m.time.dt.hour.values)
-    mean, std = kelvin[:TRAINING_HOURS].mean(), kelvin[:TRAINING_HOURS].std()
+    t2m = read(path)
+    kelvin = torch.tensor(t2m.values)[:, None]
+    hours = torch.tensor(t2m.time.dt.hour.values)
+    mean = kelvin[:TRAINING_HOURS].mean()
+    std = kelvin[:TRAINING_HOURS].std()
     states = (kelvin - mean) / std
     seen = states[:TRAINING_HOURS]
 
@@ -78,14 +96,19 @@ def main(path: Path, picture: Path | None = None, seed: int = 0, epochs: int = 3
     members = DataLoader(TensorDataset(states[starts], hours[starts]), batch_size=len(starts))
     guard = dicali.ClimateGuard.fit(seen)
     feedback = dicali.FeedbackCallback(guard, capture="network")
+    with torch.no_grad():
+        preds = model.network(seen[:-1], hours[: TRAINING_HOURS - 1])
+    guard = dicali.ClimateGuard.fit(seen[1:], groups=hours[1:TRAINING_HOURS], preds=preds)
+    living = dicali.FeedbackCallback(guard, capture="network", groups=hours_ahead)
     rollouts = {
         "raw": Trainer(**QUIET).predict(model, members)[0] * std + mean,
         "guard": Trainer(callbacks=[feedback], **QUIET).predict(model, members)[0] * std + mean,
+        "with errors": Trainer(callbacks=[living], **QUIET).predict(model, members)[0] * std + mean,
     }
 
     if picture:
         draw(rollouts, kelvin).savefig(picture, dpi=110)
-    rows = {name: scores(each, kelvin[starts + 24]) for name, each in rollouts.items()}
+    rows = {name: scores(rollout, kelvin[starts + 24]) for name, rollout in rollouts.items()}
     rows["guard"]["states corrected, %"] = 100 * feedback.scores.acted.mean()
     rows["ERA5, the whole month"] = scores(kelvin[:, None], None)
     return pd.DataFrame(rows).T
@@ -94,19 +117,19 @@ def main(path: Path, picture: Path | None = None, seed: int = 0, epochs: int = 3
 def scores(rollout: Tensor, truth: Tensor | None) -> dict[str, float]:
     """``rollout`` is (lead, member, 1, y, x), and ``truth`` is what happened 24 hours on."""
     late = rollout[len(rollout) // 2 :].double()
-    found = {
+    figures = {
         "lowest, K": rollout.min(),
         "highest, K": rollout.max(),
         "change from day to day, K": (late[24:] - late[:-24]).square().mean().sqrt(),
     }
     if truth is not None:
-        found["RMSE at 24 h, K"] = (rollout[23] - truth).square().mean().sqrt()
-    return {name: float(value) for name, value in found.items()}
+        figures["RMSE at 24 h, K"] = (rollout[23] - truth).square().mean().sqrt()
+    return {name: float(value) for name, value in figures.items()}
 
 
 def draw(rollouts: dict[str, Tensor], kelvin: Tensor) -> Figure:
-    figure = Figure(figsize=(8, 3), layout="constrained")
-    panels = figure.subplots(1, 2, sharey=True)
+    figure = Figure(figsize=(10, 3), layout="constrained")
+    panels = figure.subplots(1, len(rollouts), sharey=True)
     for axes, (name, rollout) in zip(panels, rollouts.items(), strict=True):
         axes.axhspan(kelvin.min(), kelvin.max(), color="0.9", label="ERA5's range in the month")
         for extreme, colour in ((rollout.amax((2, 3, 4)), "C3"), (rollout.amin((2, 3, 4)), "C0")):
@@ -118,10 +141,7 @@ def draw(rollouts: dict[str, Tensor], kelvin: Tensor) -> Figure:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
-    print(
-        main(Path(sys.argv[1]), Path("emulator.png")).to_string(
-            na_rep="", float_format="{:.4g}".format
-        )
-    )
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("file", type=Path, nargs="?", help="by default, the data is downloaded")
+    table = main(parser.parse_args().file, Path("emulator.png"))
+    print(table.to_string(na_rep="", float_format="{:.4g}".format))

@@ -16,25 +16,28 @@ from public_data import frankfurt
 import dicali
 
 
+def scores(values: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    return {
+        "MSE": np.mean((values - truth) ** 2),
+        "2-WD²": float(dicali.squared_wasserstein(values, truth)),
+        "CRPS": np.mean(np.abs(values - truth)),  # which for a single value is its error
+        "days over 1 mm, %": 100 * np.mean(values > 1),
+    }
+
+
 def main(folder: Path | None = None) -> pd.DataFrame:
     table = frankfurt(folder)
-    past, new = table.loc["2013":"2014"], table.loc["2015":]
-    preds, truth = new.pred.to_numpy(), new.obs.to_numpy()
+    past = table.loc["2013":"2014"]
+    new = table.loc["2015":]
+    preds = new.pred.to_numpy()
+    truth = new.obs.to_numpy()
 
     tuned = dicali.tune(past.pred, past.obs)
     forecast = dicali.ErrorModel.fit(past.pred, past.obs).predict(preds)
     print(tuned)
 
-    values = {"raw": preds, "tuned map": tuned.map(preds), "observed": truth}
-    rows = {
-        name: {
-            "MSE": np.mean((each - truth) ** 2),
-            "2-WD²": float(dicali.squared_wasserstein(each, truth)),
-            "CRPS": np.mean(np.abs(each - truth)),  # which for a single value is its error
-            "days over 1 mm, %": 100 * np.mean(each > 1),
-        }
-        for name, each in values.items()
-    }
+    results = {"raw": preds, "tuned map": tuned.map(preds), "observed": truth}
+    rows = {name: scores(values, truth) for name, values in results.items()}
     rows["distribution"] = {
         "MSE": np.mean((forecast.mean - truth) ** 2),
         "CRPS": forecast.crps(truth).mean(),

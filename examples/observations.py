@@ -56,12 +56,16 @@ def main(path: str, last_year: int = 2009) -> pd.DataFrame:
     train = table[table.year.between(1982, last_year)]
     known = table[table.year.isin([2011, 2013, 2015])]
     test = table[table.year.isin([2010, 2012, 2014, 2016])]
-    knowledge, months = dicali.Knowledge.by_group(known.pco2, known.month), test.month.to_numpy()
+    knowledge = dicali.Knowledge.by_group(known.pco2, known.month)
+    months = test.month.to_numpy()
 
     # The last five training years, held out of a trial model, show its skill on years to come.
-    early, late = train[train.year <= last_year - 5], train[train.year > last_year - 5]
-    trial = predict(Trees(early), late), late.pco2.to_numpy(), late.month.to_numpy()
-    rho = dicali.estimate_skill(trial[0], trial[1], groups=trial[2])
+    early = train[train.year <= last_year - 5]
+    late = train[train.year > last_year - 5]
+    late_preds = predict(Trees(early), late)
+    late_target = late.pco2.to_numpy()
+    late_months = late.month.to_numpy()
+    rho = dicali.estimate_skill(late_preds, late_target, groups=late_months)
 
     model = Trees(train)
     raw = predict(model, test)
@@ -75,15 +79,18 @@ def main(path: str, last_year: int = 2009) -> pd.DataFrame:
     }.items():
         results[name] = predict(model, test, dicali.KSDCalibrationCallback(knowledge, **options))
 
-    errors = dicali.ErrorModel.fit(trial[0], trial[1], groups=trial[2])
+    errors = dicali.ErrorModel.fit(late_preds, late_target, groups=late_months)
     forecast = errors.predict(raw, knowledge, groups=months)
     results |= {"forecast, mean": forecast.mean, "forecast, one draw": forecast.sample(1)[0]}
-    scores = pd.DataFrame({name: monthly_scores(each, test) for name, each in results.items()}).T
-    scores.columns, target = ["MSE", "2-WD²"], test.pco2.to_numpy()
-    residuals = ResidualForecast(trial, raw, knowledge, months)
-    for name, each in (("forecast, mean", forecast), ("raw + validation residuals", residuals)):
-        scores.loc[name, "CRPS"] = test.assign(s=each.crps(target)).groupby("month").s.mean().mean()
-        scores.loc[name, "in the 90% interval, %"] = 100 * coverage(each, target, 0.9)
+    rows = {name: monthly_scores(values, test) for name, values in results.items()}
+    scores = pd.DataFrame(rows, index=["MSE", "2-WD²"]).T
+    target = test.pco2.to_numpy()
+    residuals = ResidualForecast((late_preds, late_target, late_months), raw, knowledge, months)
+    distributions = {"forecast, mean": forecast, "raw + validation residuals": residuals}
+    for name, distribution in distributions.items():
+        by_month = pd.Series(distribution.crps(target)).groupby(months).mean()
+        scores.loc[name, "CRPS"] = by_month.mean()
+        scores.loc[name, "in the 90% interval, %"] = 100 * coverage(distribution, target, 0.9)
     return scores
 
 

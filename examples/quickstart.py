@@ -23,10 +23,16 @@ class Model(LightningModule):  # your own, with no edit
 
 seed_everything(0)
 data = dicali.LDSDataModule()  # simulated: the test run has another distribution
-knowledge = data.knowledge  # or samples, or a SciPy or torch distribution
-callback = dicali.KSDCalibrationCallback(knowledge, capture="network", target=1)
+callback = dicali.KSDCalibrationCallback(
+    data.knowledge,  # or samples, or a SciPy or torch distribution
+    objective="balanced",  # the validation labels choose how far to calibrate
+    trust=1,  # we know that this knowledge describes the test run
+    capture="network",
+    target=1,
+)
 
-model, trainer = Model(), Trainer(max_epochs=40, limit_val_batches=0, callbacks=[callback])
+model = Model()
+trainer = Trainer(max_epochs=40, callbacks=[callback])
 trainer.fit(model, data)
-trainer.test(model, data)  # raw, normalized and calibrated MSE, 2-WD² and KSD
+trainer.test(model, data)  # logs the raw and the calibrated scores
 callback.result.map.save("map.json")  # applies to any later predictions

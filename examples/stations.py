@@ -22,9 +22,9 @@ import xarray as xr
 
 import dicali
 
-FIT, SCORE, FUTURE = (
-    {"time": slice(*years)} for years in (("1950", "1980"), ("1981", "2010"), ("2071", "2100"))
-)
+FIT = {"time": slice("1950", "1980")}
+SCORE = {"time": slice("1981", "2010")}
+FUTURE = {"time": slice("2071", "2100")}
 WINDOW = {"by": "time.dayofyear", "window": 31}
 #: From the model's units to the stations'. dicali converts by itself; the scores and peers need it.
 CONVERT = {"tasmax": lambda kelvin: kelvin - 273.15, "pr": lambda flux: flux * 86_400}
@@ -33,14 +33,14 @@ TRENDS = {"tasmax": "additive", "pr": "multiplicative"}
 
 def by_dicali(model: xr.DataArray, stations: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
     trend = {"trend": TRENDS[str(model.name)]}
-    for label, how in {
+    for label, options in {
         "by month": {"by": "time.month"},
         "by month, transport=1": {"by": "time.month", "transport": 1},
         "whole year, trend": trend,
         "window, trend": WINDOW | trend,
         "window, trend, transport=1": WINDOW | trend | {"transport": 1},
     }.items():
-        fitted = dicali.XarrayMap.fit(model.sel(FIT), stations.sel(FIT), dim="time", **how)
+        fitted = dicali.XarrayMap.fit(model.sel(FIT), stations.sel(FIT), dim="time", **options)
         yield f"dicali, {label}", fitted(model)
 
 
@@ -48,27 +48,19 @@ def by_xsdba(model: xr.DataArray, stations: xr.DataArray) -> Iterator[tuple[str,
     """Its quantile delta mapping ranks within all that it is given, so each period goes alone."""
     import xsdba
 
-    days, kind = xsdba.Grouper("time.dayofyear", window=31), "*" if model.name == "pr" else "+"
-    for label, method, group, nquantiles in (
-        (
-            "quantile mapping by month, 50 quantiles",
-            xsdba.EmpiricalQuantileMapping,
-            "time.month",
-            50,
-        ),
-        ("quantile delta mapping, window, 20 quantiles", xsdba.QuantileDeltaMapping, days, 20),
-        ("quantile delta mapping, window, 50 quantiles", xsdba.QuantileDeltaMapping, days, 50),
-        (
-            "detrended quantile mapping, window, 50 quantiles",
-            xsdba.DetrendedQuantileMapping,
-            days,
-            50,
-        ),
-    ):
-        how = {"group": group, "nquantiles": nquantiles, "kind": kind}
-        fitted = method.train(stations.sel(FIT), model.sel(FIT), **how)
+    days = xsdba.Grouper("time.dayofyear", window=31)
+    kind = "*" if model.name == "pr" else "+"
+    methods = [
+        ("quantile mapping by month", xsdba.EmpiricalQuantileMapping, "time.month", 50),
+        ("quantile delta mapping, window", xsdba.QuantileDeltaMapping, days, 20),
+        ("quantile delta mapping, window", xsdba.QuantileDeltaMapping, days, 50),
+        ("detrended quantile mapping, window", xsdba.DetrendedQuantileMapping, days, 50),
+    ]
+    for label, method, group, nquantiles in methods:
+        options = {"group": group, "nquantiles": nquantiles, "kind": kind}
+        fitted = method.train(stations.sel(FIT), model.sel(FIT), **options)
         periods = [fitted.adjust(model.sel(period)) for period in (FIT, SCORE, FUTURE)]
-        yield f"xsdba, {label}", xr.concat(periods, "time")
+        yield f"xsdba, {label}, {nquantiles} quantiles", xr.concat(periods, "time")
 
 
 def by_ibicus(model: xr.DataArray, stations: xr.DataArray) -> Iterator[tuple[str, xr.DataArray]]:
@@ -76,22 +68,33 @@ def by_ibicus(model: xr.DataArray, stations: xr.DataArray) -> Iterator[tuple[str
     from ibicus.debias import ISIMIP
 
     rain = model.name == "pr"
-    scale, offset = (1 / 86_400, 0) if rain else (1, 273.15)
-    debiaser, periods = ISIMIP.from_variable("pr" if rain else "tas"), []
+    scale = 1 / 86_400 if rain else 1
+    offset = 0 if rain else 273.15
+    debiaser = ISIMIP.from_variable("pr" if rain else "tas")
+
+    def adjusted(observed: xr.DataArray, past: xr.DataArray, run: xr.DataArray) -> xr.DataArray:
+        observed = observed.dropna("time")
+        values = debiaser.apply_location(
+            *(series.values.astype(float) * scale + offset for series in (observed, past, run)),
+            time_obs=days_of(observed),
+            time_cm_hist=days_of(past),
+            time_cm_future=days_of(run),
+        )
+        return run.copy(data=(values - offset) / scale)
+
+    periods = []
     for period in (FIT, SCORE, FUTURE):
-        parts = [
-            a.transpose("time", ...) for a in (stations.sel(FIT), model.sel(FIT), model.sel(period))
+        inputs = (stations.sel(FIT), model.sel(FIT), model.sel(period))
+        places = [
+            adjusted(*(data.isel(location=place) for data in inputs))
+            for place in range(model.sizes["location"])
         ]
-        dates = [np.array([str(day)[:10] for day in a.time.values], "datetime64[D]") for a in parts]
-        times = dict(zip(("time_obs", "time_cm_hist", "time_cm_future"), dates, strict=True))
-        places = []
-        for place in range(model.sizes["location"]):
-            series = [a.values[:, place].astype(float) * scale + offset for a in parts]
-            seen = ~np.isnan(series[0])
-            own = times | {"time_obs": dates[0][seen]}
-            places.append(debiaser.apply_location(series[0][seen], *series[1:], **own))
-        periods.append(parts[2].copy(data=(np.column_stack(places) - offset) / scale))
+        periods.append(xr.concat(places, "location", coords="different", compat="equals"))
     yield "ibicus, ISIMIP", xr.concat(periods, "time")
+
+
+def days_of(series: xr.DataArray) -> np.ndarray:
+    return np.array([str(day)[:10] for day in series.time.values], "datetime64[D]")
 
 
 def distance(values: xr.DataArray, stations: xr.DataArray) -> float:
@@ -108,27 +111,32 @@ def largest_step(values: xr.DataArray) -> xr.DataArray:
     return abs(steps.sel(time=steps.time.dt.day == 1).groupby("time.month").mean()).max("month")
 
 
+def ratio_of_quantiles(values: xr.DataArray, level: float) -> xr.DataArray:
+    return values.sel(FUTURE).quantile(level, "time") / values.sel(FIT).quantile(level, "time")
+
+
 def scores(values: xr.DataArray, model: xr.DataArray, stations: xr.DataArray) -> dict[str, float]:
-    found = {"2-WD²": distance(values.sel(SCORE), stations.sel(SCORE))}
+    figures = {"2-WD²": distance(values.sel(SCORE), stations.sel(SCORE))}
     if model.name == "tasmax":
-        own, raw = (a.sel(FUTURE).mean("time") - a.sel(FIT).mean("time") for a in (values, model))
+        change = values.sel(FUTURE).mean("time") - values.sel(FIT).mean("time")
+        raw = model.sel(FUTURE).mean("time") - model.sel(FIT).mean("time")
         step = largest_step(values.sel(SCORE)) - largest_step(stations.sel(SCORE))
-        return found | {
-            "error of the change, K": abs(own - raw).max().item(),
+        return figures | {
+            "error of the change, K": abs(change - raw).max().item(),
             "excess step, K": step.max().item(),
         }
     for level in (0.9, 0.99):
-        own, raw = (
-            a.sel(FUTURE).quantile(level, "time") / a.sel(FIT).quantile(level, "time")
-            for a in (values, model)
-        )
-        found[f"p{100 * level:.0f}: mean error"] = 100 * (own - raw).mean().item()
-        found[f"p{100 * level:.0f}: worst error"] = 100 * abs(own - raw).max().item()
-    return found
+        change = ratio_of_quantiles(values, level)
+        raw = ratio_of_quantiles(model, level)
+        figures[f"p{100 * level:.0f}: mean error"] = 100 * (change - raw).mean().item()
+        figures[f"p{100 * level:.0f}: worst error"] = 100 * abs(change - raw).max().item()
+    return figures
 
 
 def main(model_path: str, stations_path: str, peers: bool = True) -> dict[str, pd.DataFrame]:
-    models, observed, tables = xr.load_dataset(model_path), xr.load_dataset(stations_path), {}
+    models = xr.load_dataset(model_path)
+    observed = xr.load_dataset(stations_path)
+    tables = {}
     methods = {"dicali": by_dicali} | ({"xsdba": by_xsdba, "ibicus": by_ibicus} if peers else {})
     for name, convert in CONVERT.items():
         stations = observed[name]
@@ -139,7 +147,8 @@ def main(model_path: str, stations_path: str, peers: bool = True) -> dict[str, p
                 print(f"{package} is not installed, so it is left out.")
                 continue
             with warnings.catch_warnings(action="ignore"):
-                rows |= {label: scores(v, model, stations) for label, v in method(model, stations)}
+                for label, values in method(model, stations):
+                    rows[label] = scores(values, model, stations)
         tables[name] = pd.DataFrame(rows).T
     return tables
 

@@ -1,5 +1,6 @@
 import ast
 import collections
+import functools
 import graphlib
 import importlib
 import subprocess
@@ -14,9 +15,9 @@ from dicali.support.moved import MOVED
 LAYERS = [
     "version support",
     "core",
-    "metrics layer losses fields joint forecast",
+    "metrics layer losses fields joint forecast tuning",
     "training",
-    "labelled",
+    "xarray",
     "files",
     "report",
     "comparison",
@@ -37,24 +38,29 @@ def loaded_by(code):
     )
 
 
+@functools.cache
 def modules(root):
-    for path in sorted((root / "dicali").rglob("*.py")):
-        yield path.relative_to(root / "dicali").with_suffix("").parts, ast.parse(path.read_text())
+    """Each module's path within the package, and its syntax tree."""
+    package = root / "dicali"
+    return [
+        (path.relative_to(package).with_suffix("").parts, ast.parse(path.read_text()))
+        for path in sorted(package.rglob("*.py"))
+    ]
 
 
 def imports(root):
     """Every import within the package, as the two modules' paths."""
-    for own, tree in modules(root):
+    for importer, tree in modules(root):
         for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom | ast.Import) and own != ("__init__",):
+            if isinstance(node, ast.ImportFrom | ast.Import) and importer != ("__init__",):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 names = [(prefix + alias.name).split(".") for alias in node.names]
-                yield from ((own, name[1:]) for name in names if name[0] == "dicali")
+                yield from ((importer, name[1:]) for name in names if name[0] == "dicali")
 
 
 def test_imports_point_upward_and_never_at_the_root(root):
     level = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
-    edges = {(own[0], other[0]) for own, other in imports(root)}
+    edges = {(importer[0], other[0]) for importer, other in imports(root)}
     assert ("training", "core") in edges
     assert [(a, b) for a, b in edges if level[b] > level[a]] == []
 
@@ -67,16 +73,24 @@ def test_the_cores_subjects_build_on_each_other(root):
 
 
 def test_no_modules_import_each_other_in_a_circle(root):
-    known, graph = {own for own, _ in modules(root)}, collections.defaultdict(set)
-    for own, other in imports(root):
+    known = {importer for importer, _ in modules(root)}
+    graph = collections.defaultdict(set)
+    for importer, other in imports(root):
         candidates = [tuple(other), tuple(other[:-1]), (*other[:-1], "__init__")]
-        graph[own].add(next(each for each in candidates if each in known))
+        graph[importer].add(next(candidate for candidate in candidates if candidate in known))
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) > 100
 
 
 def test_every_old_module_path_still_imports():
     for old, new in MOVED.items():
         assert importlib.import_module(old) is importlib.import_module(new)
+    assert importlib.import_module("dicali.labelled.map").XarrayMap is dicali.XarrayMap
+
+
+def test_each_class_has_a_name_of_its_own(root):
+    nodes = [node for _, tree in modules(root) for node in ast.walk(tree)]
+    counts = collections.Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_no_module_reads_anothers_underscored_names(root):

@@ -43,7 +43,7 @@ def refused_file(kind, content):
         ("quantiles", lambda old: old[:1]),
         ("levels", lambda old: old[::-1]),
         ("weights", lambda old: []),
-        ("weights", lambda old: [-each for each in old]),
+        ("weights", lambda old: [-item for item in old]),
         ("stds", lambda old: [0] * len(old)),
         ("means", lambda old: [old] * 9999),
         ("mean", lambda old: "x" * 9999),

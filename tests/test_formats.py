@@ -25,7 +25,8 @@ from dicali.training.quiet import quiet_trainer
 FIXTURES = Path(__file__).parent / "fixtures"
 #: Each map was fitted to 0, 1, … 8 by normalisation alone, with a lower bound of 0: toward
 #: 10 + 2 x for the first group or cell, and toward 20 + 3 x for the second.
-NEW, EXPECTED = [-9.0, 0.5, 12.0], [[0, 11, 34], [0, 21.5, 56]]
+NEW = [-9.0, 0.5, 12.0]
+EXPECTED = [[0, 11, 34], [0, 21.5, 56]]
 GROUPS = [[1], [2]]
 
 
@@ -57,7 +58,8 @@ def test_labelled_maps(name):
 
 
 def test_layer_v1():
-    layer, state = KSDLayer([0.0, 1.0]).eval(), torch.load(FIXTURES / "layer-v1.pt")
+    layer = KSDLayer([0.0, 1.0]).eval()
+    state = torch.load(FIXTURES / "layer-v1.pt")
     layer.load_state_dict(state)
     np.testing.assert_allclose(layer(torch.tensor([NEW] * 2), GROUPS), EXPECTED)
     with pytest.raises(ValueError, match="Upgrade"):
@@ -66,7 +68,8 @@ def test_layer_v1():
 
 @pytest.mark.filterwarnings("ignore:.*contains no parameters", "ignore:.*newer than your current")
 def test_checkpoint_v1():
-    path, callback = FIXTURES / "checkpoint-v1.ckpt", KSDCalibrationCallback([0.0, 1.0])
+    path = FIXTURES / "checkpoint-v1.ckpt"
+    callback = KSDCalibrationCallback([0.0, 1.0])
     assert RegressionModule.load_from_checkpoint(path, model=nn.Identity()).lr == 0.5
     callback.load_state_dict(torch.load(path)["callbacks"][callback.state_key])
     np.testing.assert_allclose(callback.map([NEW] * 2, GROUPS), EXPECTED)
@@ -129,7 +132,8 @@ def test_objects_pickled_by_the_first_release():
 def test_objects_pickled_by_the_second_release():
     old = torch.load(FIXTURES / "pickles-v2.pt", weights_only=False)
     x = torch.arange(9.0, dtype=torch.float64)
-    two, normal = torch.stack([x, x], 1), Knowledge.normal(18, 2 * x.std(correction=0))
+    two = torch.stack([x, x], 1)
+    normal = Knowledge.normal(18, 2 * x.std(correction=0))
     for fitted in (old["calibration"].map, old["layer"]):
         np.testing.assert_allclose(fitted(x), 10 + 2 * x)
     assert old["calibration"].history[None].stop_reason == "max_steps"
@@ -151,18 +155,17 @@ def test_objects_pickled_by_the_second_release():
     np.testing.assert_allclose(old["joint"].map(old["joint_preds"]), old["joint"].values)
     np.testing.assert_allclose(old["bands"](old["state"]), old["banded"], atol=1e-9)
     assert old["fields"](9 * old["state"]).std() == pytest.approx(1, abs=0.3)
-    kinds = dicali.KSDLoss, dicali.WassersteinLoss, dicali.MMDLoss
+    kinds = (dicali.KSDLoss, dicali.WassersteinLoss, dicali.MMDLoss)
     for loss, kind in zip([*old["losses"], old["hybrid"].term], [*kinds, kinds[0]], strict=True):
         torch.testing.assert_close(loss(x), kind(normal)(x))
 
 
 def test_values_stay_close_to_those_of_the_first_release():
-    rng, released = np.random.default_rng(0), np.load(FIXTURES / "calibrated-0.1.0.npz")
+    rng = np.random.default_rng(0)
+    released = np.load(FIXTURES / "calibrated-0.1.0.npz")
     for size, error in ((300, 1e-5), (912, 0.02), (5000, 1e-5)):
-        preds, samples = (
-            rng.normal(size=(4, size)),
-            rng.gamma([[1.5], [6], [6], [30]], size=(4, size)),
-        )
+        preds = rng.normal(size=(4, size))
+        samples = rng.gamma([[1.5], [6], [6], [30]], size=(4, size))
         result = dicali.calibrate(preds, dict(enumerate(samples)), groups=np.arange(4)[:, None])
         gaps = (result.values[:, :300] - released[str(size)]) / samples.std(axis=1)[:, None]
         assert np.sqrt(np.mean(gaps**2, axis=1)).max() < error
@@ -177,16 +180,14 @@ def test_map_v2():
 
 def test_labelled_map_v2():
     """Two variables, with a window and a trend, toward 10 + 2 x and 20 + 3 x, and jointly."""
-    fitted, time = (
-        XarrayMap.load(FIXTURES / "labelled-map-v2.nc"),
-        xr.date_range("2001", periods=365),
-    )
+    fitted = XarrayMap.load(FIXTURES / "labelled-map-v2.nc")
+    time = xr.date_range("2001", periods=365)
     a, b = np.random.default_rng(0).normal(size=(2, 365))
-    found = fitted(xr.Dataset({"a": ("time", a + 1), "b": ("time", b)}, {"time": time}))
+    actual = fitted(xr.Dataset({"a": ("time", a + 1), "b": ("time", b)}, {"time": time}))
     np.testing.assert_allclose(
-        [found.a.mean(), found.a.std(), found.b.std()], [11, 2, 3], rtol=0.05
+        [actual.a.mean(), actual.a.std(), actual.b.std()], [11, 2, 3], rtol=0.05
     )
-    assert xr.corr(found.a, found.b) > 0.9
+    assert xr.corr(actual.a, actual.b) > 0.9
 
 
 def test_error_model_v1():
@@ -224,10 +225,20 @@ def test_map_v3():
 @pytest.mark.parametrize("name", ["guard-v1.npz", "guard-v1.unstructured.npz"])
 def test_guard_v1(name):
     with np.load(FIXTURES / "guard-v1-states.npz") as saved:
-        states, expected = torch.tensor(saved["states"]), saved[name]
+        states = torch.tensor(saved["states"])
+        expected = saved[name]
     guarded = dicali.ClimateGuard.load(FIXTURES / name)(states)
     np.testing.assert_allclose(guarded, expected, atol=1e-4)
     assert guarded[1].nan_to_num().std() < states[1].nan_to_num().std() / 1.5
+
+
+def test_guard_v2():
+    """Its two groups have the means 0 and 10, and its errors a spread of about 1."""
+    guard = dicali.ClimateGuard.load(FIXTURES / "guard-v2.npz")
+    torch.manual_seed(0)
+    guarded = guard(torch.zeros(40, 1, 8), groups=["winter", "summer"] * 20)
+    np.testing.assert_allclose(guarded.reshape(20, 2, 8).mean((0, 2)), [0, 10], atol=1.5)
+    assert guarded[::2].std() == pytest.approx(1, abs=0.2)
 
 
 def test_a_version_2_map_of_forecasts_still_goes_by_their_start():

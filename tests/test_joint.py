@@ -17,7 +17,9 @@ def pair(rng, size=1500, other=1100):
 
 
 def dependence_error(values, reference):
-    whole = [each[~np.isnan(each).any(axis=1)] for each in map(np.asarray, (values, reference))]
+    whole = [
+        sample[~np.isnan(sample).any(axis=1)] for sample in map(np.asarray, (values, reference))
+    ]
     return np.abs(spearmanr(whole[0]).statistic - spearmanr(whole[1]).statistic).max()
 
 
@@ -48,7 +50,8 @@ def test_each_variable_keeps_its_values_and_the_dependence_follows(seed, faults)
 
 def test_predictions_that_are_collinear_or_constant_stay_finite(rng):
     preds, reference = pair(rng)
-    preds[:, 1], preds[:, 2] = preds[:, 0], 3
+    preds[:, 1] = preds[:, 0]
+    preds[:, 2] = 3
     with pytest.warns(CalibrationWarning, match="constant"):
         assert np.isfinite(calibrate_joint(preds, reference).values).all()
 
@@ -66,7 +69,7 @@ def test_tensors_groups_and_seeds(rng):
 
 
 def test_columns_are_matched_by_name(rng):
-    preds, reference = (pd.DataFrame(each, columns=list("abc")) for each in pair(rng))
+    preds, reference = (pd.DataFrame(sample, columns=list("abc")) for sample in pair(rng))
     result = calibrate_joint(preds, reference[list("cab")])
     np.testing.assert_array_equal(
         result.values, calibrate_joint(preds.values, reference.values).values
@@ -85,7 +88,7 @@ def test_datasets_in_any_units(rng):
         xr.Dataset({name: ("time", a[:, k], {"units": "m"}) for k, name in enumerate("abc")})
         for a in pair(rng)
     )
-    expected = calibrate_joint(*(each.to_dataarray().T for each in (preds, reference))).values
+    expected = calibrate_joint(*(side.to_dataarray().T for side in (preds, reference))).values
     in_cm = {name: (100 * preds[name]).assign_attrs(units="cm") for name in "bc"}
     fitted = XarrayMap.fit(preds, reference[list("cba")], joint=True)
     np.testing.assert_allclose(fitted(preds).to_dataarray().T, expected)
@@ -106,12 +109,13 @@ def test_a_minimum_above_its_maximum_gets_a_warning_that_the_range_avoids(rng):
             {"tasmax": ("time", high), "tasmin": ("time", high - rng.gamma(*gap, 900))}
         )
 
-    preds, reference = days(1, (9, 1)), days(5, (1, 1))
+    preds = days(1, (9, 1))
+    reference = days(5, (1, 1))
     with pytest.warns(CalibrationWarning, match="tasmin is above tasmax at"):
         calibrate_xarray(preds, reference)
     ranged = (
-        each.assign(dtr=each.tasmax - each.tasmin).drop_vars("tasmin")
-        for each in (preds, reference)
+        side.assign(dtr=side.tasmax - side.tasmin).drop_vars("tasmin")
+        for side in (preds, reference)
     )
     assert calibrate_xarray(*ranged, joint=True, bounds={"dtr": (0, None)}).dtr.min() >= 0
 
@@ -119,10 +123,11 @@ def test_a_minimum_above_its_maximum_gets_a_warning_that_the_range_avoids(rng):
 def test_strength_is_a_share_of_the_reordering_too(rng):
     preds, reference = rng.normal(size=(2, 2000, 2))
     reference[:, 1] = 0.95 * reference[:, 0] + 0.3 * reference[:, 1]
-    none, half, whole = (calibrate_joint(preds, reference, strength=s).values for s in (0, 0.5, 1))
+    none = calibrate_joint(preds, reference, strength=0).values
+    half = calibrate_joint(preds, reference, strength=0.5).values
+    whole = calibrate_joint(preds, reference, strength=1).values
     np.testing.assert_array_equal(none, preds)
     assert 0.3 < np.corrcoef(half.T)[0, 1] < 0.7 < 0.9 < np.corrcoef(whole.T)[0, 1]
-    own, other = (
-        xr.Dataset({"a": ("time", x[:, 0]), "b": ("time", x[:, 1])}) for x in (preds, reference)
-    )
-    xr.testing.assert_equal(calibrate_xarray(own, other, joint=True, strength=0), own)
+    preds_set = xr.Dataset({"a": ("time", preds[:, 0]), "b": ("time", preds[:, 1])})
+    other = xr.Dataset({"a": ("time", reference[:, 0]), "b": ("time", reference[:, 1])})
+    xr.testing.assert_equal(calibrate_xarray(preds_set, other, joint=True, strength=0), preds_set)

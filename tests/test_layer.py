@@ -16,7 +16,8 @@ def preds(rng):
 
 
 def test_training_passes_through_and_evaluation_calibrates(preds):
-    layer, expected = KSDLayer(KNOWLEDGE, transport=0.5), calibrate(preds, KNOWLEDGE, transport=0.5)
+    layer = KSDLayer(KNOWLEDGE, transport=0.5)
+    expected = calibrate(preds, KNOWLEDGE, transport=0.5)
     assert layer(preds) is preds
     torch.testing.assert_close(layer.eval()(preds), expected.values)
     with pytest.raises(ValueError, match="too few.*layer.fit"):
@@ -67,7 +68,8 @@ class Model(nn.Module):
 def test_export_and_onnx(preds, grouped):
     pytest.importorskip("torch", minversion="2.6")
     groups = torch.tensor([1, 4]).repeat(100) if grouped else None
-    model, example = Model(preds, groups).eval(), (preds, groups)[: 1 + grouped]
+    model = Model(preds, groups).eval()
+    example = (preds, groups)[: 1 + grouped]
     new = (torch.linspace(-20, 20, 7)[:, None], torch.tensor([1, 4, 4, 1, 1, 4, 1]))[: 1 + grouped]
     batch = [{0: torch.export.Dim.DYNAMIC}] * len(example)
     exported = torch.export.export(model, example, dynamic_shapes=batch)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+import dicali
 from dicali import (
     CalibrationWarning,
     KernelSteinDiscrepancy,
@@ -21,14 +22,16 @@ KNOWLEDGE = Knowledge.mixture(*MIXTURE)
 
 def pairwise_mmd(x, knowledge):
     """With a Gaussian kernel one standard deviation wide, and the mixture in closed form."""
-    (w, m, s), n, h2 = torch.tensor(MIXTURE), len(x), knowledge.std**2
+    w, m, s = torch.tensor(MIXTURE)
+    n = len(x)
+    h2 = knowledge.std**2
 
     def kernel(gap, variance):
         return torch.exp(-(gap**2) / (2 * (h2 + variance))) * (h2 / (h2 + variance)) ** 0.5
 
-    own = (kernel(x[:, None] - x, 0).sum() - n) / (n * (n - 1))
+    within = (kernel(x[:, None] - x, 0).sum() - n) / (n * (n - 1))
     theirs = w @ kernel(m[:, None] - m, s[:, None] ** 2 + s**2) @ w
-    return own - 2 * (kernel(x[:, None] - m, s**2) @ w).mean() + theirs
+    return within - 2 * (kernel(x[:, None] - m, s**2) @ w).mean() + theirs
 
 
 @pytest.mark.parametrize(
@@ -49,7 +52,7 @@ def test_groups_average_the_definition(rng, kind, definition):
     expected = 0.25 * definition(x[:10], KNOWLEDGE) + 0.75 * definition(x[10:40], KNOWLEDGE)
     torch.testing.assert_close(loss, expected, rtol=1e-5, atol=1e-6)
     torch.testing.assert_close(
-        *(torch.autograd.grad(each, x) for each in (loss, expected)), rtol=1e-4, atol=1e-6
+        *(torch.autograd.grad(value, x) for value in (loss, expected)), rtol=1e-4, atol=1e-6
     )
 
 
@@ -83,7 +86,8 @@ EXACT = {
 
 def assert_alike(loss, expected, x):
     torch.testing.assert_close(loss, expected, rtol=1e-4, atol=1e-5)
-    ours, exact = (torch.autograd.grad(each, x)[0] for each in (loss, expected))
+    ours = torch.autograd.grad(loss, x)[0]
+    exact = torch.autograd.grad(expected, x)[0]
     assert (ours - exact).norm() < 1e-3 * exact.norm()
 
 
@@ -100,9 +104,11 @@ def test_any_batch_matches_the_definition(kind, seed):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_weights(rng, kind):
-    x, groups = torch.tensor(rng.normal(size=90), requires_grad=True), torch.arange(90) % 2
-    loss, repeats = kind(KNOWLEDGE), torch.tensor(rng.integers(0, 4, 90))
-    repeated = (each.repeat_interleave(repeats) for each in (x, groups))
+    x = torch.tensor(rng.normal(size=90), requires_grad=True)
+    groups = torch.arange(90) % 2
+    loss = kind(KNOWLEDGE)
+    repeats = torch.tensor(rng.integers(0, 4, 90))
+    repeated = (column.repeat_interleave(repeats) for column in (x, groups))
     assert_alike(loss(x, groups, repeats), loss(*repeated), x)
     for weights in (rng.random(90), 1e9 * rng.random(90)) if kind in EXACT else ():
         assert_alike(loss(x, weights=weights), EXACT[kind](x, KNOWLEDGE, weights=weights), x)
@@ -112,10 +118,11 @@ def test_weights(rng, kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_labels_of_any_kind_and_leads(rng, kind):
-    x, other = torch.tensor(rng.normal(size=(30, 2, 3))), Knowledge.normal(1, 1)
+    x = torch.tensor(rng.normal(size=(30, 2, 3)))
+    other = Knowledge.normal(1, 1)
     loss = kind({"a": other, 7: KNOWLEDGE, 2: other, "b": KNOWLEDGE})
     parts = [(KNOWLEDGE, x[:, 0]), (other, x[:, 1])]
-    expected = sum(kind(known)(own[:, lead]) for known, own in parts for lead in range(3)) / 6
+    expected = sum(kind(known)(within[:, lead]) for known, within in parts for lead in range(3)) / 6
     for groups in (torch.tensor([[7], [2]]), np.array([[7], [2]]), [["b"], ["a"]]):
         torch.testing.assert_close(loss(x, groups, lead_axis=-1), expected)
     for groups in (torch.tensor([[7], [3]]), [[7], [3]]):
@@ -150,30 +157,54 @@ def test_low_precision_and_overflow(kind, dtype):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_second_derivatives(kind):
-    x, groups = torch.randn(12, dtype=torch.float64, requires_grad=True), torch.arange(12) % 2
+    x = torch.randn(12, dtype=torch.float64, requires_grad=True)
+    groups = torch.arange(12) % 2
     loss = kind({0: KNOWLEDGE, 1: Knowledge.normal(0, 2)})
     assert torch.autograd.gradgradcheck(lambda x: loss(x, groups), x, atol=1e-4, fast_mode=True)
 
 
 def test_second_derivatives_are_those_of_the_definitions():
-    x, hessian = torch.randn(6, dtype=torch.float64), torch.autograd.functional.hessian
+    x = torch.randn(6, dtype=torch.float64)
+    hessian = torch.autograd.functional.hessian
 
     def mmd(x):  # less its constant, against N(0, 1)
         pairs = (-((x[:, None] - x) ** 2) / 2).exp().sum() / 30
         return pairs - 2 * (-(x**2) / 4).exp().mean() / 2**0.5
 
-    found = hessian(MMDLoss(Knowledge.normal(0, 1)), x)
-    torch.testing.assert_close(found, hessian(mmd, x), atol=1e-5, rtol=0)
-    found = hessian(WassersteinLoss(Knowledge.normal(0, 2)), x)
-    torch.testing.assert_close(found, torch.eye(6).double() / 12)
+    actual = hessian(MMDLoss(Knowledge.normal(0, 1)), x)
+    torch.testing.assert_close(actual, hessian(mmd, x), atol=1e-5, rtol=0)
+    actual = hessian(WassersteinLoss(Knowledge.normal(0, 2)), x)
+    torch.testing.assert_close(actual, torch.eye(6).double() / 12)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_loss_compiles_as_one_graph_and_pickles(kind):
     torch.compiler.reset()
-    x, groups = torch.randn(40, 2, requires_grad=True), torch.tensor([4, 1])
+    x = torch.randn(40, 2, requires_grad=True)
+    groups = torch.tensor([4, 1])
     loss = kind({1: KNOWLEDGE, 4: Knowledge.normal(0, 2)})
     compiled = torch.compile(pickle.loads(pickle.dumps(loss)), backend="aot_eager", fullgraph=True)
     assert_alike(compiled(x, groups, groups / 3), loss(x, groups, groups / 3), x)
     torch.compiler.reset()
     assert_alike(torch.compile(loss, backend="eager")(x, [4, 1]), loss(x, groups), x)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: rng.integers(1, 80, 32),  # counts, whose mean is that of months' lengths
+        lambda rng: rng.integers(28, 32, 32),
+        lambda rng: rng.uniform(20, 90, 32),
+        lambda rng: rng.uniform(0, 3, 32),
+        lambda rng: 1e-12 * rng.uniform(size=32),
+        lambda rng: 10**7 * rng.integers(1, 5, 32),
+    ],
+)
+def test_the_loss_reads_weights_as_the_function_does(rng, draw):
+    known = dicali.Knowledge.normal(0, 1)
+    preds = torch.tensor(rng.normal(size=32))
+    weights = torch.tensor(draw(rng))
+    expected = dicali.ksd(preds, known, weights=weights)
+    torch.testing.assert_close(dicali.KSDLoss(known)(preds, weights=weights), expected)
+    twice = dicali.KSDLoss(known)(preds.expand(2, -1), torch.tensor([[0], [1]]), weights)
+    torch.testing.assert_close(twice, expected)

@@ -29,7 +29,8 @@ CASES = {
 @pytest.fixture
 def data(rng):
     preds, target = torch.tensor(rng.normal(size=(2, 120, 2)) * 1e-7)
-    preds[0], preds[7, 0] = np.nan, 4e-5
+    preds[0] = np.nan
+    preds[7, 0] = 4e-5
     return preds, target
 
 

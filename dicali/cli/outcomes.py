@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from dicali.labelled.adjusting.outcome import Outcome
 from dicali.support.storage import atomic_path
 from dicali.support.warning import warn
+from dicali.xarray.adjusting.outcome import Outcome
 
 
-def say_outcome(name: str, outcome: Outcome, units: str | None) -> None:
-    squared, plain = (f", in ({units})²", f" {units}") if units else ("", "")
+def say_outcome(name: str, outcome: Outcome, units: str | None, is_moved: bool) -> None:
+    """Print how one variable's calibration came out. If it ``is_moved``, gaps are no surprise."""
+    squared = f", in ({units})²" if units else ""
+    plain = f" {units}" if units else ""
     if outcome.compared:
         before, after = outcome.squares / outcome.compared
         print(f"{name}: 2-WD² to the reference: {before:.4g} before, {after:.4g} after{squared}")
@@ -25,7 +27,11 @@ def say_outcome(name: str, outcome: Outcome, units: str | None) -> None:
             f"{name}: change in the mean since the fitted period: {before:+.3g}{plain} before, "
             f"{after:+.3g}{plain} after"
         )
-    if outcome.lost:
+    if outcome.lost and is_moved:
+        print(
+            f"{name}: {outcome.lost:,} of {outcome.values:,} values have no reference, and are NaN"
+        )
+    elif outcome.lost:
         warn(
             f"{outcome.lost:,} of {outcome.values:,} values of {name} have become missing, since "
             "their cell or group had no reference or was not in the fitted period. Cover those too "

@@ -1,11 +1,10 @@
 """Open what the file commands name, and say what was understood."""
 
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,16 +14,18 @@ from dicali.core.options import OPTION_NAMES, parse_options
 from dicali.core.samples.pool import MIN_VALUES
 from dicali.files.formats import is_json
 from dicali.files.source import Arrays, Tables, open_source
-from dicali.labelled.arguments import FitArguments
-from dicali.labelled.chunks.blocks import outside
-from dicali.labelled.inputs import MatchedInputs
-from dicali.labelled.matching.conventions import valid_range, with_range_settled
-from dicali.labelled.matching.labels import date_part, labels_of
-from dicali.labelled.matching.meaning import kind_of, kind_of_dim
-from dicali.labelled.matching.stations import station_of
-from dicali.labelled.matching.tables import Pivot, key_columns, pivot
-from dicali.labelled.matching.times import dates_of, find_time
+from dicali.support.aliases import Dims, Reference
 from dicali.support.warning import warn
+from dicali.xarray.arguments import FitArguments
+from dicali.xarray.chunks.blocks import outside
+from dicali.xarray.inputs import MatchedInputs
+from dicali.xarray.matching.conventions import valid_range, with_range_settled
+from dicali.xarray.matching.labels import date_part, labels_of
+from dicali.xarray.matching.meaning import kind_of, kind_of_dim
+from dicali.xarray.matching.nearest import on_nearest_cells
+from dicali.xarray.matching.stations import station_of
+from dicali.xarray.matching.tables import Pivot, key_columns, pivot
+from dicali.xarray.matching.times import dates_of, find_time
 
 
 @dataclass
@@ -44,10 +45,11 @@ class Side:
         arguments: Namespace,
         paths: list[str],
         names: list[str],
-        units: Any,
+        units: list[str | None] | None,
         files: ExitStack,
         date_format: str | None = None,
     ) -> "Side":
+        """Open one side's files, with a name and perhaps a unit for each variable."""
         for flag, given in (("-var", names), ("-units", units or names)):
             if len(given) != len(arguments.var):
                 raise ValueError(
@@ -57,16 +59,23 @@ class Side:
         dialect = {key: getattr(arguments, key) for key in ("encoding", "decimal")}
         dialect["date_format"] = date_format or arguments.date_format
         source = open_source(paths, names, files, **dialect)
+        if isinstance(source, Arrays) and getattr(arguments, "cells", None) == "nearest":
+            source.find_positions()
         return cls(source, names, units or [None] * len(names), arguments.fill_value, files)
 
-    def read(self, number: int, wanted: Sequence[str], places: Sequence[Any] = ()) -> xr.DataArray:
+    def read(
+        self, number: int, wanted: Sequence[str], places: Sequence[Hashable] = ()
+    ) -> xr.DataArray:
+        """One variable, with the units and the fill values that the command gave."""
         data = self.source.read(self.names[number], wanted, places).copy(deep=False)
         if self.units[number]:
             data.attrs["units"] = self.units[number]
         if self.fill_values:
             # Declared like this, they are masked lazily, as a file's own fill values are.
-            data, kind = with_range_settled(data), np.result_type(data.dtype, np.float32)
-            data.attrs["missing_value"], data.encoding = np.array(self.fill_values, kind), {}
+            kind = np.result_type(data.dtype, np.float32)
+            data = with_range_settled(data)
+            data.attrs["missing_value"] = np.array(self.fill_values, kind)
+            data.encoding = {}
         return data
 
 
@@ -77,13 +86,23 @@ class FileVariable:
     name: str
     data: xr.DataArray
     cells: Pivot | None = None
+    #: Whether the data has been taken to another input's cells, and so no longer fits its file.
+    is_moved: bool = False
+
+    def move_to_nearest(self, other: Reference, name: str) -> str:
+        """Put the data on the other input's cells, and say what was done."""
+        if self.data.dims == ("row",):
+            raise ValueError("--cells nearest takes the predictions from a grid, and not a table.")
+        self.data, note = on_nearest_cells(self.data, other, name)
+        self.is_moved = True
+        return note
 
     def in_cells(self, other: xr.DataArray, grouped: Sequence[str]) -> xr.DataArray:
         """A table has cells where its columns name the other input's places."""
         places = [dim for dim in other.dims if kind_of_dim(other, dim) != "time" or other.ndim == 1]
         is_long = self.data.dims == ("row",) or station_of(self.data) is not None
         keys = key_columns(self.data, other, places) if is_long else []
-        if keys and not {*keys, *map(kind_of, keys)} & {*grouped, *map(kind_of, grouped)} - {None}:
+        if keys and not _names_and_kinds(keys) & _names_and_kinds(grouped):
             cells = pivot(self.data, keys)
             self.cells = cells if len(cells.rows) * MIN_VALUES <= self.data.size else None
         return self.data if self.cells is None else self.cells.data
@@ -92,54 +111,74 @@ class FileVariable:
         return result if self.cells is None else self.cells.undo(result, self.data)
 
 
+def _names_and_kinds(names: Sequence[Hashable]) -> set[Hashable]:
+    return {*names, *filter(None, map(kind_of, names))}
+
+
 def matched_inputs(
     arguments: Namespace, preds: Side
-) -> tuple[dict[str, FileVariable], dict[str, MatchedInputs]]:
-    years, by = getattr(arguments, "years", None), arguments.by or []
-    wanted = [*by, *(["time.year"] if years else [])]
+) -> tuple[dict[str, FileVariable], dict[Hashable, MatchedInputs]]:
+    """Read each variable and its reference, match them, and say what was understood."""
+    years = getattr(arguments, "years", None)
+    labels = [*(arguments.by or []), *(["time.year"] if years else [])]
     weights = [arguments.weights] if arguments.weights else []
-    knowledge = is_json(Path(arguments.reference[0]))
-    if len(arguments.var) > 1 and (knowledge or arguments.bounds):
-        raise ValueError("A saved knowledge, or --bounds, is for one variable. Give one --var.")
-    if not knowledge:
-        names = arguments.reference_var or arguments.var
-        side = Side.open(
-            arguments,
-            arguments.reference,
-            names,
-            arguments.reference_units,
-            preds.files,
-            arguments.reference_date_format,
-        )
-
-    variables, matched = {}, {}
+    samples = _open_reference(arguments, preds.files)
+    variables = {}
+    matched: dict[Hashable, MatchedInputs] = {}
     for number, name in enumerate(preds.names):
-        variable = FileVariable(
-            name, _within(preds.read(number, [*wanted, *weights]), years, "preds")
-        )
-        data, dim = variable.data, arguments.dim
-        if knowledge:
-            reference: Any = Knowledge.load(arguments.reference[0])
+        data = _within(preds.read(number, [*labels, *weights]), years, "preds")
+        reference: Reference
+        if samples is None:
+            reference = Knowledge.load(arguments.reference[0])
         else:
-            own = (
-                weights if not isinstance(side.source, Tables) or side.source.has(*weights) else []
-            )
-            reference = _within(
-                side.read(number, [*wanted, *own], [*data.coords]), years, "reference"
-            )
-        if dim and data.dims == ("row",):
-            data = data if knowledge else variable.in_cells(reference, by)
-            dim = None if variable.cells is None else data.dims[-1]
-            if dim is None and _may_have_cells(data, by):
-                warn("A table's rows are pooled, whatever --dim says. Separate them with --by.")
-        settings = _settings(arguments, data, dim).for_variable(name)
-        if settings.trend:
-            require_dates(data, "--trend")
-        inputs = MatchedInputs.of(data, reference, settings)
-        sides = {"preds": data} | ({} if knowledge else {"the reference": reference})
-        say(name, inputs.notes + masked_counts(sides, arguments.fill_value))
-        variables[name], matched[name] = variable, inputs
+            lacks_weights = isinstance(samples.source, Tables) and not samples.source.has(*weights)
+            wanted = labels if lacks_weights else [*labels, *weights]
+            reference = _within(samples.read(number, wanted, [*data.coords]), years, "reference")
+        variables[name] = FileVariable(name, data)
+        matched[name] = _match(arguments, variables[name], reference)
     return variables, matched
+
+
+def _open_reference(arguments: Namespace, files: ExitStack) -> Side | None:
+    """The files of the reference's samples, or None if it is a saved knowledge."""
+    is_knowledge = is_json(Path(arguments.reference[0]))
+    if len(arguments.var) > 1 and (is_knowledge or arguments.bounds):
+        raise ValueError("A saved knowledge, or --bounds, is for one variable. Give one --var.")
+    if is_knowledge:
+        return None
+    return Side.open(
+        arguments,
+        paths=arguments.reference,
+        names=arguments.reference_var or arguments.var,
+        units=arguments.reference_units,
+        files=files,
+        date_format=arguments.reference_date_format,
+    )
+
+
+def _match(arguments: Namespace, variable: FileVariable, reference: Reference) -> MatchedInputs:
+    """Match one variable with its reference, and say what was understood."""
+    has_samples = not isinstance(reference, Knowledge)
+    by = arguments.by or []
+    dim = arguments.dim
+    notes = []
+    if arguments.cells == "nearest":
+        notes.append(variable.move_to_nearest(reference, "reference"))
+    data = variable.data
+    if dim and data.dims == ("row",):
+        if has_samples:
+            data = variable.in_cells(reference, by)
+        dim = None if variable.cells is None else data.dims[-1]
+        if dim is None and _may_have_cells(data, by):
+            warn("A table's rows are pooled, whatever --dim says. Separate them with --by.")
+    settings = _settings(arguments, data, dim).for_variable(variable.name)
+    if settings.trend:
+        require_dates(data, "--trend")
+    inputs = MatchedInputs.of(data, reference, settings)
+    inputs.check_now()
+    sides = {"preds": data, "the reference": reference} if has_samples else {"preds": data}
+    say(variable.name, notes + inputs.notes + masked_counts(sides, arguments.fill_value))
+    return inputs
 
 
 def require_dates(data: xr.DataArray, purpose: str) -> None:
@@ -161,23 +200,24 @@ def masked_counts(sides: dict[str, xr.DataArray], fill_values: Sequence[float]) 
     """This reads an input once more, but only if it has values to mask."""
     notes = []
     for name, data in sides.items():
-        valid, values = valid_range(data), data.variable.chunk("auto")
+        valid = valid_range(data)
+        values = data.variable.chunk("auto")
         if valid:
             count = int(outside(values, valid).sum())
-            notes.append(
-                f"masked {count:,} value(s) of {name} outside {valid[0]:g} to {valid[1]:g}"
-            )
+            low, high = valid
+            notes.append(f"masked {count:,} value(s) of {name} outside {low:g} to {high:g}")
         if fill_values:
             count = int(sum((values == fill).sum() for fill in data.attrs["missing_value"]))
             notes.append(f"masked {count:,} fill value(s) of {name}")
     return notes
 
 
-def _settings(arguments: Namespace, preds: xr.DataArray, dim: Any) -> FitArguments:
+def _settings(arguments: Namespace, preds: xr.DataArray, dim: Dims) -> FitArguments:
+    """The command's flags as the arguments of a fit."""
     given = {
-        each.name: vars(arguments)[each.name]
-        for each in fields(FitArguments)
-        if each.name in arguments
+        field.name: vars(arguments)[field.name]
+        for field in fields(FitArguments)
+        if field.name in arguments
     }
     # A grid of labels is passed as itself, so that it serves a file that lacks it.
     gridded = [key for key in arguments.by or [] if key in preds.coords and preds[key].ndim > 1]
@@ -185,15 +225,19 @@ def _settings(arguments: Namespace, preds: xr.DataArray, dim: Any) -> FitArgumen
         preds[key] if key in gridded and dim != preds.dims[-1] else key
         for key in arguments.by or []
     ]
-    bounds = arguments.bounds and [None if b.lower() == "none" else b for b in arguments.bounds]
+    bounds = arguments.bounds
+    if bounds:
+        bounds = [None if bound.lower() == "none" else bound for bound in bounds]
     options = parse_options(**{name: getattr(arguments, name) for name in OPTION_NAMES})
     given |= {"dim": dim, "by": by, "bounds": bounds, "check_fill": not arguments.no_fill_check}
     if trends := given.get("trend"):
         if len(trends) not in (1, len(arguments.var)):
             raise ValueError("Give --trend once, or once for each of --var.")
-        own = trends * len(arguments.var) if len(trends) == 1 else trends
+        trend_by_variable = trends * len(arguments.var) if len(trends) == 1 else trends
         given["trend"] = {
-            name: each for name, each in zip(arguments.var, own, strict=True) if each != "none"
+            name: trend
+            for name, trend in zip(arguments.var, trend_by_variable, strict=True)
+            if trend != "none"
         }
     return FitArguments(options=options, **given)
 
@@ -204,4 +248,5 @@ def _within(data: xr.DataArray, years: list[int] | None, name: str) -> xr.DataAr
     year = labels_of(data, "start.year", name)  # a forecast belongs to the year that it starts in
     if year.ndim != 1:
         year = labels_of(data.reset_coords(drop=True), "time.year", name)
-    return data.isel({year.dims[0]: (year.values >= years[0]) & (year.values <= years[1])})
+    first, last = years
+    return data.isel({year.dims[0]: (year.values >= first) & (year.values <= last)})

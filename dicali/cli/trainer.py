@@ -1,6 +1,7 @@
 """``dicali fit``, ``validate``, ``test`` and ``predict``, through LightningCLI."""
 
 import itertools
+import logging
 import os
 import sys
 from pathlib import Path
@@ -69,8 +70,12 @@ def _readable(arguments: list[str]) -> tuple[list[str], list[str]]:
 
 
 def run(arguments: list[str]) -> None:
+    """Run a Trainer's command through LightningCLI, and report its faults in one line."""
     arguments, files = _readable(arguments)
-    given, sys.argv = sys.argv, sys.argv[:1]  # LightningCLI warns if it finds arguments in both
+    # The saved configuration has the seed. Said here, it would come before an error's one line.
+    logging.getLogger("lightning.fabric.utilities.seed").setLevel(logging.WARNING)
+    given = sys.argv
+    sys.argv = sys.argv[:1]  # LightningCLI warns if it finds arguments in both
     try:
         _CLI(
             LightningModule,

@@ -1,15 +1,14 @@
 """The simplest baselines: two shifts of the mean, and a forecast from the validation residuals."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.discrepancy.scores import paired
-from dicali.core.inputs.groups import label_array, look_up, split
+from dicali.core.inputs.groups import Index, label_array, look_up, split
 from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.samples.quantiles import midpoints
+from dicali.forecast.distributions import Forecast
 from dicali.support.aliases import Array, KnowledgeSource
 
 #: A group with fewer residuals than this takes those of all groups.
@@ -20,11 +19,12 @@ def mean_shift(
     preds: NDArray, knowledge: KnowledgeSource, groups: Array = None, weights: Array = None
 ) -> NDArray:
     """Move each group to the knowledge's mean, within its bounds."""
-    members, flat = split(preds, label_array(groups, preds)), preds.flatten()
+    members = split(preds, label_array(groups, preds))
+    flat = preds.flatten()
     known = look_up(as_knowledge_table(knowledge), members, "knowledge")
-    for index, each in zip(members.values(), known, strict=True):
-        moved = flat[index] + (each.clipped_mean - _mean(flat, weights, index))
-        flat[index] = moved.clip(*limits(each.bounds, flat.dtype))
+    for index, group_knowledge in zip(members.values(), known, strict=True):
+        moved = flat[index] + (group_knowledge.clipped_mean - _mean(flat, weights, index))
+        flat[index] = moved.clip(*limits(group_knowledge.bounds, flat.dtype))
     return flat.reshape(preds.shape)
 
 
@@ -38,21 +38,27 @@ def validation_bias(
     """Subtract each group's mean error on the validation set, or that of all if it has none."""
     values, truth, seen = paired(*validation)
     errors = (values - truth).reshape(-1).astype(np.float64)
-    members, flat = split(preds, label_array(groups, preds)), preds.flatten()
+    members = split(preds, label_array(groups, preds))
+    flat = preds.flatten()
     known = look_up(as_knowledge_table(knowledge), members, "knowledge")
-    for (label, index), each in zip(members.items(), known, strict=True):
+    for (label, index), group_knowledge in zip(members.items(), known, strict=True):
         moved = flat[index] - _mean(errors, validation_weights, seen.get(label, slice(None)))
         # A few equal values at the end of a sample are no reason to clip a forecast.
-        low, high = (end if end == 0 or each.bounds_given else None for end in each.bounds)
+        low, high = (
+            end if end == 0 or group_knowledge.bounds_given else None
+            for end in group_knowledge.bounds
+        )
         flat[index] = moved.clip(*limits((low, high), flat.dtype))
     return flat.reshape(preds.shape)
 
 
-def _mean(flat: NDArray, weights: Array, index: Any) -> float:
+def _mean(flat: NDArray, weights: Array, index: Index) -> float:
     """Of some values, without NaN. ``weights`` has one for each value."""
     values = flat[index].astype(np.float64)
-    own = ~np.isnan(values) * (1.0 if weights is None else np.ravel(weights)[index])
-    return np.nansum(values * own) / own.sum() if own.any() else np.nanmean(values)
+    counted = np.where(np.isnan(values), 0.0, 1.0 if weights is None else np.ravel(weights)[index])
+    if not counted.any():
+        return float(np.nanmean(values))
+    return np.nansum(values * counted) / counted.sum()
 
 
 class ResidualForecast:
@@ -63,22 +69,26 @@ class ResidualForecast:
 
     def __init__(
         self,
-        validation: tuple[Any, Any, Any],
+        validation: tuple[Array, Array, Array],
         preds: NDArray,
         knowledge: KnowledgeSource,
         groups: Array = None,
     ) -> None:
         values, truth, seen = paired(*validation)
         every = (truth - values).reshape(-1)
-        own = {label: every[index] for label, index in seen.items()}
-        own = {label: each for label, each in own.items() if each.size >= MIN_RESIDUALS}
+        residuals_by_group = {label: every[index] for label, index in seen.items()}
+        residuals_by_group = {
+            label: residuals
+            for label, residuals in residuals_by_group.items()
+            if residuals.size >= MIN_RESIDUALS
+        }
         every = every[~np.isnan(every)]
         members = split(preds, label_array(groups, preds))
         known = look_up(as_knowledge_table(knowledge), members, "knowledge")
         self._preds = preds
         self._groups = [
-            (index, own.get(label, every), limits(each.bounds))
-            for (label, index), each in zip(members.items(), known, strict=True)
+            (index, residuals_by_group.get(label, every), limits(group_knowledge.bounds))
+            for (label, index), group_knowledge in zip(members.items(), known, strict=True)
         ]
 
     def quantile(self, q: Array) -> NDArray:
@@ -97,7 +107,7 @@ class ResidualForecast:
         return total
 
 
-def coverage(forecast: Any, target: NDArray, level: float) -> float:
+def coverage(forecast: Forecast | ResidualForecast, target: NDArray, level: float) -> float:
     """The share of targets within the central interval, ends included."""
     low, high = forecast.quantile([0.5 - level / 2, 0.5 + level / 2])
     return float(((low <= target) & (target <= high))[~np.isnan(low + target)].mean())

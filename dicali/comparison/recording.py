@@ -1,7 +1,7 @@
 """Callbacks that keep what a module predicts in an epoch, and its training curves."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,78 +12,89 @@ from numpy.typing import NDArray
 from dicali.core.inputs.alignment import broadcast
 from dicali.core.inputs.arrays import as_array
 from dicali.support.aliases import Nested
-from dicali.training.hybrid.term import by_channel, for_one_channel
+from dicali.support.axes import along_axis
+from dicali.training.reading.channels import GroupsAndWeights, by_channel
 from dicali.training.reading.reader import Reader, StepValues
-from dicali.training.reading.refusals import STEP_NAMES, Step
-from dicali.training.reading.steps import Outputs, wrap_next_step
+from dicali.training.reading.watching import WatchedStep, watch_next_step
+
+#: Flat arrays of one length, in the knowledge's units. "preds 0" and "target 0" are those of the
+#: first channel that has a knowledge, and there may be "groups", "weights" and "leads". With leads,
+#: the short array "lead axes" has the number of their axis, and how many axes a channel has.
+Recording = dict[str, NDArray]
 
 
 class Recorder(Callback):
-    """Keeps the last validation or test epoch, flat, in the knowledge's units."""
+    """Keeps all that it is shown, or during a training the last validation epoch."""
 
-    def __init__(self, reader: Reader, channels: list[Any]) -> None:
-        self._reader, self._channels = reader, channels
-        self._columns: dict[Any, list[NDArray]] = defaultdict(list)
+    def __init__(self, where: dict[str, Any], channels: list[str | None]) -> None:
+        self._reader = Reader(**where)
+        self._groups_and_weights = GroupsAndWeights(self._reader)
+        self._channels = channels
+        self._columns: dict[str, list[NDArray]] = defaultdict(list)
 
-    def column(self, *key: Any) -> NDArray | None:
-        """("preds", channel) or ("target", channel), or "groups", "weights" or "leads"."""
-        return np.concatenate(self._columns[key]) if key in self._columns else None
+    @property
+    def recording(self) -> Recording:
+        return {name: np.concatenate(parts) for name, parts in self._columns.items()}
+
+    def relative_error(self) -> float:
+        """The sum over channels of the MSE, each as a share of its labels' variance."""
+        recording = self.recording
+        total = 0.0
+        for number in range(len(self._channels)):
+            preds = recording[f"preds {number}"].astype(float)
+            target = np.ma.masked_invalid(recording[f"target {number}"])
+            if np.isinf(preds).any() or np.isnan(preds).all():
+                return np.inf
+            squares = (np.ma.masked_invalid(preds) - target) ** 2
+            total += np.ma.average(squares, weights=recording.get("weights")) / (target.var() or 1)
+        return float(total)
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._columns.clear()
+        if trainer.state.fn == "fit":
+            self._columns.clear()
 
     def on_validation_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Nested, *_: Any, **__: Any
+        self, trainer: Trainer, pl_module: LightningModule, batch: Nested, *_: object, **__: object
     ) -> None:
-        reader, stage = self._reader, "test" if trainer.testing else "val"
-        capture = reader.captures.get(stage)
+        reader = self._reader
+        stage = "test" if trainer.testing else "val"
 
-        def around(run: Callable[..., Outputs], *args: Any) -> Outputs:
-            parts = reader.before_step(batch, stage)
-            with reader.watching(pl_module, stage) as calls:
-                raw, outputs = run(*args)
-            step = Step(
-                stage,
-                pl_module,
-                batch,
-                None,
-                reader.source(stage),
-                not self._columns,
-                reader.capture_by_stage,
-            )
-            self._keep(
-                reader.read([call.copy for call in calls] if capture else [raw], parts, step)
-            )
-            return raw, outputs
+        def keep(watched: WatchedStep) -> Nested:
+            parts = watched.batches[-1].parts
+            step = reader.step(stage, pl_module, parts.batch, is_first=not self._columns)
+            self._keep(reader.read([call.copy for call in watched.calls], parts, step))
+            return watched.outputs
 
-        wrap_next_step(pl_module, STEP_NAMES[stage], around)
+        watch_next_step(pl_module, reader, stage=stage, batch=batch, handle=keep)
 
     on_test_batch_start = on_validation_batch_start
 
     def _keep(self, values: StepValues) -> None:
+        """Add one batch to the columns."""
+        reader = self._reader
         if values.target is None:
             raise ValueError(
-                "The evaluation batches have no targets. Say where they are, with target=."
+                "The evaluation batches have no targets. Yield (inputs, target), or say where "
+                "they are with target=."
             )
         if not self._columns:
-            self._reader.layout.warn_if_ambiguous(tuple(values.preds.shape))
-        (preds, lead), (target, _) = (
-            by_channel(self._reader, each) for each in (values.preds, values.target)
-        )
-        one = preds[self._channels[0]]
-        found: dict[Any, Any] = {
-            (name,): for_one_channel(self._reader, values, name, one)
-            for name in ("groups", "weights")
-        }
-        if lead is not None:
-            found["leads",] = np.arange(one.shape[lead]).reshape(-1, *[1] * (one.dim() - 1 - lead))
-        for name in self._channels:
-            found |= {("preds", name): preds[name], ("target", name): target[name]}
-        for key, column in found.items():
-            if column is not None:
-                self._columns[key].append(
-                    broadcast(as_array(column, key[0]), tuple(one.shape), key[0]).flatten()
-                )
+            reader.layout.warn_if_ambiguous(tuple(values.preds.shape))
+        preds, lead_axis = by_channel(reader.layout, values.preds)
+        target, _ = by_channel(reader.layout, values.target)
+        one_channel = preds[self._channels[0]]
+        columns = self._groups_and_weights.against(values, one_channel)
+        if lead_axis is not None:
+            leads = np.arange(one_channel.shape[lead_axis])
+            columns["leads"] = along_axis(leads, lead_axis, one_channel.dim())
+            self._columns["lead axes"] = [np.array([lead_axis, one_channel.dim()])]
+        for number, channel in enumerate(self._channels):
+            columns[f"preds {number}"] = preds[channel]
+            columns[f"target {number}"] = target[channel]
+        for name, column in columns.items():
+            array = as_array(column, name)
+            if array.dtype == object:  # which could not be saved without pickle
+                array = np.array(array.tolist())
+            self._columns[name].append(broadcast(array, tuple(one_channel.shape), name).flatten())
 
 
 class TrainingCurves(Callback):
@@ -92,25 +103,25 @@ class TrainingCurves(Callback):
     def __init__(self) -> None:
         self.epochs: list[dict[str, float]] = []
         self._sums: dict[str, Any] = defaultdict(float)
+        self._n_batches = 0
 
     def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Nested, *_: Any
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Nested, *_: object
     ) -> None:
-        if isinstance(outputs, Mapping) and "loss" in outputs:
-            self._sums["batches"] += 1
-            self._sums["train/total"] += (
-                outputs["loss"].detach().float() * trainer.accumulate_grad_batches
-            )
-            for name, value in trainer.callback_metrics.items():
-                if name.startswith("train/hybrid"):
-                    self._sums[name] += value
+        if not (isinstance(outputs, Mapping) and "loss" in outputs):
+            return
+        self._n_batches += 1
+        loss = outputs["loss"].detach().float() * trainer.accumulate_grad_batches
+        self._sums["train/total"] += loss
+        for name, value in trainer.callback_metrics.items():
+            if name.startswith("train/hybrid"):
+                self._sums[name] += value
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        count = self._sums.pop("batches", 1)
-        found = trainer.callback_metrics | {
-            name: total / count for name, total in self._sums.items()
-        }
+        means = {name: total / self._n_batches for name, total in self._sums.items()}
+        logged = trainer.callback_metrics | means
         self.epochs.append(
-            {name: float(value) for name, value in found.items() if torch.numel(value) == 1}
+            {name: float(value) for name, value in logged.items() if torch.numel(value) == 1}
         )
         self._sums.clear()
+        self._n_batches = 0

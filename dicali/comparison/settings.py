@@ -19,13 +19,13 @@ class Settings(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _spelt_right(cls, given: Any) -> Any:
+    def _spelt_right(cls, given: object) -> Any:
         if isinstance(given, Mapping):
             require_known(given, cls.model_fields, "a key")
         return given
 
 
-def _known_options(given: Any) -> Any:
+def _known_options(given: object) -> Any:
     if isinstance(given, Mapping):
         require_known(given, OPTION_NAMES, "an option")
     return given

@@ -1,201 +1,247 @@
-"""The problem that a comparison poses: a model, its data, and the knowledge."""
+"""The problem that a comparison poses, and how Lightning trains and evaluates a model of it."""
 
-import random
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import tempfile
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
-from functools import cached_property
 from importlib import import_module
-from itertools import islice
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-import numpy as np
-import torch
-from lightning.pytorch import Callback
-from lightning.pytorch.utilities.model_helpers import is_overridden
-from lightning.pytorch.utilities.seed import isolate_rng
+from lightning.pytorch import Callback, LightningDataModule, LightningModule, Trainer
 from numpy.typing import NDArray
 from torch import nn
-from torch.utils.data import DataLoader
 
-from dicali.comparison import fingerprint
-from dicali.comparison.methods import Protocol, Training
-from dicali.comparison.variable import Labels, Variable
-from dicali.core.inputs.arrays import as_array
-from dicali.core.knowledge.sources import as_knowledge_table
-from dicali.support.aliases import Nested
-from dicali.training.checks import is_named
-from dicali.training.hybrid.term import by_sample
-from dicali.training.modules import Batch, HybridLossModule, RegressionModule
-from dicali.training.quiet import KeepBest, quiet_trainer
-from dicali.training.source import offered_knowledge
+from dicali.comparison.data import Data, package_of, seeded
+from dicali.core.inputs.tensors import stored_values
+from dicali.support.aliases import KnowledgeSource, Nested
+from dicali.support.storage import PathLike
+from dicali.support.warning import warn
+from dicali.training.checks import defines, is_named
+from dicali.training.modules import Batch, RegressionModule
+from dicali.training.quiet import quiet_trainer, quietly
+from dicali.training.reading.reader import Reader
+from dicali.training.reading.refusals import STEP_NAMES
+from dicali.training.reading.steps import do_nothing, run_step, standing_in
+from dicali.training.source import is_deferred, knowledge_by_channel, offered_by
 
-
-class EvaluationSet:
-    """A loader's batches, read once so that every method sees the same rows in the same order."""
-
-    def __init__(self, loader: Any) -> None:
-        batches = [Batch.of(batch) for batch in loader]
-        if not batches or batches[0].target is None:
-            raise ValueError("The evaluation loader has no targets. Yield (inputs, target).")
-        self.target = torch.cat([batch.target for batch in batches]).numpy()
-        self._unlabelled: list[dict[str, Any]] = [
-            {"inputs": b.inputs, "groups": self._labels(b)} for b in batches
-        ]
-        self.groups: NDArray | None = None
-        if batches[0].groups is not None:
-            self.groups = np.concatenate([batch["groups"] for batch in self._unlabelled])
-
-    def unlabelled(self) -> tuple[torch.Tensor, NDArray | None]:
-        return torch.cat([batch["inputs"] for batch in self._unlabelled]), self.groups
-
-    def predict(self, module: RegressionModule, **how: Any) -> NDArray:
-        """Predictions in the target's shape. The targets are not in the batches."""
-        batches: Any = self._unlabelled
-        loader: DataLoader = DataLoader(batches, batch_size=None, collate_fn=lambda batch: batch)
-        outputs: Nested = quiet_trainer(**how).predict(module, loader)
-        preds = [output["preds"] if isinstance(output, dict) else output for output in outputs]
-        return as_array(torch.cat([batch.reshape(-1) for batch in preds]), "preds").reshape(
-            self.target.shape
-        )
-
-    @staticmethod
-    def _labels(batch: Batch) -> NDArray | None:
-        if batch.groups is None:
-            return None
-        labels = as_array(by_sample(batch.groups, batch.target), "groups")
-        return np.broadcast_to(labels, batch.target.shape).copy()
+#: Those of the user's arguments for the Trainer that also apply to evaluation.
+HARDWARE = ("accelerator", "devices", "precision", "inference_mode")
 
 
 @dataclass
 class Task:
-    """One seed's problem, for a plain network, which dicali trains on MSE with Adam."""
+    """A model, its data and the knowledge. Making one checks them, and trains nothing.
+
+    Attributes:
+        lr: If given, Adam's rate for a plain network or a ``RegressionModule``.
+        where: The arguments of ``KSDCalibrationCallback`` that say where a module's values are.
+        trainer: The arguments of each training's Trainer.
+        scorer: Scores the test predictions, where MSE and 2-WD² by group will not do.
+        knowledge: By channel. Where there are no channels, the one key is None.
+        is_plain: Whether the factory makes a network that has no training step of its own.
+    """
 
     make_model: Callable[[], nn.Module]
-    datamodule: Any
-    given_knowledge: Any = None
-    #: Scores predictions, where the default of ``errors`` by group will not do.
-    scorer: Callable[[NDArray], dict[str, float]] | None = None
-    #: The user's arguments for the Trainer.
+    datamodule: LightningDataModule
+    given_knowledge: KnowledgeSource = None
+    lr: float | None = None
+    where: dict[str, Any] = field(default_factory=dict)
     trainer: dict[str, Any] = field(default_factory=dict)
+    scorer: Callable[[NDArray], dict[str, float]] | None = None
 
-    @cached_property
-    def data(self) -> Any:
-        """The DataModule, set up once, so that all methods have the same split."""
-        self.datamodule.prepare_data()
-        self.datamodule.setup("fit")
-        self.datamodule.setup("test")
-        return self.datamodule
-
-    @cached_property
-    def knowledge(self) -> Any:
-        if self.given_knowledge is None:
-            return offered_knowledge(self.data)
-        return as_knowledge_table(self.given_knowledge)
-
-    @cached_property
-    def variables(self) -> dict[str | None, Variable]:
-        """By channel. Where there are no channels, the one key is None."""
-        labels = {split: Labels(each.target, each.groups) for split, each in self._sets.items()}
-        return {None: Variable(self.knowledge, labels["test"], labels.get("val"), self.scorer)}
-
-    def predict(self, module: Any, split: str) -> dict[str | None, NDArray]:
-        """Each variable's predictions for "test" or "val", in its labels' shape."""
-        return {None: self._sets[split].predict(module, **self.hardware)}
-
-    def train(self, protocol: Protocol, training: Training, *callbacks: Callback) -> Any:
-        made = self.make_model()
-        module = made if isinstance(made, RegressionModule) else RegressionModule(made)
-        module.lr = protocol.lr
-        if training.discrepancy and training.weight:
-            module = HybridLossModule(
-                module.model,
-                self.knowledge,
-                weight=training.weight,
-                discrepancy=training.discrepancy,
-                lr=protocol.lr,
-                unlabelled=self._sets["test"].unlabelled() if training.unlabelled else None,
+    def __post_init__(self) -> None:
+        """Look at the data and at two untrained models, to refuse or warn before any training."""
+        _require_one_device(self.trainer)
+        channels = Reader(**self.where).layout.channels
+        with quietly():
+            self.data = Data(self.datamodule, self.trainer)
+            with self.data.stage("fit"), seeded():
+                first = _uncompiled(self.make_model())
+                second = _uncompiled(self.make_model())
+        if not isinstance(first, nn.Module):
+            raise TypeError(
+                f"model_factory returned a {type(first).__name__}. Return a torch.nn.Module or a "
+                "LightningModule."
             )
-        stopping = [KeepBest(protocol.patience)] if protocol.patience else []
-        validates = self.has_validation and bool(stopping or self.trainer)
-        how = self.training_arguments(protocol, [*callbacks, *stopping], validates)
-        quiet_trainer(**how).fit(
-            module, self.data.train_dataloader(), self.data.val_dataloader() if validates else None
-        )
+        source = self.given_knowledge
+        if source is None or is_deferred(source):
+            source = self.data.knowledge
+        if source is None:
+            source = offered_by(self.datamodule)
+        self.knowledge = knowledge_by_channel(source, channels)
+        self.is_plain = not defines(first, "training_step")
+        self._factory_shares_state = _share_state(first, second)
+        if first is second:
+            warn(
+                "model_factory returns the same model each time, so every training starts from a "
+                "copy of it, whatever its seed. Return a new model, as in lambda: MyModel()."
+            )
+        is_regression = self.is_plain or isinstance(first, RegressionModule)
+        if self.lr is not None and not is_regression:
+            warn("The module has its own optimiser, so lr is not used. Set the rate in the module.")
+        batch = self.data.validation_batch
+        self.has_validation = batch is not None
+        if self.has_validation and is_regression and "target" not in self.where:
+            self.has_validation = not _is_inputs_alone(batch)
+
+    def new_module(self) -> LightningModule:
+        """An untrained module. The data's stage "fit" must be set up."""
+        model: Any = _uncompiled(self.make_model())
+        if self._factory_shares_state:
+            model = deepcopy(model)
+        module = RegressionModule(model) if self.is_plain else model
+        if self.lr is not None and isinstance(module, RegressionModule):
+            module.lr = module.hparams["lr"] = self.lr
         return module
 
-    def training_arguments(
-        self, protocol: Protocol, callbacks: list[Any], validates: bool
-    ) -> dict[str, Any]:
-        """Each training gets its own copy of the user's callbacks."""
-        given = deepcopy(self.trainer.get("callbacks") or [])
+    def validates(self, module: LightningModule) -> bool:
+        """Whether a training of this module has a validation loop."""
+        return self.has_validation and defines(module, "validation_step")
+
+    def fit(
+        self, module: LightningModule, callbacks: Sequence[Callback], arguments: dict[str, Any]
+    ) -> Trainer:
+        """Train, with a copy of any callbacks in ``arguments``. The stage "fit" must be set up."""
+        package = package_of(module)
+        given = deepcopy(arguments.get("callbacks") or [])
         callbacks = [*(given if isinstance(given, list | tuple) else [given]), *callbacks]
-        own = {"max_epochs": protocol.max_epochs, "limit_val_batches": 1.0 if validates else 0}
-        own["enable_checkpointing"] = any(is_named(each, "Checkpoint") for each in callbacks)
-        return own | self.trainer | {"callbacks": callbacks}
+        loaders = {}
+        if self.validates(module):
+            loaders["val"] = self.data.loaders("val")[0]
+        else:
+            arguments = arguments | {"limit_val_batches": 0}
+        with tempfile.TemporaryDirectory() as scratch:
+            saves = any(is_named(callback, "Checkpoint") for callback in callbacks)
+            folder = arguments.get("default_root_dir") or (Path.cwd() if saves else scratch)
+            defaults = {
+                "logger": _dummy_logger(package, folder),
+                "default_root_dir": folder,
+                "enable_checkpointing": saves,
+                "enable_progress_bar": any(is_named(other, "ProgressBar") for other in callbacks),
+            }
+            trainer = quiet_trainer(package, **defaults | arguments | {"callbacks": callbacks})
+            with (
+                self.data.for_trainer(package, **loaders) as datamodule,
+                self.data.noting_changes(),
+            ):
+                trainer.fit(module, datamodule=datamodule)
+        return trainer
 
-    @property
-    def hardware(self) -> dict[str, Any]:
-        """Those of the user's arguments that also apply to prediction."""
-        kept = "accelerator", "devices", "precision", "inference_mode"
-        return {name: value for name, value in self.trainer.items() if name in kept}
+    def evaluate(
+        self, module: LightningModule, split: str, callback: Callback, limit: int | None = None
+    ) -> Trainer:
+        """Run a trained module on up to ``limit`` batches of each loader of a split.
 
-    @property
-    def splits(self) -> list[str]:
-        return ["test", "val"] if self.has_validation else ["test"]
+        The split's stage must be set up.
+        """
+        package = package_of(module)
+        stage = evaluating_stage(module, split)
+        methods: dict[str, Callable] = {}
+        if not defines(module, STEP_NAMES[stage]):
 
-    def loader(self, split: str) -> Any:
-        loader = getattr(self.data, f"{split}_dataloader")()
-        if isinstance(loader, list | tuple | dict):
-            raise ValueError("A comparison scores one dataloader. Return one, not several.")
-        return loader
+            def test_step(batch: Nested, batch_idx: int) -> Nested:
+                return run_step(module.training_step, batch, batch_idx)
 
-    @cached_property
-    def _sets(self) -> dict[str, EvaluationSet]:
-        return {split: EvaluationSet(self.loader(split)) for split in self.splits}
-
-    @cached_property
-    def has_validation(self) -> bool:
-        """Whether there is a single validation loader that has labels."""
-        base = package_of(self.datamodule).LightningDataModule
-        if not is_overridden("val_dataloader", self.datamodule, base):
-            return False
-        with seeded():
-            loader = self.data.val_dataloader()
-            single = loader is not None and not isinstance(loader, list | tuple | dict)
-            return single and any(map(self.has_target, islice(loader, 1)))
-
-    def has_target(self, batch: Nested) -> bool:
-        return Batch.of(batch).target is not None
-
-    @cached_property
-    def first_model(self) -> nn.Module:
-        """An untrained model from a fixed seed, to describe."""
-        self.data  # noqa: B018 - a model may need the DataModule to be set up
-        with seeded():
-            return self.make_model()
-
-    def fingerprint(self) -> str:
-        """Changes if the model, any of the data or the knowledge does."""
-        parts = [fingerprint.of_model(self.first_model)]
-        parts += [f"{label} {known}" for label, known in self.knowledge.items()]
-        for split in ("train", "val", "test") if self.has_validation else ("train", "test"):
-            with seeded():
-                parts.append(fingerprint.of_rows(getattr(self.data, f"{split}_dataloader")()))
-        return " ".join(parts)
-
-
-@contextmanager
-def seeded() -> Iterator[None]:
-    """The same shuffles and augmentations each time, with no trace on what follows."""
-    with isolate_rng():
-        for seed in (random.seed, np.random.seed, torch.manual_seed):
-            seed(0)
-        yield
+            methods = {"test_step": test_step, "log": do_nothing, "log_dict": do_nothing}
+        # As in the validation of a fit, a step may turn gradients on, as physical losses do.
+        hardware = {"inference_mode": False}
+        hardware |= {name: self.trainer[name] for name in HARDWARE if name in self.trainer}
+        with tempfile.TemporaryDirectory() as scratch, seeded(), standing_in(module, **methods):
+            trainer = quiet_trainer(
+                package,
+                callbacks=[_AfterTraining(module.trainer), callback],
+                logger=_dummy_logger(package, scratch),
+                default_root_dir=scratch,
+                limit_val_batches=limit,
+                limit_test_batches=limit,
+                **hardware,
+            )
+            run = trainer.test if stage == "test" else trainer.validate
+            for loader in self.data.loaders(split):
+                with self.data.for_trainer(package, **{stage: loader}) as datamodule:
+                    run(module, datamodule=datamodule, verbose=False)
+        return trainer
 
 
-def package_of(instance: object) -> Any:
-    """``lightning.pytorch``, unless this is of a class of ``pytorch_lightning``."""
-    older = any(kind.__module__.startswith("pytorch_lightning.") for kind in type(instance).__mro__)
-    return import_module("pytorch_lightning" if older else "lightning.pytorch")
+class _AfterTraining(Callback):
+    """Shows a module in a new Trainer what it would see in the one that trained it.
+
+    It may read its rate or its last loss there, or set the length of its rollout by the epoch.
+    """
+
+    def __init__(self, trained: Trainer) -> None:
+        self._progress = trained.fit_loop.state_dict()
+        self._max_epochs = trained.max_epochs
+        self._n_batches = trained.num_training_batches
+        self._loaders = trained.fit_loop._combined_loader
+        self._optimizers = trained.optimizers
+        self._schedulers = trained.lr_scheduler_configs
+        self._metrics = dict(trained.callback_metrics)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        trainer.fit_loop.load_state_dict(self._progress)
+        trainer.fit_loop.max_epochs = self._max_epochs
+        trainer.fit_loop.max_batches = self._n_batches
+        trainer.fit_loop._combined_loader = self._loaders
+        trainer.optimizers = self._optimizers
+        trainer.strategy.lr_scheduler_configs = self._schedulers
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        trainer.callback_metrics.update(self._metrics)
+
+    on_test_start = on_validation_start
+
+
+def evaluating_stage(module: LightningModule, split: str) -> str:
+    """The loop that evaluates a split: its own, or else the other one that the module has.
+
+    A module that has neither is tested by its training step.
+    """
+    in_order = ("test", "val") if split == "test" else ("val", "test")
+    return next((stage for stage in in_order if defines(module, STEP_NAMES[stage])), "test")
+
+
+def _dummy_logger(package: ModuleType, folder: PathLike) -> object:
+    """A module may need a logger, or its folder to write into. This one keeps nothing."""
+    dummy = import_module(f"{package.__name__}.loggers.logger").DummyLogger
+    folders = {"save_dir": str(folder), "log_dir": str(folder)}
+    return type("DummyLogger", (dummy,), folders)()
+
+
+def _require_one_device(trainer: dict[str, Any]) -> None:
+    devices = trainer.get("devices", 1)
+    is_one = len(devices) == 1 if isinstance(devices, list) else str(devices) == "1"
+    if trainer.get("num_nodes", 1) > 1 or not is_one:
+        raise ValueError(
+            "A comparison trains on one device. Pass devices=1, or one device's number in a list."
+        )
+
+
+def _uncompiled(model: nn.Module) -> nn.Module:
+    """A LightningModule without the wrapper of ``torch.compile``, which would hide its steps."""
+    inner = getattr(model, "_orig_mod", model)
+    return inner if defines(inner, "training_step") else model
+
+
+def _share_state(first: nn.Module, second: nn.Module) -> bool:
+    """Whether training one of these models could change the other."""
+
+    def changeable(model: nn.Module) -> set[int]:
+        trained = [weights for weights in model.parameters() if weights.requires_grad]
+        tensors = [
+            stored_values(tensor.detach())
+            for tensor in (*trained, *model.buffers())
+            if not nn.parameter.is_lazy(tensor)
+        ]
+        return {tensor.data_ptr() for tensor in tensors if tensor.numel()}
+
+    return first is second or bool(changeable(first) & changeable(second))
+
+
+def _is_inputs_alone(batch: Nested) -> bool:
+    try:
+        return Batch.of(batch).target is None
+    except ValueError:  # the DataModule's hooks may yet make it readable
+        return False

@@ -11,10 +11,10 @@ from dicali.core import overshoot
 from dicali.core.curves import Curves
 from dicali.core.descent import descend
 from dicali.core.fit import Fits, Traces, curves_through
-from dicali.core.group import Groups
 from dicali.core.knowledge.bounds import clip_rows
 from dicali.core.knowledge.stack import KnowledgeStack
 from dicali.core.options import Options
+from dicali.core.prepared import PreparedGroups
 from dicali.core.samples.knots import Knots
 from dicali.core.samples.quantiles import probit
 from dicali.core.strength import choose_strength
@@ -22,14 +22,18 @@ from dicali.core.strength import choose_strength
 
 # The rows of groups that are left alone may divide by zero, and their results are not used.
 @np.errstate(all="ignore")
-def calibrate_groups(groups: Groups, options: Options, trim: int = 0, record: bool = True) -> Fits:
+def calibrate_groups(
+    groups: PreparedGroups, options: Options, trim: int = 0, record: bool = True
+) -> Fits:
     """Fit each group's calibration.
 
     ``trim`` leaves that many knots at each end out of the curve, and ``record=False`` skips a
     descent that would change nothing but the trace.
     """
     # Predictions that go to a point mass are set aside until the last two steps.
-    knowledge, rest, continuous = groups.knowledge, groups.rest, groups.knowledge.continuous
+    knowledge = groups.knowledge
+    rest = groups.rest
+    continuous = groups.knowledge.continuous
     descends = groups.can_descend & (record or (options.max_steps > 0 and options.transport < 1))
 
     y = normalise(rest.x, rest, continuous, options.normalize)
@@ -66,7 +70,7 @@ def apply_skill(y: NDArray, knowledge: KnowledgeStack, skill: float) -> NDArray:
     """Multiply the anomalies about the knowledge's mean."""
     if skill == 1:
         return y
-    mean = knowledge.clipped_moments[0][:, None]
+    mean = knowledge.clipped_mean[:, None]
     return mean + skill * (y - mean)
 
 
@@ -80,10 +84,13 @@ def _blend(start: NDArray, end: NDArray, share: NDArray) -> NDArray:
 
 
 @np.errstate(all="ignore")
-def normalising_curves(groups: Groups, options: Options) -> Curves:
+def normalising_curves(groups: PreparedGroups, options: Options) -> Curves:
     """The first step alone. It is a straight line, which bends only where it meets a bound."""
-    rest, continuous = groups.rest, groups.knowledge.continuous
-    first, last, bends = rest.x[:, :1], rest.x[:, -1:], continuous.bounds
+    rest = groups.rest
+    continuous = groups.knowledge.continuous
+    first = rest.x[:, :1]
+    last = rest.x[:, -1:]
+    bends = continuous.bounds
     if options.normalize:
         z = (bends - continuous.mean[:, None]) / continuous.std[:, None]
         bends = z * rest.std[:, None] + rest.mean[:, None]

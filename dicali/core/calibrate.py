@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
+from dicali.core.blocks import fit_pool, pool_with_sizes
 from dicali.core.fit import Trace
 from dicali.core.inputs.arrays import like, require_values, to_numpy
 from dicali.core.inputs.fill import warn_of_fill
@@ -13,8 +14,7 @@ from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.core.map import CalibrationMap
 from dicali.core.options import parse_options
-from dicali.core.pooled import fit_pool, pool_with_sizes
-from dicali.core.samples.grouped import Columns
+from dicali.core.samples.grouped_values import Columns
 from dicali.support.aliases import Array, KnowledgeSource
 
 
@@ -30,7 +30,7 @@ class Calibration:
     """
 
     values: Array = field(repr=False)
-    normalized: Any = field(repr=False)
+    normalized: Array = field(repr=False)
     map: CalibrationMap
     history: dict[Label, Trace]
 
@@ -88,7 +88,7 @@ def calibrate(
         like(fits.curves(values, codes), preds),
         like(fits.normalising(values, codes), preds),
         CalibrationMap.of(labels, fits.curves),
-        dict(zip(labels, fits.traces.each(), strict=True)),
+        dict(zip(labels, fits.traces.by_group(), strict=True)),
     )
 
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.inputs.arrays import chunks
 from dicali.core.knowledge.bounds import finite_limits
-from dicali.core.samples.grouped import as_runs, ranges
+from dicali.core.samples.grouped_values import as_runs, ranges
 from dicali.core.samples.pool import Pool
 from dicali.support.compiled import compiled_strictly
 from dicali.support.threads import in_parallel
@@ -17,6 +18,17 @@ from dicali.support.threads import in_parallel
 _VALUES_A_THREAD = 1_000_000
 _NO_POINTS = -(2**40)
 LARGEST = float(np.finfo(np.float64).max)
+#: The loops search for so many values' segments side by side.
+_AT_A_TIME = 256
+
+
+class _CurveTables(NamedTuple):
+    """The curves as the compiled loops take them, with bounds that the values' type can hold."""
+
+    x: NDArray
+    y: NDArray
+    starts: NDArray
+    limits: NDArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +62,10 @@ class Curves:
     def join(cls, parts: Sequence["Curves"]) -> "Curves":
         if len(parts) == 1:
             return parts[0]
-        x, y, counts, bounds = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("x", "y", "counts", "bounds")
-        )
+        x = np.concatenate([part.x for part in parts])
+        y = np.concatenate([part.y for part in parts])
+        counts = np.concatenate([part.counts for part in parts])
+        bounds = np.concatenate([part.bounds for part in parts])
         return cls(x, y, np.append(0, counts.cumsum()), bounds)
 
     @property
@@ -81,11 +93,10 @@ class Curves:
 
     def padded(self, width: int) -> NDArray:
         """(curves, 2, width): each curve's x and y, and after them NaN."""
-        points, held = (
-            np.full((len(self), 2, width), np.nan),
-            np.arange(width) < self.counts[:, None],
-        )
-        points[:, 0][held], points[:, 1][held] = self.x, self.y
+        points = np.full((len(self), 2, width), np.nan)
+        held = np.arange(width) < self.counts[:, None]
+        points[:, 0][held] = self.x
+        points[:, 1][held] = self.y
         return points
 
     def __call__(self, values: NDArray, codes: NDArray | None = None) -> NDArray:
@@ -93,20 +104,26 @@ class Curves:
 
         ``codes`` broadcasts against the values. A negative one leaves its value as it is.
         """
-        flat, (cycle, run) = (
-            np.require(values, None, ["C", "W"]).reshape(-1),
-            as_runs(codes, values.shape),
-        )
-        result, tables = np.empty_like(flat), self._tables(values.dtype)
+        flat = np.require(values, None, ["C", "W"]).reshape(-1)
+        cycle, run = as_runs(codes, values.shape)
+        result = np.empty_like(flat)
+        tables = self._tables(values.dtype)
 
         def work(part: slice) -> None:
-            if cycle.size == 1 and cycle[0] >= 0 and self.counts[cycle[0]] > 1:
-                own, limits = slice(*self.starts[cycle[0] :][:2]), tables[-1][cycle[0]]
-                segments = np.empty(256, np.uint64)
+            curve = cycle[0]
+            if cycle.size == 1 and curve >= 0 and self.counts[curve] > 1:
+                points = slice(self.starts[curve], self.starts[curve + 1])
+                low, high = tables.limits[curve]
                 return _by_one(
-                    flat[part], self.x[own], self.y[own], *limits, segments, result[part]
+                    values=flat[part],
+                    x=self.x[points],
+                    y=self.y[points],
+                    low=low,
+                    high=high,
+                    segments=np.empty(_AT_A_TIME, np.uint64),
+                    result=result[part],
                 )
-            scratch = np.empty((3, 256), np.int64)
+            scratch = np.empty((3, _AT_A_TIME), np.int64)
             return _interpolate(flat[part], part.start, cycle, run, *tables, scratch, result[part])
 
         in_parallel(work, list(chunks(flat.size, _VALUES_A_THREAD)))
@@ -115,12 +132,13 @@ class Curves:
     def of_pool(self, pool: Pool, rows: NDArray) -> Pool:
         """The pool with each group mapped by its row's curve. Sorted values need no search."""
         local = pool.local
-        result, tables = np.zeros_like(local.values), self._tables(local.values.dtype, rows)
+        result = np.zeros_like(local.values)
+        tables = self._tables(local.values.dtype, rows)
         _walk(local.values, local.starts, local.stops, rows, *tables, result)
         return pool.with_values(result)
 
-    def _tables(self, dtype: np.dtype, rows: NDArray | slice = slice(None)) -> tuple[NDArray, ...]:
-        return self.x, self.y, self.starts, finite_limits(self.bounds[rows], dtype)
+    def _tables(self, dtype: np.dtype, rows: NDArray | slice = slice(None)) -> _CurveTables:
+        return _CurveTables(self.x, self.y, self.starts, finite_limits(self.bounds[rows], dtype))
 
 
 @compiled_strictly
@@ -142,9 +160,12 @@ def _by_one(
     result: NDArray,
 ) -> None:
     """As ``_interpolate`` for a single curve, in half the time."""
-    last, one = np.uint64(x.size - 2), np.uint64(1)
-    for start in range(0, values.size, 256):
-        part, mapped, length = values[start : start + 256], result[start:], last + one
+    last = np.uint64(x.size - 2)
+    one = np.uint64(1)
+    for start in range(0, values.size, _AT_A_TIME):
+        part = values[start : start + _AT_A_TIME]
+        mapped = result[start:]
+        length = last + one
         for i in range(part.size):
             segments[i] = 0
         while length > one:
@@ -171,20 +192,35 @@ def _interpolate(
     result: NDArray,
 ) -> None:
     """``values`` start at ``offset`` among those that ``cycle`` and ``run`` give the curves of."""
-    curves, segments, lasts = scratch[0], scratch[1], scratch[2]
-    turn, remaining = offset // run % cycle.size, run - offset % run
-    for start in range(0, values.size, 256):
-        part, mapped, widest, filled = values[start : start + 256], result[start:], 0, 0
+    curves = scratch[0]
+    segments = scratch[1]
+    lasts = scratch[2]
+    turn = offset // run % cycle.size
+    remaining = run - offset % run
+    for start in range(0, values.size, _AT_A_TIME):
+        part = values[start : start + _AT_A_TIME]
+        mapped = result[start:]
+        widest = 0
+        filled = 0
         while filled < part.size:
-            curve, count = cycle[turn], min(remaining, part.size - filled)
-            first, last = (starts[curve], starts[curve + 1] - 2) if curve >= 0 else (0, 0)
+            curve = cycle[turn]
+            count = min(remaining, part.size - filled)
+            first = starts[curve] if curve >= 0 else 0
+            last = starts[curve + 1] - 2 if curve >= 0 else 0
             if last < first:  # it has no points
-                curve, first, last = _NO_POINTS, 0, 0
+                curve = _NO_POINTS
+                first = 0
+                last = 0
             for i in range(np.uint64(filled), np.uint64(filled + count)):
-                curves[i], segments[i], lasts[i] = curve, first, last
-            filled, remaining, widest = filled + count, remaining - count, max(widest, last - first)
+                curves[i] = curve
+                segments[i] = first
+                lasts[i] = last
+            filled = filled + count
+            remaining = remaining - count
+            widest = max(widest, last - first)
             if not remaining:
-                turn, remaining = turn + 1 if turn + 1 < cycle.size else 0, run
+                turn = turn + 1 if turn + 1 < cycle.size else 0
+                remaining = run
 
         stride = 1
         while stride + stride <= widest:
@@ -198,7 +234,8 @@ def _interpolate(
             if curves[i] < 0:
                 mapped[i] = np.nan if curves[i] == _NO_POINTS else part[i]
                 continue
-            left, curve = np.uint64(segments[i]), np.uint64(curves[i])
+            left = np.uint64(segments[i])
+            curve = np.uint64(curves[i])
             value = _on_segment(part[i], x, y, left, segments[i] < lasts[i])
             mapped[i] = min(max(value, limits[curve, 0]), limits[curve, 1])
 
@@ -217,19 +254,30 @@ def _walk(
 ) -> None:
     """As ``_interpolate``, a segment at a time. ``limits`` is by group, and not by curve."""
     for group in range(rows.size):
-        own, mapped = values[firsts[group] : stops[group]], result[firsts[group] :]
-        low, high, last, done = limits[group, 0], limits[group, 1], starts[rows[group] + 1] - 2, 0
+        group_values = values[firsts[group] : stops[group]]
+        mapped = result[firsts[group] :]
+        low = limits[group, 0]
+        high = limits[group, 1]
+        last = starts[rows[group] + 1] - 2
+        done = 0
         for left in range(starts[rows[group]], last + 1):
-            stop, stride, growing = done if left < last else own.size, 1, True
+            stop = done if left < last else group_values.size
+            stride = 1
+            growing = True
             while stride:  # to the first value of the next segment
-                if stop + stride <= own.size and own[stop + stride - 1] < x[left + 1]:
+                if (
+                    stop + stride <= group_values.size
+                    and group_values[stop + stride - 1] < x[left + 1]
+                ):
                     stop += stride
                 else:
                     growing = False
                 stride = stride * 2 if growing else stride >> 1
-            x0, y0, top = x[left], y[left], y[left + 1] if left < last else np.inf
+            x0 = x[left]
+            y0 = y[left]
+            top = y[left + 1] if left < last else np.inf
             slope = min((y[left + 1] - y0) / (x[left + 1] - x0), LARGEST)
             for i in range(np.uint64(done), np.uint64(stop)):
-                value = y0 + slope * min(max(own[i] - x0, -LARGEST), LARGEST)
+                value = y0 + slope * min(max(group_values[i] - x0, -LARGEST), LARGEST)
                 mapped[i] = min(max(min(value, top), low), high)
             done = stop

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.discrepancy.boxes import Workspace, ksd_and_direction
-from dicali.core.group import FEWER_KNOTS, KNOTS, is_smooth
+from dicali.core.discrepancy.boxes import SumBuffers, ksd_and_direction
 from dicali.core.knowledge.bounds import finite_limits
 from dicali.core.knowledge.score_table import empty_table, score_by_table
 from dicali.core.knowledge.stack import KnowledgeStack
 from dicali.core.options import Options
+from dicali.core.prepared import FEWER_KNOTS, KNOTS, is_smooth
 from dicali.core.samples.knots import Knots
 from dicali.support.compiled import compiled, compiled_helper
 
@@ -21,6 +21,12 @@ CLIP = 5.0
 #: score, 200 steps magnify a last-bit difference ten billion times; on a grid it dies at once, so
 #: units and the number of processes leave the result alone.
 GRID = 2.0**-26
+
+#: Compiled code counts in 64 bits, so any larger limit is as good as this one.
+_MOST_STEPS = 2**62
+#: The columns of the loop's outcome.
+_STEPS = 0
+_BEST_STEP = 1
 
 
 class Descents(NamedTuple):
@@ -54,7 +60,7 @@ def _algorithm_1(
     step_size: float,
     patience: int,
     max_steps: int,
-    work: Workspace,
+    work: SumBuffers,
     table: NDArray,
     iterate: NDArray,
     best: NDArray,
@@ -63,23 +69,33 @@ def _algorithm_1(
 ) -> None:
     """Write each group's best iterate, its record as far as there is room, and its outcome."""
     for group in range(problem.n_knots.size):
-        count, rough, mixture = problem.n_knots[group], problem.rough[group], problem.mixture[group]
-        x, start, mass = iterate[:count], problem.start[group], problem.mass[group]
+        count = problem.n_knots[group]
+        rough = problem.rough[group]
+        mixture = problem.mixture[group]
+        x = iterate[:count]
+        start = problem.start[group]
+        mass = problem.mass[group]
         for i in range(count):
             x[i] = start[i]
-        least, best_step, middle, table[0, 0] = np.inf, 0, count // 3, np.nan
+        least = np.inf
+        best_step = 0
+        middle = count // 3
+        table[0, 0] = np.nan  # the last group's scores no longer hold
         for step in range(max_steps + 1):
             score_by_table(x, mixture, rough, table, work.scores, work.scratch)
             ksd = ksd_and_direction(x, mass, rough, work)
             w2sq = _squared_wasserstein(x, start, problem.distance_terms[group])
             if step < record.shape[1]:
-                record[group, step, 0], record[group, step, 1] = ksd, w2sq
+                record[group, step, 0] = ksd
+                record[group, step, 1] = w2sq
             # A gain at the level of rounding is no gain: it would differ between units.
             if w2sq < least * (1 - 1e-10) or step == 0:
-                least, best_step = w2sq, step
+                least = w2sq
+                best_step = step
                 for i in range(count):
                     best[group, i] = x[i]
-            outcome[group, 0], outcome[group, 1] = step + 1, best_step
+            outcome[group, _STEPS] = step + 1
+            outcome[group, _BEST_STEP] = best_step
             if step - best_step >= patience or step == max_steps:
                 break
             middle = _median_size(work.gradient[:count], mass, middle, work.scores[0])
@@ -92,14 +108,24 @@ def _solve(
 ) -> tuple[NDArray, NDArray, NDArray]:
     """The best iterates, the record, and each group's number of steps and its best one."""
     n_groups, width = problem.start.shape
-    settings = options.step_size, min(options.patience, 2**62), min(options.max_steps, 2**62)
-    space = Workspace.of(width, width, problem.mixture.shape[2]), empty_table(), np.empty(width)
-    best, record = problem.start.copy(), np.empty((n_groups, room, 2))
+    best = problem.start.copy()
+    record = np.empty((n_groups, room, 2))
     outcome = np.empty((n_groups, 2), np.int64)
-    _algorithm_1(problem, *settings, *space, best, record, outcome)
-    if (longest := int(outcome[:, 0].max())) > room:
+    _algorithm_1(
+        problem=problem,
+        step_size=options.step_size,
+        patience=min(options.patience, _MOST_STEPS),
+        max_steps=min(options.max_steps, _MOST_STEPS),
+        work=SumBuffers.of(width, width, problem.mixture.shape[2]),
+        table=empty_table(),
+        iterate=np.empty(width),
+        best=best,
+        record=record,
+        outcome=outcome,
+    )
+    if (longest := int(outcome[:, _STEPS].max())) > room:
         return _solve(problem, options, longest)
-    return best, record[np.arange(room) < outcome[:, :1]], outcome
+    return best, record[np.arange(room) < outcome[:, [_STEPS]]], outcome
 
 
 @np.errstate(all="ignore")  # values that overflow have no gradient, and stay
@@ -107,41 +133,55 @@ def descend(
     start: NDArray, knots: Knots, knowledge: KnowledgeStack, options: Options, where: NDArray
 ) -> tuple[NDArray, Descents]:
     """Move some rows of ``start``, the values at each group's knots, toward the knowledge."""
-    steps, best_step = np.zeros((2, where.size), np.int64)
+    steps = np.zeros(where.size, np.int64)
+    best_step = np.zeros(where.size, np.int64)
     if not where.any():
         return start, Descents(np.empty((0, 2)), steps, best_step, np.full(where.size, "max_steps"))
     moved = start.copy()
     if not where.all():
-        start, knots, knowledge = start[where], knots.take(where), knowledge.take(where)
-    mean, std, limits = (
-        knowledge.mean[:, None],
-        knowledge.std[:, None],
-        finite_limits(knowledge.bounds),
-    )
+        start = start[where]
+        knots = knots.take(where)
+        knowledge = knowledge.take(where)
+    mean = knowledge.mean[:, None]
+    std = knowledge.std[:, None]
+    limits = finite_limits(knowledge.bounds)
 
-    z, ends = (np.rint((each - mean) / std / GRID) * GRID for each in (start, limits))
-    mass, mixture = _rounded(knots.mass), _rounded(knowledge.mixture)
+    z = np.rint((start - mean) / std / GRID) * GRID
+    ends = np.rint((limits - mean) / std / GRID) * GRID
+    mass = _rounded(knots.mass)
+    mixture = _rounded(knowledge.mixture)
     h = options.bandwidth * _stds(z, mass)
     h[~((h > 0) & (h < np.inf))] = 1.0
-    z, ends = z / h, ends / h  # the loop works in bandwidths
+    z = z / h
+    ends = ends / h  # the loop works in bandwidths
     mixture[:, 1:] /= h[:, None]
     quantiles = (knowledge.level_quantiles - mean) / (std * h)
     terms = np.zeros((len(z), 4, z.shape[1] + 1))
     _distance_terms(z, knots.level_positions(), quantiles, terms)
     # Few knots stand for many values only to a few thousandths, so a finer gradient is wasted.
     rough = (knots.n_knots <= FEWER_KNOTS) & (knots.size > KNOTS) & is_smooth(knowledge)
-    problem = _Problem(z, mass, knots.n_knots, mixture, terms, np.hstack([ends, GRID / h]), rough)
+    problem = _Problem(
+        start=z,
+        mass=mass,
+        n_knots=knots.n_knots,
+        mixture=mixture,
+        distance_terms=terms,
+        range_and_grid=np.hstack([ends, GRID / h]),
+        rough=rough,
+    )
     best, record, outcome = _solve(problem, options)
-    steps[where], best_step[where] = outcome.T
+    steps[where] = outcome[:, _STEPS]
+    best_step[where] = outcome[:, _BEST_STEP]
 
     # The move, not the rounded iterate, is the result; what reached a bound stays on it.
     result = start + (best - z) * (h * std)
     result = np.select([best <= ends[:, :1], best >= ends[:, 1:]], np.hsplit(limits, 2), result)
     last = np.take_along_axis(result, knots.n_knots[:, None] - 1, 1)
     result = np.where(np.arange(z.shape[1]) < knots.n_knots[:, None], result, last)
-    moved[where] = np.where(outcome[:, 1:] > 0, result, start)
+    moved[where] = np.where(outcome[:, [_BEST_STEP]] > 0, result, start)
 
-    record *= np.repeat(np.hstack([1 / h / h, h * h * std * std]), outcome[:, 0], axis=0)
+    # From bandwidths back to the KSD's and the 2-WD²'s own units.
+    record *= np.repeat(np.hstack([1 / h / h, h * h * std * std]), outcome[:, _STEPS], axis=0)
     stops = [steps - 1 - best_step >= options.patience, steps - 1 == options.max_steps]
     reason = np.select(stops, ["patience", "max_steps"], "no gradient")
     return moved, Descents(record, steps, best_step, reason)
@@ -167,8 +207,12 @@ def _step(
     range_and_grid: NDArray,
 ) -> bool:
     """Move down the gradient, clipped and scaled to the values' spread. Says whether it could."""
-    low, high, grid = range_and_grid[0], range_and_grid[1], range_and_grid[2]
-    square, total, inverse = 0.0, 0.0, 1 / abs(gradient[middle])
+    low = range_and_grid[0]
+    high = range_and_grid[1]
+    grid = range_and_grid[2]
+    square = 0.0
+    total = 0.0
+    inverse = 1 / abs(gradient[middle])
     for i in range(x.size):
         scaled = gradient[i] * inverse
         gradient[i] = CLIP if scaled > CLIP else -CLIP if scaled < -CLIP else scaled
@@ -181,7 +225,8 @@ def _step(
         x[i] = min(max(x[i] - grid * np.rint(gradient[i] * (gain / grid)), low), high)
     for i in range(1, x.size):  # an insertion sort, since few values pass their neighbours
         if x[i - 1] > x[i]:
-            value, place = x[i], i
+            value = x[i]
+            place = i
             while place > 0 and x[place - 1] > value:
                 x[place] = x[place - 1]
                 place -= 1
@@ -198,24 +243,29 @@ def _distance_terms(start: NDArray, positions: NDArray, quantiles: NDArray, term
     and each step then costs one term for each knot, and not one for each level.
     """
     for group in range(start.shape[0]):
-        x, own, weight = start[group], terms[group], 1 / quantiles.shape[1]
+        x = start[group]
+        group_terms = terms[group]
+        weight = 1 / quantiles.shape[1]
         for level in range(quantiles.shape[1]):
             knot = np.uint64(positions[group, level])
-            share, after = positions[group, level] - knot, knot + np.uint64(1)
+            share = positions[group, level] - knot
+            after = knot + np.uint64(1)
             gap = (
                 x[knot] + (share * (x[after] - x[knot]) if share else 0.0) - quantiles[group, level]
             )
-            own[0, knot] += weight * gap * gap
-            own[1, knot] += weight * 2 * gap * (1 - share)
-            own[1, after] += weight * 2 * gap * share
-            own[2, knot] += weight * (1 - share) * (1 - share)
-            own[2, after] += weight * share * share
-            own[3, knot] += weight * 2 * share * (1 - share)
+            group_terms[0, knot] += weight * gap * gap
+            group_terms[1, knot] += weight * 2 * gap * (1 - share)
+            group_terms[1, after] += weight * 2 * gap * share
+            group_terms[2, knot] += weight * (1 - share) * (1 - share)
+            group_terms[2, after] += weight * share * share
+            group_terms[3, knot] += weight * 2 * share * (1 - share)
 
 
 @compiled_helper
 def _squared_wasserstein(x: NDArray, start: NDArray, terms: NDArray) -> float:
-    total, next_x, next_start = 0.0, x[1:], start[1:]
+    total = 0.0
+    next_x = x[1:]
+    next_start = start[1:]
     for i in range(x.size):
         move = x[i] - start[i]
         total += terms[0, i] + move * (terms[1, i] + terms[2, i] * move)
@@ -247,15 +297,24 @@ def _median_size(values: NDArray, mass: NDArray, guess: int, sizes: NDArray) -> 
         sizes[i] = abs(values[i])
         total += mass[i]
     bits = sizes[: values.size].view(np.int64)
-    low, high, pivot, reach = 0, 2**63 - 1, bits[guess], 2**46
+    low = 0
+    high = 2**63 - 1
+    pivot = bits[guess]
+    reach = 2**46
     while low < high:
-        weight, under, over = 0.0, low, high
+        weight = 0.0
+        under = low
+        over = high
         for i in range(bits.size):
             weight += mass[i] if bits[i] <= pivot else 0.0
             under = max(under, bits[i] if bits[i] <= pivot else low)
             over = min(over, high if bits[i] <= pivot else bits[i])
-        low, high = (low, under) if weight >= total / 2 else (over, high)
-        half, reach = (high - low) // 2, min(4 * reach, 2**60)
+        if weight >= total / 2:
+            high = under
+        else:
+            low = over
+        half = (high - low) // 2
+        reach = min(4 * reach, 2**60)
         pivot = high - 1 - min(half, reach) if weight >= total / 2 else low + min(half, reach)
         pivot = max(pivot, low)
     for i in range(bits.size):

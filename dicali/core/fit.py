@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dicali.core.curves import Curves
 from dicali.core.descent import Descents
-from dicali.core.group import Groups
+from dicali.core.prepared import PreparedGroups
 from dicali.core.samples.pool import MIN_VALUES
 from dicali.core.strength import describe_strength
 from dicali.support.warning import CalibrationWarning as CalibrationWarning
@@ -54,7 +54,7 @@ class Traces(NamedTuple):
     @classmethod
     def of(
         cls,
-        groups: Groups,
+        groups: PreparedGroups,
         descents: Descents,
         overshot: NDArray,
         strength: NDArray,
@@ -66,19 +66,33 @@ class Traces(NamedTuple):
             ["too few values", "constant", "point mass", "overshoot"],
             descents.stop_reason,
         )
-        return cls(descents.record, descents.steps, descents.best_step, reason, strength, evidence)
+        return cls(
+            record=descents.record,
+            steps=descents.steps,
+            best_step=descents.best_step,
+            stop_reason=reason,
+            strength=strength,
+            evidence=evidence,
+        )
 
     @classmethod
     def join(cls, parts: Sequence["Traces"]) -> "Traces":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def each(self) -> Iterator[Trace]:
+    def by_group(self) -> Iterator[Trace]:
         records = np.split(self.record, self.steps.cumsum()[:-1])
         rows = zip(records, *(column.tolist() for column in self[2:]), strict=True)
         for record, best_step, reason, strength, evidence in rows:
             left = reason in ("too few values", "constant")
             why = "left as it was" if left else describe_strength(strength, *evidence)
-            yield Trace(record[:, 0], record[:, 1], best_step, reason, strength, why)
+            yield Trace(
+                ksd=record[:, 0],
+                w2sq=record[:, 1],
+                best_step=best_step,
+                stop_reason=reason,
+                strength=strength,
+                strength_reason=why,
+            )
 
 
 class Fits(NamedTuple):
@@ -89,7 +103,7 @@ class Fits(NamedTuple):
 def curves_through(
     x: NDArray,
     y: NDArray,
-    groups: Groups,
+    groups: PreparedGroups,
     moved: NDArray,
     trim: int = 0,
     slope: NDArray | None = None,
@@ -105,19 +119,21 @@ def curves_through(
         y = np.maximum.accumulate(y, axis=1)
     could_cross = groups.non_negative & (y[:, 0] > groups.knowledge.bounds[:, 0])
     before, after = _continuation(x, y, np.nan_to_num(slope), could_cross)
-    x, y = np.hstack([before[0], x, after[0]]), np.hstack([before[1], y, after[1]])
+    x = np.hstack([before[0], x, after[0]])
+    y = np.hstack([before[1], y, after[1]])
     unchanged = groups.left_alone | ~moved
     x[unchanged] = y[unchanged] = np.arange(x.shape[1]).clip(0, 1)
     return Curves.through(x, y, groups.knowledge.bounds)
 
 
-def _overall_slope(x: NDArray, y: NDArray, groups: Groups) -> NDArray:
+def _overall_slope(x: NDArray, y: NDArray, groups: PreparedGroups) -> NDArray:
     """The ratio of the mean absolute deviations, which is the slope of any straight line.
 
     The outermost two values of a sample can be arbitrarily close, so their own slope is no guide
     to what lies beyond.
     """
-    mass, margin = groups.rest.mass, (x.shape[1] - groups.rest.x.shape[1]) // 2
+    mass = groups.rest.mass
+    margin = (x.shape[1] - groups.rest.x.shape[1]) // 2
     if margin or not groups.can_descend.all():
         distinct = np.diff(x, prepend=-np.inf) > 0
         mass = np.where(
@@ -132,10 +148,12 @@ def _overall_slope(x: NDArray, y: NDArray, groups: Groups) -> NDArray:
     return np.where(groups.knowledge.std > 0, deviation(y) / deviation(x), 0)
 
 
-def _trimmed(x: NDArray, y: NDArray, groups: Groups, trim: int) -> tuple[NDArray, NDArray]:
+def _trimmed(x: NDArray, y: NDArray, groups: PreparedGroups, trim: int) -> tuple[NDArray, NDArray]:
     """Without the outermost points. An end that goes to a point mass is no matter of chance."""
-    count, margin = groups.rest.n_knots, (x.shape[1] - groups.rest.x.shape[1]) // 2
-    trimmed, uncut = np.minimum(trim, count // 4), np.isinf(groups.cuts)
+    count = groups.rest.n_knots
+    margin = (x.shape[1] - groups.rest.x.shape[1]) // 2
+    trimmed = np.minimum(trim, count // 4)
+    uncut = np.isinf(groups.cuts)
     first = np.where(uncut[:, 0], margin + trimmed, 0)
     last = np.where(uncut[:, 1], margin + (count - 1 - trimmed).clip(0), x.shape[1])
     index = np.arange(x.shape[1]).clip(first[:, None], last[:, None])
@@ -150,7 +168,8 @@ def _continuation(
     A quantity that is never negative must not reach zero before its input does. If the slope
     would take it there, it turns toward the origin once it has fallen to a tenth.
     """
-    first, last = np.array([x[:, 0], y[:, 0]]), np.array([x[:, -1], y[:, -1]])
+    first = np.array([x[:, 0], y[:, 0]])
+    last = np.array([x[:, -1], y[:, -1]])
     span = last[0] - first[0]
     span = np.where(span > 0, span, np.where(last[0] != 0, np.abs(last[0]), 1))
     step = np.array([span, slope * span])

@@ -17,8 +17,7 @@ from dicali.core.knowledge.bounds import Bounds, as_row, from_row, parse_bounds
 from dicali.support.aliases import Array
 from dicali.support.arguments import whole
 from dicali.support.damage import finite_numbers, require
-from dicali.support.pickles import pickled
-from dicali.support.storage import PathLike, open_document, save_document
+from dicali.support.pickles import Document
 from dicali.support.warning import warn
 
 
@@ -34,7 +33,7 @@ class Curve:
         return CalibrationMap({None: self}).stack(values)
 
 
-class CalibrationMap:
+class CalibrationMap(Document):
     """A fitted calibration: one monotone piecewise-linear curve for each group.
 
     Get one from ``calibrate(...).map`` or ``CalibrationMap.load``. A value's result depends on
@@ -46,14 +45,18 @@ class CalibrationMap:
     array([10. , 13.1, 16.2])
     """
 
-    def __init__(self, curves: Mapping[Label, Curve]) -> None:
-        each = list(curves.values())
-        x, y = (np.concatenate([[], *(getattr(curve, axis) for curve in each)]) for axis in "xy")
-        starts = np.cumsum([0, *(curve.x.size for curve in each)])
-        bounds = np.reshape([as_row(curve.bounds) for curve in each], (-1, 2))
-        self.labels, self.stack = list(curves), Curves(x, y, starts, bounds)
+    _kind = "map"
 
-    def __call__(self, preds: Array, groups: Array = None) -> Any:
+    def __init__(self, curves: Mapping[Label, Curve]) -> None:
+        listed = list(curves.values())
+        x = np.concatenate([[], *(curve.x for curve in listed)])
+        y = np.concatenate([[], *(curve.y for curve in listed)])
+        starts = np.cumsum([0, *(curve.x.size for curve in listed)])
+        bounds = np.reshape([as_row(curve.bounds) for curve in listed], (-1, 2))
+        self.labels = list(curves)
+        self.stack = Curves(x, y, starts, bounds)
+
+    def __call__(self, preds: Array, groups: Array = None) -> Array:
         """Calibrate ``preds``, and return the same shape and kind."""
         values = to_numpy(preds, "preds")
         warn_of_fill(values, "preds")
@@ -62,21 +65,8 @@ class CalibrationMap:
         rows = np.append(self.rows_of(labels), -1)
         return like(self.stack(values, np.asarray(rows[0 if codes is None else codes])), preds)
 
-    def save(self, path: PathLike) -> None:
-        """Write versioned JSON."""
-        save_document(path, "map", self.to_dict())
-
-    @classmethod
-    def load(cls, path: PathLike) -> "CalibrationMap":
-        """Read a file that ``save`` wrote."""
-        with open_document(path, "map") as saved:
-            return cls.from_dict(saved)
-
     def __repr__(self) -> str:
         return f"CalibrationMap({len(self.labels)} curve(s))"
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pickled("map", self.to_dict())
 
     # What follows serves the rest of the package, and is no part of the public API.
 
@@ -84,13 +74,15 @@ class CalibrationMap:
     def of(cls, labels: Sequence[Label], curves: Curves) -> "CalibrationMap":
         """From one curve for each label."""
         fitted = object.__new__(CalibrationMap)
-        fitted.labels, fitted.stack = list(labels), curves
+        fitted.labels = list(labels)
+        fitted.stack = curves
         return fitted
 
     @property
     def curves(self) -> dict[Label, Curve]:
         stack = self.stack
-        x, y = (np.split(points, stack.starts[1:-1]) for points in (stack.x, stack.y))
+        x = np.split(stack.x, stack.starts[1:-1])
+        y = np.split(stack.y, stack.starts[1:-1])
         return dict(zip(self.labels, map(Curve, x, y, map(from_row, stack.bounds)), strict=True))
 
     def curves_of(self, labels: Sequence[Label]) -> Curves:
@@ -109,25 +101,33 @@ class CalibrationMap:
 
     def to_dict(self) -> dict[str, Any]:
         curves = [
-            {"group": label, "bounds": list(c.bounds), "x": c.x.tolist(), "y": c.y.tolist()}
-            for label, c in self.curves.items()
+            {
+                "group": label,
+                "bounds": list(curve.bounds),
+                "x": curve.x.tolist(),
+                "y": curve.y.tolist(),
+            }
+            for label, curve in self.curves.items()
         ]
         return {"curves": curves}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "CalibrationMap":
+        """A plain map, or one by lead or by channel, whichever was saved."""
         if "leads" in saved:
-            ndim, leads = whole("ndim", saved["ndim"], 1), [*map(cls.from_dict, saved["leads"])]
+            ndim = whole("ndim", saved["ndim"], 1)
+            leads = [*map(cls.from_dict, saved["leads"])]
             require(leads and whole("axis", saved["axis"], 0) < ndim, "its leads are incomplete")
-            require(all(type(each) is CalibrationMap for each in leads), "its leads are nested")
+            require(all(type(lead) is CalibrationMap for lead in leads), "its leads are nested")
             return LeadMap(leads, saved["axis"], ndim)
         if "channels" in saved:
-            maps = {channel: cls.from_dict(each) for channel, each in saved["maps"].items()}
+            maps = {channel: cls.from_dict(body) for channel, body in saved["maps"].items()}
             require(maps and set(maps) <= set(saved["channels"]), "its channels do not match")
             return ChannelMap(saved["channels"], maps, whole("axis", saved.get("axis", 1), -64))
         curves = {}
         for entry in saved["curves"]:
-            x, y = (finite_numbers(entry[axis], f"a curve's {axis}") for axis in "xy")
+            x = finite_numbers(entry["x"], "a curve's x")
+            y = finite_numbers(entry["y"], "a curve's y")
             require(2 <= x.size == y.size, "a curve lacks two points")
             require((x[1:] > x[:-1]).all() and (y[1:] >= y[:-1]).all(), "a curve is not monotone")
             label = None if entry["group"] is None else as_label(entry["group"])
@@ -145,12 +145,14 @@ class ChannelMap(CalibrationMap):
     def __init__(
         self, channels: Sequence[str], maps: Mapping[str, CalibrationMap], axis: int = 1
     ) -> None:
-        self.channels, self.maps, self.axis = list(channels), dict(maps), axis
+        self.channels = list(channels)
+        self.maps = dict(maps)
+        self.axis = axis
 
     def __getitem__(self, channel: str) -> CalibrationMap:
         return self.maps[channel]
 
-    def __call__(self, preds: Array, groups: Array = None) -> Any:
+    def __call__(self, preds: Array, groups: Array = None) -> Array:
         values = np.array(to_numpy(preds, "preds"))
         check_channels(self.channels, values.shape, self.axis)
         by_channel = np.moveaxis(values, self.axis, 0)
@@ -181,7 +183,9 @@ class LeadMap(CalibrationMap):
     """
 
     def __init__(self, leads: Sequence[CalibrationMap], axis: int, ndim: int) -> None:
-        self.leads, self.axis, self.ndim = list(leads), axis, ndim
+        self.leads = list(leads)
+        self.axis = axis
+        self.ndim = ndim
 
     def __getitem__(self, lead: int) -> CalibrationMap:
         return self.leads[min(lead, len(self.leads) - 1)]
@@ -201,9 +205,11 @@ class LeadMap(CalibrationMap):
     def mapped(self, values: NDArray, labels: NDArray | None) -> NDArray:
         result = np.empty_like(values)
         spread = None if labels is None else broadcast(labels, values.shape, "groups")
+        earlier_axes = [slice(None)] * self.axis
         for lead in range(values.shape[self.axis]):
-            own: Any = (*[slice(None)] * self.axis, lead, ...)
-            result[own] = self[lead](values[own], None if spread is None else compact(spread[own]))
+            at_lead: Any = (*earlier_axes, lead, ...)
+            lead_labels = None if spread is None else compact(spread[at_lead])
+            result[at_lead] = self[lead](values[at_lead], lead_labels)
         return result
 
     def check(self, shape: tuple[int, ...]) -> None:
@@ -226,7 +232,7 @@ class LeadMap(CalibrationMap):
         raise ValueError("The map has leads, but this takes one lead's. Choose one, as in map[0].")
 
     def to_dict(self) -> dict[str, Any]:
-        leads = [each.to_dict() for each in self.leads]
+        leads = [lead.to_dict() for lead in self.leads]
         return {"leads": leads, "axis": self.axis, "ndim": self.ndim}
 
 

@@ -73,6 +73,6 @@ def parse_options(**options: Any) -> Options:
 
 def describe(name: str) -> str:
     """An option's meaning, from the docstring above, and its default."""
-    found = re.search(rf"{name}: (.*?)(?=\n\s*\w+: |\Z)", Options.__doc__ or "", re.DOTALL)
-    meaning = " ".join(found[1].split()) if found else ""
+    match = re.search(rf"{name}: (.*?)(?=\n\s*\w+: |\Z)", Options.__doc__ or "", re.DOTALL)
+    meaning = " ".join(match[1].split()) if match else ""
     return f"{meaning} Default: {getattr(Options, name)}."

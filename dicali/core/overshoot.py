@@ -7,16 +7,16 @@ them would invent zeros and raise the mean. So such a group follows the quantile
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.group import Groups
 from dicali.core.knowledge.bounds import clip_rows, finite_limits
 from dicali.core.options import Options
+from dicali.core.prepared import PreparedGroups
 from dicali.core.samples.quantiles import probit
 
 #: A group also follows the quantiles if its mean is further than this share from the knowledge's.
 MEAN_TOLERANCE = 0.02
 
 
-def find(y: NDArray, groups: Groups, options: Options) -> NDArray:
+def find(y: NDArray, groups: PreparedGroups, options: Options) -> NDArray:
     """Which groups' values at their knots, ``y``, are impossible or have lost their mean."""
     watched = groups.non_negative & ~groups.left_alone & (groups.knowledge.std > 0)
     watched &= options.normalize and options.transport < 1 and groups.rest.n_knots > 0
@@ -29,7 +29,7 @@ def find(y: NDArray, groups: Groups, options: Options) -> NDArray:
     return watched & (too_low | (np.abs(_mean(y, groups) - wanted) > MEAN_TOLERANCE * wanted))
 
 
-def follow_quantiles(y: NDArray, groups: Groups, where: NDArray) -> NDArray:
+def follow_quantiles(y: NDArray, groups: PreparedGroups, where: NDArray) -> NDArray:
     """Replace some rows by the knowledge's quantiles, stretched to have its mean.
 
     The quantiles alone fall short of the mean of a long tail, most of all for few predictions.
@@ -38,11 +38,9 @@ def follow_quantiles(y: NDArray, groups: Groups, where: NDArray) -> NDArray:
         return y
     continuous = groups.knowledge.continuous
     quantiles = continuous.at_probits(probit(groups.rest.levels)).clip(0)
-    least, mean, wanted = (
-        continuous.table[:, 0].clip(0),
-        _mean(quantiles, groups),
-        _wanted_mean(groups),
-    )
+    least = continuous.table[:, 0].clip(0)
+    mean = _mean(quantiles, groups)
+    wanted = _wanted_mean(groups)
     # About the least value, so that no wet day becomes lighter than any in the knowledge.
     pivot = np.where(np.minimum(mean, wanted) > least * (1 + 1e-6), least, 0)
     gain = np.where(mean > pivot, (wanted - pivot) / (mean - pivot), 1)
@@ -50,17 +48,18 @@ def follow_quantiles(y: NDArray, groups: Groups, where: NDArray) -> NDArray:
     return np.where(where[:, None], clip_rows(stretched, groups.knowledge.bounds), y)
 
 
-def _mean(y: NDArray, groups: Groups) -> NDArray:
+def _mean(y: NDArray, groups: PreparedGroups) -> NDArray:
     return np.einsum("gk,gk->g", y, groups.rest_weights) / groups.rest.through[:, -1]
 
 
-def _wanted_mean(groups: Groups) -> NDArray:
+def _wanted_mean(groups: PreparedGroups) -> NDArray:
     """The mean of the rest that gives all the predictions the knowledge's.
 
     A model with too many dry days is not made up for by wetting its other days.
     """
-    knowledge, shares = groups.knowledge, groups.shares_at_bounds
+    knowledge = groups.knowledge
+    shares = groups.shares_at_bounds
     at_bounds = (shares * finite_limits(knowledge.bounds)).sum(axis=1)
-    wanted = (knowledge.clipped_moments[0] - at_bounds) / (1 - shares.sum(axis=1))
+    wanted = (knowledge.clipped_mean - at_bounds) / (1 - shares.sum(axis=1))
     usable = (wanted > 0) & np.isfinite(wanted) & ~groups.in_excess.any(axis=1)
     return np.where(usable, wanted, knowledge.continuous.mean)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.group import Groups
 from dicali.core.knowledge.stack import KnowledgeStack
 from dicali.core.options import Options
+from dicali.core.prepared import PreparedGroups
 from dicali.core.samples.quantiles import LEVELS, probit
 
 #: The 95% point of χ² with one degree of freedom. The distance that chance gives is a weighted sum
@@ -20,7 +20,7 @@ _PROBITS = probit(LEVELS)
 _PROBIT_ERRORS = np.sqrt(LEVELS * (1 - LEVELS) * 2 * np.pi * np.exp(_PROBITS**2))
 
 
-def choose_strength(groups: Groups, options: Options) -> tuple[NDArray, NDArray]:
+def choose_strength(groups: PreparedGroups, options: Options) -> tuple[NDArray, NDArray]:
     """The share of the move to apply, and the two figures that ``describe_strength`` takes.
 
     The move is part signal and part chance, and the share that minimises MSE is the signal's:
@@ -28,17 +28,19 @@ def choose_strength(groups: Groups, options: Options) -> tuple[NDArray, NDArray]
     not its mean, leaves a true sample alone 95% of the time. Like a t-test, this judges chance
     by the sample's own spread, but never by more than the knowledge's.
     """
-    knots, knowledge = groups.knots, groups.knowledge
+    knots = groups.knots
+    knowledge = groups.knowledge
     if options.strength != "auto":
-        return ~groups.left_alone * options.strength, np.full((knots.size.size, 2), np.nan)
-    sizes = np.broadcast_to(options.effective_size or groups.effective_size, knots.size.shape).clip(
-        1
-    )
+        return np.where(groups.left_alone, 0, options.strength), np.full(
+            (knots.size.size, 2), np.nan
+        )
+    sizes = np.broadcast_to(options.effective_size or groups.effective_size, knots.size.shape)
+    sizes = sizes.clip(1)
     gaps = (knots.quantiles() - knowledge.level_quantiles) / knowledge.std[:, None]
     chance = chance_distance(knowledge, sizes) * np.minimum(1, knots.std / knowledge.std) ** 2
     ratio = np.where(knowledge.std > 0, np.square(gaps).mean(axis=1) / chance.clip(1e-300), np.inf)
     strength = np.where(ratio > CHANCE_MULTIPLE, 1 - CHANCE_MULTIPLE / ratio, 0)
-    return ~groups.left_alone * strength, np.stack([ratio, sizes], axis=1)
+    return np.where(groups.left_alone, 0, strength), np.stack([ratio, sizes], axis=1)
 
 
 def chance_distance(knowledge: KnowledgeStack, sizes: NDArray) -> NDArray:

@@ -45,9 +45,9 @@ def parse_grid(grid: Grid, shape: Sequence[int]) -> list[bool] | None:
     return [kind == "periodic" for kind in kinds]
 
 
-def without_autocast(states: Tensor) -> torch.autocast:
+def without_autocast(device: torch.device) -> torch.autocast:
     """Half precision would lose the weak bands, and change states that are in range."""
-    kind = states.device.type
+    kind = device.type
     return torch.autocast(kind if kind in ("cuda", "xpu", "mps") else "cpu", enabled=False)
 
 
@@ -103,18 +103,18 @@ class Waves(Bands):
     def __init__(self, shape: Sequence[int], periodic: Sequence[bool]) -> None:
         waves = wavenumbers(shape, periodic)
         shares = np.full(shape, 1 / math.prod(shape) ** 2)
-        self.shape, axes = tuple(shape), range(-len(shape), 0)
+        self.shape = tuple(shape)
+        axes = range(-len(shape), 0)
         self.periodic = [axis for axis in axes if periodic[axis]]
         self.bounded = [axis for axis in axes if not periodic[axis]]
         for axis in self.bounded:
             np.moveaxis(shares, axis, 0)[1:] *= 2
         if self.periodic:  # half of the last such axis is stored, as real and imaginary parts
-            axis, size = self.periodic[-1], shape[self.periodic[-1]]
+            axis = self.periodic[-1]
+            size = shape[self.periodic[-1]]
             np.moveaxis(shares, axis, 0)[1 : (size + 1) // 2] *= 2
-            waves, shares = (
-                np.stack([each.take(range(size // 2 + 1), axis)] * 2, -1)
-                for each in (waves, shares)
-            )
+            waves = np.stack([waves.take(range(size // 2 + 1), axis)] * 2, -1)
+            shares = np.stack([shares.take(range(size // 2 + 1), axis)] * 2, -1)
         self.layout = waves.shape
         longest = waves[waves > 0].min()
         super().__init__(np.log2(waves.clip(longest) / longest).ravel(), shares.ravel())
@@ -156,8 +156,8 @@ class Components(Bands):
         rows = anomalies.flatten(2).unbind(1)
         count = min(MAX_COMPONENTS, len(anomalies) // 2, rows[0].shape[1])
         vectors = [
-            torch.linalg.svd(each.double(), full_matrices=False).Vh[:count].to(each.dtype)
-            for each in rows
+            torch.linalg.svd(matrix.double(), full_matrices=False).Vh[:count].to(matrix.dtype)
+            for matrix in rows
         ]
         return cls(anomalies.shape[2:], torch.stack(vectors).contiguous())
 

@@ -8,20 +8,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dicali.core.blocks import fit_pool, pool_with_sizes
 from dicali.core.calibrate import Calibration, calibrate
 from dicali.core.inputs.arrays import like, refuse_infinite, to_numpy
 from dicali.core.knowledge.bounds import point_mass_bounds
 from dicali.core.knowledge.distribution import Knowledge
 from dicali.core.map import CalibrationMap
 from dicali.core.options import Options, parse_options
-from dicali.core.pooled import fit_pool, pool_with_sizes
-from dicali.core.samples.grouped import Columns
+from dicali.core.samples.grouped_values import Columns
 from dicali.core.samples.pool import Pool
 from dicali.fields.wavenumbers import wavenumbers
 from dicali.support.aliases import Array
 from dicali.support.arguments import number, positive
 from dicali.support.warning import warn
 from dicali.version import __version__
+
+#: The standard deviation of a ring that has no energy.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +72,8 @@ class FieldCalibrator:
         """
         if band_width is not None:
             options = {"max_steps": 0} | options
-        settings, fields = parse_options(**options), to_numpy(snapshots, "snapshots")
+        settings = parse_options(**options)
+        fields = to_numpy(snapshots, "snapshots")
         if fields.ndim != 4 or not fields.size:
             raise ValueError(
                 f"snapshots has shape {fields.shape}. Give (time, level, y, x), none of them "
@@ -85,13 +89,12 @@ class FieldCalibrator:
         rings = _rings(fields.shape[1:], positive("band_width", band_width), finest)
         amplitudes = np.abs(_spectrum(fields, "snapshots")).reshape(len(fields), -1)
         _warn_of_bounds(fields)
-        stds = Pool.of(
-            _signed(amplitudes), _ring_numbers(rings, amplitudes[0]), len(rings)
-        ).moments[1]
+        numbers = _ring_numbers(rings, amplitudes[0])
+        _, stds = Pool.of(_signed(amplitudes), numbers, len(rings)).moments
         knowledge = [Knowledge.normal(0, max(std, _TINY)) for std in stds]
         return cls(settings, fields.shape[1:], knowledge, rings)
 
-    def __call__(self, state: Array) -> Any:
+    def __call__(self, state: Array) -> Array:
         """The calibrated state, in the same shape and kind. The input is not changed."""
         values = to_numpy(state, "state")
         pointwise = self._rings is None and values.ndim == 3 and len(values) == self._shape[0]
@@ -106,21 +109,17 @@ class FieldCalibrator:
         spectrum = _spectrum(values, "state").reshape(-1)
         amplitudes = np.abs(spectrum)
         numbers = _ring_numbers(self._rings, amplitudes)
-        pooled = pool_with_sizes(
-            Columns(_signed(amplitudes), numbers), len(self._rings), self.options
-        )
-        curves = fit_pool(*pooled, self._knowledge, self.options, record=False).curves
-        spectrum *= np.where(
-            numbers < 0, 1, curves(amplitudes, numbers) / np.where(amplitudes > 0, amplitudes, 1)
-        )
+        columns = Columns(_signed(amplitudes), numbers)
+        pool, sizes = pool_with_sizes(columns, len(self._rings), self.options)
+        curves = fit_pool(pool, sizes, self._knowledge, self.options, record=False).curves
+        gains = curves(amplitudes, numbers) / np.where(amplitudes > 0, amplitudes, 1)
+        spectrum *= np.where(numbers < 0, 1, gains)
         result = np.fft.ifft2(spectrum.reshape(values.shape)).real
         return like(result.astype(values.dtype), state)
 
     def _by_level(self, values: NDArray) -> Calibration:
-        levels, knowledge = (
-            np.arange(values.shape[-3])[:, None, None],
-            dict(enumerate(self._knowledge)),
-        )
+        levels = np.arange(values.shape[-3])[:, None, None]
+        knowledge = dict(enumerate(self._knowledge))
         refuse_infinite(values, "state")
         return calibrate(values, knowledge, groups=levels, **asdict(self.options))
 
@@ -136,11 +135,8 @@ class FieldCalibrator:
     def fingerprint(self) -> str:
         """Differs between calibrators that behave differently, so that runs can be cached."""
         rings = [ring.tolist() for ring in self._rings or []]
-        described = self.options, self._shape, [known.to_dict() for known in self._knowledge]
+        described = (self.options, self._shape, [known.to_dict() for known in self._knowledge])
         return hashlib.sha256(repr((__version__, described, rings)).encode()).hexdigest()
-
-
-_TINY = 1e-300
 
 
 def _gaussian(level: NDArray) -> Knowledge:
@@ -183,7 +179,8 @@ def _ring_numbers(rings: list[NDArray], spectrum: NDArray) -> NDArray:
 
 
 def _rings(shape: tuple[int, ...], width: float, finest: float) -> list[NDArray]:
-    levels, wavenumber = shape[0], wavenumbers(shape[1:], [True, True]).ravel()
+    levels = shape[0]
+    wavenumber = wavenumbers(shape[1:], [True, True]).ravel()
     ring = np.where((wavenumber > 0) & (wavenumber <= finest), wavenumber // width, -1)
     rings = [np.flatnonzero(ring == number) for number in np.unique(ring[ring >= 0])]
     return [level * wavenumber.size + ring for level in range(levels) for ring in rings]

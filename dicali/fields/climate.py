@@ -12,7 +12,8 @@ from dicali.fields.bands import Bands, Components, FullPrecision, Grid, Waves, p
 from dicali.fields.snapshots import Snapshots
 
 #: The components of an unstructured grid come from at most so many snapshots, or so many bytes.
-_SAMPLE_SIZE, _SAMPLE_BYTES = 1024, 1 << 28
+_SAMPLE_SIZE = 1024
+_SAMPLE_BYTES = 1 << 28
 #: The record is cut into so many stretches, and every other one gives the components. Shorter
 #: ones resemble their neighbours, and make the ranges too narrow; longer ones miss whole seasons.
 _STRETCHES = 8
@@ -23,7 +24,7 @@ _MOST_MEASURED = 20_000
 class Climate(FullPrecision):
     """The snapshots' mean and their land. States here have the shape (batch, channel, *grid)."""
 
-    #: (channel, *grid). The mean is 0 on land.
+    #: (channel, *grid). The mean is 0 on land that was NaN.
     mean: Tensor
     land: Tensor
     #: (channel,): the width of the values' range. In these units, no square underflows.
@@ -39,16 +40,17 @@ class Climate(FullPrecision):
         self._count_cells()
 
     def _count_cells(self) -> None:
-        self.has_land, cells = bool(self.land.any()), (~self.land).flatten(1).sum(1)
+        self.has_land = bool(self.land.any())
+        cells = (~self.land).flatten(1).sum(1)
         self.register_buffer("cells", cells.to(self.mean.dtype), persistent=False)
 
     def _load_from_state_dict(self, *args: Any) -> None:
         super()._load_from_state_dict(*args)
         self._count_cells()
 
-    def on_grid(self, each: Tensor) -> Tensor:
+    def on_grid(self, by_channel: Tensor) -> Tensor:
         """One number for each channel, or each member and channel, to broadcast against states."""
-        return each.reshape(*each.shape, *[1] * (self.mean.dim() - 1))
+        return by_channel.reshape(*by_channel.shape, *[1] * (self.mean.dim() - 1))
 
     def at_sea(self, states: Tensor) -> Tensor:
         """With 0 on land."""
@@ -58,9 +60,13 @@ class Climate(FullPrecision):
         """(batch, channel): the mean over the domain. Every cell counts alike."""
         return self.at_sea(states).flatten(2).sum(-1) / self.cells.to(states.dtype)
 
-    def departures(self, states: Tensor) -> tuple[Tensor, Tensor]:
-        """From the mean, in units of ``scale``: their average over the domain, and the rest."""
-        mean, scale = self.mean.to(states.dtype), self.scale.to(states.dtype)
+    def departures(self, states: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """From the mean, in units of ``scale``: their average over the domain, and the rest.
+
+        ``mean`` is each member's own, where there are groups.
+        """
+        mean = self.mean.to(states.dtype) if mean is None else mean
+        scale = self.scale.to(states.dtype)
         anomalies = (states - mean).div_(self.on_grid(scale))
         offset = self.average(anomalies)
         return offset, self.at_sea(anomalies.sub_(self.on_grid(offset)))
@@ -91,30 +97,50 @@ class Survey(NamedTuple):
     energies: Tensor
     #: (time,): whether a snapshot was kept from the bands' own fit, and so is like a new state.
     is_new: Tensor
+    #: (time,): the number of its group.
+    rows: Tensor
 
     @classmethod
     @torch.autocast("cpu", enabled=False)
-    def of(cls, snapshots: Snapshots, grid: Grid) -> "Survey":
-        mean, (lowest, highest) = snapshots.mean, snapshots.extremes
+    def of(cls, snapshots: Snapshots, grid: Grid, constant: Tensor | None = None) -> "Survey":
+        """Find the climate and its bands, and measure the snapshots against their groups' means.
+
+        The ``constant`` cells count as land.
+        """
+        mean = snapshots.mean
+        lowest, highest = snapshots.extremes
         scale = highest.amax(0) - lowest.amin(0)
-        climate = Climate(mean.nan_to_num(0.0), mean.isnan(), scale.where(scale > 0, 1.0))
+        land = mean.isnan() if constant is None else mean.isnan() | constant
+        climate = Climate(mean.nan_to_num(0.0), land, scale.where(scale > 0, 1.0))
         periodic = parse_grid(grid, mean.shape[1:])
         bands: Bands
         if periodic is None:
             bands, used = _components(snapshots, climate)
         else:
-            bands, used = Waves(mean.shape[1:], periodic), Counter()
+            bands = Waves(mean.shape[1:], periodic)
+            used = Counter()
 
-        offsets, energies, is_new, seen = [], [], [], 0
+        offsets = []
+        energies = []
+        is_new = []
+        seen = 0
         stride = math.ceil(snapshots.count / _MOST_MEASURED)
-        for piece in snapshots:
-            states, seen = piece[-seen % stride :: stride], seen + len(piece)
+        for piece in snapshots.without_seasons():
+            states = piece[-seen % stride :: stride]
+            seen = seen + len(piece)
             if len(states):
                 offset, rest = climate.departures(states)
                 offsets.append(offset)
                 energies.append(bands.energy(bands.split(rest)))
                 is_new += [periodic is not None or not _take(used, state) for state in states]
-        return cls(climate, bands, torch.cat(offsets), torch.cat(energies), torch.tensor(is_new))
+        return cls(
+            climate=climate,
+            bands=bands,
+            offsets=torch.cat(offsets),
+            energies=torch.cat(energies),
+            is_new=torch.tensor(is_new),
+            rows=snapshots.rows[::stride],
+        )
 
 
 def _components(snapshots: Snapshots, climate: Climate) -> tuple[Components, Counter[int]]:
@@ -126,8 +152,9 @@ def _components(snapshots: Snapshots, climate: Climate) -> tuple[Components, Cou
     size = min(_SAMPLE_SIZE, max(16, _SAMPLE_BYTES // climate.mean.nbytes))
     stride = math.ceil(snapshots.count / (2 * size))
     used: Counter[int] = Counter()
-    sample, count = [], 0
-    for time, state in enumerate(state for piece in snapshots for state in piece):
+    sample = []
+    count = 0
+    for time, state in enumerate(state for piece in snapshots.without_seasons() for state in piece):
         if time * _STRETCHES // snapshots.count % 2 == 0:
             used[_checksum(state)] += 1
             if count % stride == 0:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 #: Zero is where amounts end, and the others are where fractions and percentages do.
-_NATURAL_BOUNDS = 0.0, 1.0, 100.0
+_NATURAL_BOUNDS = (0.0, 1.0, 100.0)
 #: Where the truth has exactly no departure, as in a conserved mean, a model may have this many
 #: standard deviations in its mean, and a tenth of that in a band.
 _NEGLIGIBLE = 0.01
@@ -19,7 +19,7 @@ def ordinary_range(series: NDArray, level: float) -> NDArray:
     standard errors of the quantile, and so is wide where the snapshots resemble each other.
     """
     reached = ndtri(1 - max(level, 1 / (len(series) + 1)))
-    margin = (ndtri(1 - level) - reached + 4 / np.sqrt(_independent(series))) * series.std(0)
+    margin = (ndtri(1 - level) - reached + 4 / np.sqrt(n_independent(series))) * series.std(0)
     low, high = np.quantile(series, [level, 1 - level], axis=0)
     return np.array([low - margin, high + margin])
 
@@ -33,7 +33,7 @@ def energy_range(energies: NDArray, is_new: NDArray, level: float) -> NDArray:
     new = energies[is_new]
     low, high = ordinary_range(np.cbrt(new), level).clip(0) ** 3
     # The snapshots are nearer to their own mean than new states will be.
-    count = _independent(new)
+    count = n_independent(new)
     high *= (count + 1) / (count - 1)
     high += (_NEGLIGIBLE / 10) ** 2 * new.sum(-1, keepdims=True).mean(0)
     least, most = np.quantile(energies, [level, 1 - level], axis=0)
@@ -51,8 +51,10 @@ def offset_range(offsets: NDArray, stds: NDArray, level: float) -> NDArray:
 
 def value_range(lowest: NDArray, highest: NDArray) -> NDArray:
     """From each snapshot's extremes, (time, channel): room for a new record, except at a bound."""
-    low, high = lowest.min(0), highest.max(0)
-    least, most = -_highest_allowed(-lowest, high - low), _highest_allowed(highest, high - low)
+    low = lowest.min(0)
+    high = highest.max(0)
+    least = -_highest_allowed(-lowest, high - low)
+    most = _highest_allowed(highest, high - low)
     least = np.where(low >= 0, least.clip(0), least)
     for bound in _NATURAL_BOUNDS:
         most = np.where((high <= bound) & ((low >= 0) | (bound == 0)), most.clip(max=bound), most)
@@ -67,7 +69,7 @@ def _highest_allowed(highest: NDArray, width: NDArray) -> NDArray:
     return np.where(reached | (gap <= width / 500), record, record + np.maximum(gap, width / 10))
 
 
-def _independent(series: NDArray) -> NDArray:
+def n_independent(series: NDArray) -> NDArray:
     """How many independent snapshots the series is worth.
 
     The autocorrelation is summed up to the lag at which that sum is greatest, so that a daily

@@ -1,7 +1,5 @@
 """A loss on how a batch's energy is spread over scales."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -9,6 +7,7 @@ from dicali.core.inputs.tensors import to_tensor
 from dicali.fields.bands import FullPrecision, Grid, without_autocast
 from dicali.fields.climate import Survey
 from dicali.fields.snapshots import Snapshots, channels_first
+from dicali.support.aliases import Array
 
 #: A band with less than this share of the variance counts as nearly empty, whatever its energy.
 _FLOOR = 1e-4
@@ -38,12 +37,13 @@ class SpectrumLoss(FullPrecision):
 
     @torch.inference_mode(False)
     def __init__(
-        self, snapshots: Any, *, channel_axis: int | None = 1, grid: Grid = "bounded"
+        self, snapshots: Array, *, channel_axis: int | None = 1, grid: Grid = "bounded"
     ) -> None:
         super().__init__()
         read = Snapshots(snapshots, channel_axis)
         survey = Survey.of(read, grid)
-        self.climate, self.bands = survey.climate, survey.bands
+        self.climate = survey.climate
+        self.bands = survey.bands
         self.channel_axis = read.channel_axis
         energies = _mean_energies(survey.offsets, survey.energies[survey.is_new])
         self.register_buffer("energies", energies)
@@ -51,19 +51,19 @@ class SpectrumLoss(FullPrecision):
     def forward(self, preds: Tensor) -> Tensor:
         """``preds`` are states, after one or more axes such as those of the batch and the lead."""
         states = to_tensor(preds, "preds")
-        own = self.climate.mean.dim() - (self.channel_axis is None)
-        if states.dim() > own + 1:
-            states = states.flatten(0, -own - 1)
+        state_ndim = self.climate.mean.dim() - (self.channel_axis is None)
+        if states.dim() > state_ndim + 1:
+            states = states.flatten(0, -state_ndim - 1)
         self.climate.refuse_other_grids(tuple(states.shape), self.channel_axis, "preds")
         if not len(states):
             return states.sum()
-        with without_autocast(states):
+        with without_autocast(states.device):
             offset, rest = self.climate.departures(channels_first(states, self.channel_axis))
-            found = _mean_energies(offset, self.bands.energy(self.bands.split(rest)))
-        wanted = self.energies.to(found.dtype)
+            energies = _mean_energies(offset, self.bands.energy(self.bands.split(rest)))
+        wanted = self.energies.to(energies.dtype)
         variance = wanted.sum(-1, keepdim=True)
         floor = _FLOOR * variance.where(variance > 0, 1.0)
-        return ((found + floor) / (wanted + floor)).log().square().mean()
+        return ((energies + floor) / (wanted + floor)).log().square().mean()
 
 
 def _mean_energies(offsets: Tensor, energies: Tensor) -> Tensor:

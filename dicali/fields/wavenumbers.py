@@ -19,5 +19,5 @@ def wavenumbers(shape: Sequence[int], periodic: Sequence[bool]) -> NDArray:
         np.fft.fftfreq(size) if wraps else np.arange(size) / (2 * size)
         for size, wraps in zip(shape, periodic, strict=True)
     ]
-    squares = sum(each**2 for each in np.meshgrid(*along, indexing="ij", sparse=True))
+    squares = sum(wavenumber**2 for wavenumber in np.meshgrid(*along, indexing="ij", sparse=True))
     return (max(shape) * np.sqrt(squares)).round(9)

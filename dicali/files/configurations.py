@@ -10,10 +10,12 @@ from dicali.files.encodings import encoding_of
 from dicali.support.storage import MAX_NESTING, PathLike
 
 #: The largest configuration, and how many characters its aliases may add when they are written out.
-MAX_BYTES, MAX_ALIASED = 2_000_000, 100_000
+MAX_BYTES = 2_000_000
+MAX_ALIASED = 100_000
 
 
 def read_configuration(path: PathLike) -> str:
+    """A configuration file's text, in whatever encoding it has, unless it is too large."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no configuration file at {path}. Check the path.")
     if (size := Path(path).stat().st_size) > MAX_BYTES:
@@ -38,7 +40,9 @@ def check_limits(text: str, source: str) -> None:
     unfinished: list[tuple[str | None, int, int]] = [(None, 0, 0)]
     aliased = 0
     for event in _events(text):
-        anchor, size, depth = getattr(event, "anchor", None), 0, 0
+        anchor = getattr(event, "anchor", None)
+        size = 0
+        depth = 0
         if isinstance(event, yaml.CollectionStartEvent):
             anchored[str(anchor)] = MAX_ALIASED + 1, 0  # an alias within it would never end
             unfinished.append((anchor, 2, 0))
@@ -49,7 +53,8 @@ def check_limits(text: str, source: str) -> None:
         elif isinstance(event, yaml.ScalarEvent):
             size = len(event.value) + 2
         elif isinstance(event, yaml.AliasEvent):
-            (size, depth), anchor = anchored.get(str(anchor), (0, 0)), None
+            size, depth = anchored.get(str(anchor), (0, 0))
+            anchor = None
             aliased += size
         if anchor is not None:
             anchored[anchor] = size, depth

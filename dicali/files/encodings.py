@@ -15,10 +15,12 @@ _MARKS = {
 
 
 def encoding_of(data: bytes, path: PathLike, remedy: str) -> str:
+    """By the byte order mark, or by the pattern of zeros, or else UTF-8 or cp1252."""
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
+    even = data[:400:2].count(0)
+    odd = data[1:400:2].count(0)
     if abs(even - odd) > len(data[:400]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:

@@ -9,6 +9,7 @@ FORMATS = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".gz"), "CSV"),
     ".zarr": "Zarr",
 }
+_GRIB = (".grib", ".grib1", ".grib2", ".grb", ".grb2")
 
 
 def output_format(path: PathLike) -> str:
@@ -21,10 +22,18 @@ def output_format(path: PathLike) -> str:
 def input_format(path: Path) -> str:
     if path.is_dir():
         return "Zarr"
-    if path.suffix.lower() in FORMATS or not path.exists():
+    if not path.exists():
         return FORMATS.get(path.suffix.lower(), "netCDF")
     with path.open("rb") as stream:
-        return "netCDF" if stream.read(4).startswith((b"CDF", b"\x89HDF")) else "CSV"
+        head = stream.read(4)
+    if head == b"GRIB" or path.suffix.lower() in _GRIB:
+        raise ValueError(
+            f"{path} is a GRIB file, which dicali does not read. Convert it to netCDF, as in "
+            f"cdo -f nc4 copy {path.name} {path.stem}-converted.nc, or open it in Python with "
+            'xarray.open_dataset(path, engine="cfgrib").'
+        )
+    by_content = "netCDF" if head.startswith((b"CDF", b"\x89HDF")) else "CSV"
+    return FORMATS.get(path.suffix.lower(), by_content)
 
 
 def is_zarr(path: Path) -> bool:

@@ -2,8 +2,8 @@
 
 import itertools
 from collections.abc import Hashable
+from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 import cftime
 import numpy as np
@@ -11,16 +11,25 @@ import xarray as xr
 from xarray.core import indexing
 
 from dicali.files.lazy import Concatenation, WithNewAxis
-from dicali.labelled.matching.conventions import PACKING, RANGES
-from dicali.labelled.matching.forecasts import Forecast, seconds_of
-from dicali.labelled.matching.meaning import holds_dates, kind_of
-from dicali.labelled.matching.times import find_time
-from dicali.labelled.matching.units import plain_conversion
 from dicali.support.warning import warn
+from dicali.xarray.matching.conventions import PACKING, RANGES
+from dicali.xarray.matching.forecasts import ForecastTimes, seconds_of
+from dicali.xarray.matching.meaning import holds_dates, kind_of
+from dicali.xarray.matching.times import find_time
+from dicali.xarray.matching.units import plain_conversion
 
 Parts = dict[Path, xr.Dataset]
 #: Calendars that agree on every date since 1582.
 _REAL = {"standard", "gregorian", "proleptic_gregorian"}
+#: The parts of an encoding that no longer hold once a variable has another axis.
+_OF_THE_SHAPE = {
+    "chunksizes",
+    "chunks",
+    "shards",
+    "preferred_chunks",
+    "contiguous",
+    "original_shape",
+}
 
 
 def join(datasets: Parts, name: str) -> xr.Dataset:
@@ -42,7 +51,8 @@ def join(datasets: Parts, name: str) -> xr.Dataset:
             matters = coordinate.ndim or kind_of(key, coordinate) in ("z", "lead")
             if matters and dim not in coordinate.dims and not _agree(coordinate, part.get(key)):
                 raise _mismatch(path, first_path, str(key))
-    parts, joined = _without_repeats(parts, name, time), {}
+    parts = _without_repeats(parts, name, time)
+    joined = {}
     for key, variable in first.variables.items():
         if dim not in variable.dims:
             joined[key] = variable
@@ -53,8 +63,8 @@ def join(datasets: Parts, name: str) -> xr.Dataset:
 
 def _along_one_axis(datasets: Parts, name: str) -> Parts:
     """Each with a dimension of time, which for forecasts is that of their start."""
-    forecasts = [Forecast.of(each[name]) for each in datasets.values()]
-    starts = {str(each.start.values) for each in forecasts if each and each.start is not None}
+    forecasts = [ForecastTimes.of(dataset[name]) for dataset in datasets.values()]
+    starts = {str(times.start.values) for times in forecasts if times and times.start is not None}
     parts: Parts = {}
     for (path, dataset), forecast in zip(datasets.items(), forecasts, strict=True):
         time = find_time(dataset[name])
@@ -73,13 +83,15 @@ def _along_one_axis(datasets: Parts, name: str) -> Parts:
 
 
 def _one_step(dataset: xr.Dataset, name: str, time: Hashable) -> xr.Dataset:
+    """A file of one time step, lazily given an axis of time."""
     data = dataset[name]
     lazy = indexing.LazilyIndexedArray(WithNewAxis(data.variable))
-    stale = "chunksizes", "chunks", "shards", "preferred_chunks", "contiguous", "original_shape"
-    encoding = {key: value for key, value in data.encoding.items() if key not in stale}
+    encoding = {key: value for key, value in data.encoding.items() if key not in _OF_THE_SHAPE}
     coords = {
-        key: each.variable.set_dims([time, *each.dims]) if holds_dates(each) else each.variable
-        for key, each in data.coords.items()
+        key: coordinate.variable.set_dims([time, *coordinate.dims])
+        if holds_dates(coordinate)
+        else coordinate.variable
+        for key, coordinate in data.coords.items()
     }
     variable = xr.Variable([time, *data.dims], lazy, data.attrs, encoding)
     return xr.Dataset({name: variable}, coords, dataset.attrs)
@@ -87,16 +99,15 @@ def _one_step(dataset: xr.Dataset, name: str, time: Hashable) -> xr.Dataset:
 
 def _named_as(dataset: xr.Dataset, first: xr.Dataset, name: str) -> xr.Dataset:
     """An axis may have been renamed between downloads, as ERA5's time was to valid_time."""
-    own, wanted = (
-        {
-            kind_of(dim, a[name].coords.get(dim)): dim
-            for dim in a[name].dims
-            if dim not in b[name].dims
-        }
-        for a, b in ((dataset, first), (first, dataset))
-    )
-    names = {dim: wanted[kind] for kind, dim in own.items() if kind and kind in wanted}
+    present = _unshared_dims(dataset[name], first[name])
+    wanted = _unshared_dims(first[name], dataset[name])
+    names = {dim: wanted[kind] for kind, dim in present.items() if kind and kind in wanted}
     return dataset.drop_vars(list(names.values()), errors="ignore").rename(names)
+
+
+def _unshared_dims(data: xr.DataArray, other: xr.DataArray) -> dict[str | None, Hashable]:
+    """By their kind, the dimensions of ``data`` that ``other`` lacks."""
+    return {kind_of(dim, data.coords.get(dim)): dim for dim in data.dims if dim not in other.dims}
 
 
 def _time_axis(dataset: xr.Dataset, name: str) -> Hashable:
@@ -116,30 +127,36 @@ def _in_one_calendar(parts: Parts, times: dict[Path, Hashable]) -> Parts:
     if first not in _REAL or not as_objects:
         return parts
 
-    def convert(date: Any) -> cftime.datetime:
-        return cftime.datetime(*date.timetuple()[:6], calendar=calendars[as_objects[0]])
+    def convert(date: datetime | cftime.datetime) -> cftime.datetime:
+        calendar = calendars[as_objects[0]]
+        return cftime.datetime(
+            date.year, date.month, date.day, date.hour, date.minute, date.second, calendar=calendar
+        )
 
     def converted(variable: xr.Variable) -> xr.Variable:
         dates = variable.values if variable.dtype.kind == "O" else variable.values.astype("M8[s]")
         values = np.vectorize(convert, [object])(dates.astype(object))
         return xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
 
-    return {
-        path: part.assign({k: converted(v) for k, v in part.variables.items() if holds_dates(v)})
-        for path, part in parts.items()
-    }
+    def with_converted_dates(part: xr.Dataset) -> xr.Dataset:
+        dated = [key for key, variable in part.variables.items() if holds_dates(variable)]
+        return part.assign({key: converted(part.variables[key]) for key in dated})
+
+    return {path: with_converted_dates(part) for path, part in parts.items()}
 
 
-def _agree(own: xr.DataArray, other: xr.DataArray | None) -> bool:
+def _agree(coordinate: xr.DataArray, other: xr.DataArray | None) -> bool:
     """Whether two files' coordinates are the same, but for rounding and for a lead's units."""
-    if other is None or own.shape != other.shape:
-        return other is None and not own.ndim
-    kind, a, b = kind_of(own.name, own), own.values, other.values
-    if kind == "lead" and seconds_of(own) is not None:
-        return np.array_equal(seconds_of(own), seconds_of(other))  # type: ignore[arg-type]
-    if a.dtype.kind != "f" or b.dtype.kind != "f" or own.equals(other):
-        return own.variable.equals(other.variable)
-    in_degrees = kind in ("lat", "lon") and "rad" not in str(own.attrs.get("units"))
+    if other is None or coordinate.shape != other.shape:
+        return other is None and not coordinate.ndim
+    kind = kind_of(coordinate.name, coordinate)
+    a = coordinate.values
+    b = other.values
+    if kind == "lead" and seconds_of(coordinate) is not None:
+        return np.array_equal(seconds_of(coordinate), seconds_of(other))  # type: ignore[arg-type]
+    if a.dtype.kind != "f" or b.dtype.kind != "f" or coordinate.equals(other):
+        return coordinate.variable.equals(other.variable)
+    in_degrees = kind in ("lat", "lon") and "rad" not in str(coordinate.attrs.get("units"))
     tolerance = 0.0051 if in_degrees else 1e-5 * np.nanmax(np.abs(a))
     # On a fine grid, that much may be the next cell.
     spacings = [np.nanmedian(np.abs(np.diff(a, axis=n))) for n in range(a.ndim) if a.shape[n] > 1]
@@ -151,7 +168,9 @@ def _without_repeats(parts: Parts, name: str, time: Hashable) -> Parts:
     """Some archives have one step at the end of a file and again at the start of the next."""
     kept = dict(parts)
     for (earlier, before), (later, after) in itertools.pairwise(parts.items()):
-        ends, starts, (dim,) = before[time].values, after[time].values, after[time].dims
+        ends = before[time].values
+        starts = after[time].values
+        (dim,) = after[time].dims
         if starts.min() > ends.max():
             continue
         if min(ends.size, starts.size) < 2 or not ends.max() == starts[0] < starts[1:].min():
@@ -159,8 +178,9 @@ def _without_repeats(parts: Parts, name: str, time: Hashable) -> Parts:
                 f"{earlier} and {later} overlap in time, so they are not parts of one series. "
                 "Leave one out, or if they are members, regions or leads, join them into one file."
             )
-        twice = before[name].variable[{dim: int(ends.argmax())}], after[name].variable[{dim: 0}]
-        if not twice[0].broadcast_equals(twice[1]):
+        last_step = before[name].variable[{dim: int(ends.argmax())}]
+        repeat = after[name].variable[{dim: 0}]
+        if not last_step.broadcast_equals(repeat):
             warn(
                 f"{earlier} and {later} both have {str(starts[0])[:19]}, with different values. "
                 "The first is kept."
@@ -174,13 +194,15 @@ def _mismatch(path: Path, first: Path, what: str) -> ValueError:
 
 
 def _joined(parts: dict[Path, xr.DataArray], dim: Hashable) -> xr.Variable:
+    """One variable of all the files, joined lazily, if their shapes and units agree."""
     first_path, first = next(iter(parts.items()))
     for path, part in parts.items():
         if {**part.sizes, dim: 0} != {**first.sizes, dim: 0}:
             raise _mismatch(path, first_path, f"shape of {first.name}, {dict(part.sizes)},")
-        own, wanted = part.attrs.get("units"), first.attrs.get("units")
-        if own != wanted and plain_conversion(own, wanted) != (1, 0):
-            raise _mismatch(path, first_path, f"unit of {first.name}, {own!r},")
+        part_units = part.attrs.get("units")
+        wanted = first.attrs.get("units")
+        if part_units != wanted and plain_conversion(part_units, wanted) != (1, 0):
+            raise _mismatch(path, first_path, f"unit of {first.name}, {part_units!r},")
     ordered = [part.transpose(*first.dims) for part in parts.values()]
     if first.dtype.kind not in "fiu" or (first.ndim == 1 and first.name in first.coords):
         variable = xr.Variable.concat([part.variable.to_base_variable() for part in ordered], dim)
@@ -191,5 +213,6 @@ def _joined(parts: dict[Path, xr.DataArray], dim: Hashable) -> xr.Variable:
     lazy = indexing.LazilyIndexedArray(Concatenation(ordered, first.get_axis_num(dim)))
     attrs = {key: value for key, value in first.attrs.items() if key not in RANGES}
     packed = "scale_factor" in first.encoding or lazy.dtype != first.encoding.get("dtype")
-    encoding = {key: v for key, v in first.encoding.items() if not (packed and key in PACKING)}
+    dropped = PACKING if packed else ()
+    encoding = {key: value for key, value in first.encoding.items() if key not in dropped}
     return xr.Variable(first.dims, lazy, attrs, encoding)

@@ -9,25 +9,28 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from dicali.labelled.matching.conventions import PACKING, RANGES
+from dicali.xarray.matching.conventions import PACKING, RANGES
 
 #: Values are copied about this many bytes at a time.
 _SLAB_BYTES = 64_000_000
+#: Attributes that say how the old values were rounded.
 _ROUNDING = ("least_significant_digit", "_Quantize")
 
 
 def copy_netcdf(source: Path, target: Path, results: Mapping[str, xr.DataArray]) -> None:
+    """Copy a file slab by slab, with ``results`` in place of their variables' values."""
     with netCDF4.Dataset(source) as old, netCDF4.Dataset(target, "w", format=old.data_model) as new:
         # Everything is declared first, since a classic file is rewritten whenever its header grows.
         for variable, copy in list(_declare(old, new, results, {})):
             result = results.get(variable.name) if variable.group() is old else None
-            for each in (variable, copy):
-                each.set_auto_maskandscale(False)
-                each.set_auto_chartostring(False)
+            for handle in (variable, copy):
+                handle.set_auto_maskandscale(False)
+                handle.set_auto_chartostring(False)
             for slab in _slabs(variable):
-                copy[slab] = (
-                    variable[slab] if result is None else _filled(result[slab].values, copy)
-                )
+                if result is None:
+                    copy[slab] = variable[slab]
+                else:
+                    copy[slab] = _filled(result[slab].values, copy)
 
 
 def netcdf_format(path: Path) -> str:
@@ -41,19 +44,19 @@ def has_groups(path: Path) -> bool:
 
 
 def _declare(
-    old: Any, new: Any, results: Mapping[str, xr.DataArray], types: dict[str, Any]
-) -> Iterator[tuple[Any, Any]]:
+    old: netCDF4.Dataset,
+    new: netCDF4.Dataset,
+    results: Mapping[str, xr.DataArray],
+    types: dict[str, Any],
+) -> Iterator[tuple[netCDF4.Variable, netCDF4.Variable]]:
     """Lay out a group and those within it, and give each variable with its copy."""
-    types = types | {
-        **{n: new.createCompoundType(t.dtype, n) for n, t in old.cmptypes.items()},
-        **{n: new.createVLType(t.dtype, n) for n, t in old.vltypes.items()},
-        **{n: new.createEnumType(t.dtype, n, t.enum_dict) for n, t in old.enumtypes.items()},
-    }
+    types = types | _copy_types(old, new)
     _set_attributes(new, _attributes(old))
     for name, dimension in old.dimensions.items():
         new.createDimension(name, None if dimension.isunlimited() else len(dimension))
     for name, variable in old.variables.items():
-        attrs, kind = _attributes(variable), variable.datatype
+        attrs = _attributes(variable)
+        kind = variable.datatype
         if name in results:
             attrs, kind = _for_new_values(attrs, variable.dtype, results[name])
         elif not isinstance(kind, np.dtype):
@@ -68,39 +71,58 @@ def _declare(
         yield from _declare(group, new.createGroup(name), {}, types)
 
 
-def _attributes(holder: Any) -> dict[str, Any]:
+def _copy_types(old: netCDF4.Dataset, new: netCDF4.Dataset) -> dict[str, Any]:
+    """Define a group's compound, ragged and enumerated types in its copy, and give them by name."""
+    types: dict[str, Any] = {}
+    for name, compound in old.cmptypes.items():
+        types[name] = new.createCompoundType(compound.dtype, name)
+    for name, ragged in old.vltypes.items():
+        types[name] = new.createVLType(ragged.dtype, name)
+    for name, enumeration in old.enumtypes.items():
+        types[name] = new.createEnumType(enumeration.dtype, name, enumeration.enum_dict)
+    return types
+
+
+def _attributes(holder: netCDF4.Dataset | netCDF4.Variable) -> dict[str, Any]:
     """Text is read as Latin-1, which takes any bytes, and written back as those bytes."""
     return {name: holder.getncattr(name, encoding="latin-1") for name in holder.ncattrs()}
 
 
-def _set_attributes(holder: Any, attrs: dict[str, Any]) -> None:
+def _set_attributes(holder: netCDF4.Dataset | netCDF4.Variable, attrs: dict[str, Any]) -> None:
     for name, value in attrs.items():
         if isinstance(value, list):
-            holder.setncattr_string(name, [each.encode("latin-1") for each in value])
+            holder.setncattr_string(name, [text.encode("latin-1") for text in value])
         else:
             holder.setncattr(name, value.encode("latin-1") if isinstance(value, str) else value)
 
 
 def _for_new_values(
     attrs: dict[str, Any], stored: np.dtype, result: xr.DataArray
-) -> tuple[dict[str, Any], Any]:
+) -> tuple[dict[str, Any], np.dtype]:
     """Floats keep their type and fill value. Packing goes, since it would wrap the new values."""
     if stored.kind != "f" or "scale_factor" in attrs or "add_offset" in attrs:
         stored = result.dtype.newbyteorder("=").newbyteorder(stored.byteorder)
         attrs = {key: value for key, value in attrs.items() if key not in PACKING}
         attrs["_FillValue"] = stored.type(np.nan)
-    kept = {k: v for k, v in attrs.items() if k not in RANGES and not k.startswith(_ROUNDING)}
-    changed = {key: result.attrs[key] for key in ("units", "history") if key in result.attrs}
-    return kept | {
-        k: v.encode().decode("latin-1") if isinstance(v, str) else v for k, v in changed.items()
-    }, stored
+    kept = {
+        key: value
+        for key, value in attrs.items()
+        if key not in RANGES and not key.startswith(_ROUNDING)
+    }
+    for key in ("units", "history"):
+        if key in result.attrs:
+            value = result.attrs[key]
+            kept[key] = value.encode().decode("latin-1") if isinstance(value, str) else value
+    return kept, stored
 
 
-def _storage(variable: Any) -> dict[str, Any]:
-    filters, chunks = variable.filters(), variable.chunking()
+def _storage(variable: netCDF4.Variable) -> dict[str, Any]:
+    """The arguments that give a new variable the same compression and chunks."""
+    filters = variable.filters()
+    chunks = variable.chunking()
     if filters is None:  # a classic file
         return {}
-    storage = {key: filters[key] for key in ("complevel", "shuffle", "fletcher32")}
+    storage: dict[str, Any] = {key: filters[key] for key in ("complevel", "shuffle", "fletcher32")}
     storage["compression"] = next(
         (key for key in ("zlib", "zstd", "bzip2") if filters.get(key)), None
     )
@@ -113,19 +135,24 @@ def _storage(variable: Any) -> dict[str, Any]:
     return storage | layout | {"endian": variable.endian()}
 
 
-def _slabs(variable: Any) -> Iterator[Any]:
+def _slabs(variable: netCDF4.Variable) -> Iterator[Any]:
     """Whole rows of chunks along the first axis, so that each chunk is compressed once."""
     if not variable.shape:
         yield ...
         return
-    chunks, (length, *rest) = variable.chunking(), variable.shape
+    if not variable.size:
+        return
+    chunks = variable.chunking()
+    length, *rest = variable.shape
     rows = chunks[0] if isinstance(chunks, list) else 1
-    step = rows * max(1, _SLAB_BYTES // (8 * rows * math.prod(rest) or 1))
-    for start in range(0, length if math.prod(rest) else 0, step):
+    bytes_in_rows = 8 * rows * math.prod(rest)
+    step = rows * max(1, _SLAB_BYTES // bytes_in_rows)
+    for start in range(0, length, step):
         yield (slice(start, min(start + step, length)), *(slice(0, size) for size in rest))
 
 
-def _filled(values: np.ndarray, variable: Any) -> np.ndarray:
+def _filled(values: np.ndarray, variable: netCDF4.Variable) -> np.ndarray:
+    """With the variable's own mark for a missing value, if it has one, in place of NaN."""
     marks = [
         variable.getncattr(key)
         for key in ("_FillValue", "missing_value")

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,23 +16,20 @@ from dicali.files.formats import input_format, output_format
 from dicali.files.joining import join
 from dicali.files.netcdf import copy_netcdf, has_groups, netcdf_format
 from dicali.files.stores import copy_zarr, staged, zarr_version
-from dicali.labelled.datasets import find_variable, open_dataset
-from dicali.labelled.matching.conventions import PACKING, variable_of
-from dicali.labelled.matching.labels import date_part
-from dicali.labelled.matching.meaning import SPATIAL, kind_of
-from dicali.labelled.matching.times import find_time
-from dicali.labelled.matching.units import plain_conversion
 from dicali.support.warning import warn
+from dicali.xarray.matching.conventions import PACKING, variable_of
+from dicali.xarray.matching.labels import date_part
+from dicali.xarray.matching.meaning import SPATIAL, kind_of
+from dicali.xarray.matching.nearest import with_positions
+from dicali.xarray.matching.times import ENDS, STARTS, find_time
+from dicali.xarray.matching.units import plain_conversion
+from dicali.xarray.opening import find_variable, open_dataset
 
-_MEANING = (
-    "units",
-    "calendar",
-    "dtype",
-    "scale_factor",
-    "add_offset",
-    "_FillValue",
-    "missing_value",
-)
+#: The encodings that carry meaning, in a variable of any type and in one of numbers.
+_MEANING = ("units", "calendar", "coordinates")
+_MEANING_OF_NUMBERS = ("dtype", "scale_factor", "add_offset", "_FillValue", "missing_value")
+#: A variable of more bytes than this is written a chunk at a time.
+_WRITTEN_WHOLE = 32_000_000
 _STORAGE = {
     "netCDF": ("zlib", "complevel", "shuffle", "fletcher32", "chunksizes"),
     "Zarr": ("chunks", "shards", "compressors", "filters"),
@@ -61,20 +58,25 @@ class Arrays:
         self._datasets: dict[str, xr.Dataset] = {}
         used: set[Path] = set()
         for name in variables:
-            holding = {path: each for path, each in opened.items() if name in each.variables}
+            holding = {
+                path: dataset for path, dataset in opened.items() if name in dataset.variables
+            }
             if not holding:
-                find_variable(
-                    opened[paths[0]],
-                    name,
-                    paths[0] if len(paths) == 1 else f"{paths[0]}, like the rest,",
-                )
+                where = paths[0] if len(paths) == 1 else f"{paths[0]}, like the rest,"
+                find_variable(opened[paths[0]], name, where)  # which raises the error
             self._datasets[name] = join(holding, name)
             used |= set(holding)
         #: The files that the output stands in for. The others may hold fixed fields.
         self._used = [path for path in paths if path in used]
-        self._fixed = [each for path, each in opened.items() if path not in used]
+        self._fixed = [dataset for path, dataset in opened.items() if path not in used]
 
-    def read(self, name: str, wanted: Sequence[str], places: Sequence[Any] = ()) -> xr.DataArray:
+    def find_positions(self) -> None:
+        """From now on, read latitudes and longitudes as coordinates, even if the files do not."""
+        self._datasets = {name: with_positions(data) for name, data in self._datasets.items()}
+
+    def read(
+        self, name: str, wanted: Sequence[str], places: Sequence[Hashable] = ()
+    ) -> xr.DataArray:
         """``wanted`` names labels and weights, which become coordinates."""
         data = variable_of(self._datasets[name], name, wanted)
         for dataset in self._fixed:  # as areacella comes in a file of its own
@@ -87,7 +89,9 @@ class Arrays:
         return data
 
     def write(self, results: Mapping[str, xr.DataArray], path: Path) -> None:
-        kind, first = output_format(path), self._used[0]
+        """Write a copy of the input that has the new values, in the format that ``path`` has."""
+        kind = output_format(path)
+        first = self._used[0]
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch, _quietly():
             encodings = {name: self._datasets[name][name].encoding for name in results}
             results = staged(results, encodings, Path(scratch))
@@ -100,7 +104,8 @@ class Arrays:
 
     def _convert(self, results: Mapping[str, xr.DataArray], path: Path) -> None:
         """Write several files as one, or one in another format."""
-        kind, first = output_format(path), self._used[0]
+        kind = output_format(path)
+        first = self._used[0]
         try:
             dataset = xr.merge(
                 _with_own_scalars(self._datasets),
@@ -113,7 +118,7 @@ class Arrays:
                 f"The files of {list(results)} differ in their periods or grids, so one output "
                 "cannot hold them all. Calibrate one variable at a time."
             ) from None
-        same = kind == input_format(first)
+        same_format = kind == input_format(first)
         if input_format(first) == "netCDF" and has_groups(first):
             warn(
                 f"The groups within {first} are left out. Only a copy of one netCDF file has them."
@@ -124,54 +129,53 @@ class Arrays:
             }
             dataset[name] = result.variable
             dataset[name].encoding = storage
-        how: dict[str, Any] = {}
-        if same:
-            how = (
-                {"format": netcdf_format(first)}
-                if kind == "netCDF"
-                else {"zarr_format": zarr_version(first)}
-            )
-        write_dataset(
-            dataset if kind != "CSV" else dataset[list(results)], path, keep_storage=same, **how
-        )
+        format_options: dict[str, Any] = {}
+        if same_format and kind == "netCDF":
+            format_options["format"] = netcdf_format(first)
+        elif same_format:
+            format_options["zarr_format"] = zarr_version(first)
+        if kind == "CSV":
+            dataset = dataset[list(results)]
+        write_dataset(dataset, path, keep_storage=same_format, **format_options)
 
 
 class Tables:
     """CSV tables, one after another. Their one dimension is ``row``."""
 
     def __init__(self, paths: list[Path], key: str, dialect: Mapping[str, Any]) -> None:
-        self.paths, self._tables = paths, [CSVTable(path, key, **dialect) for path in paths]
+        self.paths = paths
+        self._tables = [CSVTable(path, key, **dialect) for path in paths]
 
-    def read(self, name: str, wanted: Sequence[str], places: Sequence[Any] = ()) -> xr.DataArray:
+    def read(
+        self, name: str, wanted: Sequence[str], places: Sequence[Hashable] = ()
+    ) -> xr.DataArray:
         """``wanted`` and the columns that say where and when become coordinates.
 
         ``places`` are the names of the other input's cells, which a column may have too.
         """
         first = self._tables[0]
-        data = xr.DataArray(self._column("numbers", name), dims="row", name=name)
+        data = xr.DataArray(self._column(CSVTable.numbers, name), dims="row", name=name)
         if units := self._units(name):
             data.attrs["units"] = units
         for key in wanted:
             dated = None if first.has(key) else date_part(key)
             if dated:
-                data.coords[dated[0]] = "row", self._column("dates", *dated)
+                axis, part = dated
+                data.coords[axis] = "row", self._column(CSVTable.dates, axis, part)
             else:
-                data.coords[key] = "row", self._column("labels", self._namesake(key))
+                data.coords[key] = "row", self._column(CSVTable.labels, self._namesake(key))
         if find_time(data) is None:
             with suppress(ValueError):  # they were not asked for, so they need not be readable
-                data.coords["time"] = "row", self._column("dates", "time")
+                data.coords["time"] = "row", self._column(CSVTable.dates, "time")
         kinds = {kind_of(key) for key in data.coords}
         for column in first.columns:
             kind = kind_of(column)
-            if (
-                column in data.coords
-                or column == name
-                or (kind in kinds and kind != "station" and kind)
-            ):
+            is_second_of_kind = kind in kinds and kind not in (None, "station")
+            if column in data.coords or column == name or is_second_of_kind:
                 continue
             if kind in SPATIAL or (column in places and kind != "time"):
                 with suppress(ValueError):
-                    data.coords[column] = "row", self._column("labels", column)
+                    data.coords[column] = "row", self._column(CSVTable.labels, column)
         return data
 
     def write(self, results: Mapping[str, xr.DataArray], path: Path) -> None:
@@ -184,8 +188,9 @@ class Tables:
     def has(self, *names: str) -> bool:
         return all(table.has(name) for table in self._tables for name in names)
 
-    def _column(self, kind: str, *names: str) -> np.ndarray:
-        return np.concatenate([getattr(table, kind)(*names) for table in self._tables])
+    def _column(self, read: Callable[..., np.ndarray], *arguments: str) -> np.ndarray:
+        """What one of the readers of ``CSVTable`` gives for all the tables."""
+        return np.concatenate([read(table, *arguments) for table in self._tables])
 
     def _units(self, name: str) -> str | None:
         stated = {table.units(name): table.path for table in self._tables if table.units(name)}
@@ -199,7 +204,9 @@ class Tables:
         return first
 
     def _namesake(self, name: str) -> str:
-        first, kind = self._tables[0], kind_of(name)
+        """The column of that name, or else the only one of its kind, as "latitude" is for "lat"."""
+        first = self._tables[0]
+        kind = kind_of(name)
         alike = [column for column in first.columns if kind and kind_of(column) == kind]
         return alike[0] if len(alike) == 1 and not first.has(name) else name
 
@@ -209,49 +216,68 @@ def _with_own_scalars(datasets: Mapping[str, xr.Dataset]) -> list[xr.Dataset]:
 
     In one file those need different names, and each variable must list its own.
     """
-    distinct = list({id(each): each for each in datasets.values()}.items())
+    distinct = {id(dataset): dataset for dataset in datasets.values()}.values()
     taken: dict[Hashable, xr.Variable] = {}
-    found = []
-    for number, (_, dataset) in enumerate(distinct):
-        for key, scalar in [(key, each.variable) for key, each in dataset.coords.items()]:
+    completed = []
+    for number, original in enumerate(distinct, start=1):
+        dataset = original.copy()
+        for key, coordinate in original.coords.items():
+            scalar = coordinate.variable
             if not scalar.ndim and not taken.setdefault(key, scalar).equals(scalar):
-                dataset = dataset.rename({key: f"{key}_{number + 1}"})
-        dataset = dataset.copy()
-        for name in dataset.data_vars if len(distinct) > 1 or len(datasets) > 1 else ():
-            own = [str(key) for key in dataset[name].coords if key not in dataset.dims]
-            stated = str(dataset[name].encoding.get("coordinates", "")).split()
-            own = stated if stated and set(stated) <= set(own) else own
-            dataset.variables[name].encoding["coordinates"] = " ".join(own) or None
-        found.append(dataset)
-    return found
+                dataset = dataset.rename({key: f"{key}_{number}"})
+        if len(datasets) > 1:
+            for name in dataset.data_vars:
+                dataset.variables[name].encoding["coordinates"] = _coordinates_of(dataset, name)
+        completed.append(dataset)
+    return completed
 
 
-def write_dataset(dataset: xr.Dataset, path: Path, keep_storage: bool, **how: Any) -> None:
+def _coordinates_of(dataset: xr.Dataset, name: Hashable) -> str | None:
+    """CF's list of a variable's auxiliary coordinates: the file's own, if that still holds."""
+    present = [str(key) for key in dataset[name].coords if key not in dataset.dims]
+    stated = str(dataset[name].encoding.get("coordinates", "")).split()
+    still_holds = stated and set(stated) <= set(present)
+    return " ".join(stated if still_holds else present) or None
+
+
+def write_alone(results: Mapping[str, xr.DataArray], path: Path) -> None:
+    """Write results that are on other cells than their input, so that no copy can hold them."""
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch, _quietly():
+        computed = staged(results, {name: {} for name in results}, Path(scratch))
+        dataset = xr.Dataset(computed).drop_vars([STARTS, ENDS], errors="ignore")
+        for variable in dataset.variables.values():
+            variable.attrs.pop("bounds", None)
+            variable.encoding.pop("bounds", None)
+        write_dataset(dataset, path, keep_storage=False)
+
+
+def write_dataset(
+    dataset: xr.Dataset, path: Path, keep_storage: bool, **format_options: Any
+) -> None:
     """Encodings that carry meaning are kept. Those of storage suit only their own format."""
-    kind, dataset = output_format(path), dataset.copy()
+    kind = output_format(path)
+    dataset = dataset.copy()
     if kind == "CSV":
         return dataset.to_dataframe().to_csv(path)
     for name, variable in list(dataset.variables.items()):
-        kept: tuple[str, ...] = _MEANING if variable.dtype.kind not in "OUST" else _MEANING[:2]
-        kept += ("coordinates", *(_STORAGE[kind] if keep_storage else ()))
+        kept = set(_MEANING)
+        if variable.dtype.kind not in "OUST":
+            kept.update(_MEANING_OF_NUMBERS)
+        if keep_storage:
+            kept.update(_STORAGE[kind])
         encoding = {key: value for key, value in variable.encoding.items() if key in kept}
         if not set(str(encoding.get("coordinates") or "").split()) <= set(dataset.variables):
             del encoding["coordinates"]
-        if (
-            name not in dataset.indexes
-            and variable.dtype.kind in "fiu"
-            and (variable.chunks or variable.nbytes > 32e6)
-        ):
+        is_large = variable.chunks or variable.nbytes > _WRITTEN_WHOLE
+        if is_large and variable.dtype.kind in "fiu" and name not in dataset.indexes:
             chunks = encoding.get("shards") or encoding.get("chunks")
-            variable = variable.chunk(
-                dict(zip(variable.dims, chunks, strict=True)) if chunks else "auto"
-            )
-            dataset[name] = variable
+            by_dim = dict(zip(variable.dims, chunks, strict=True)) if chunks else None
+            dataset[name] = variable.chunk(by_dim or "auto")
         dataset.variables[name].encoding = encoding
     if kind == "Zarr":
-        dataset.to_zarr(path, **how)
+        dataset.to_zarr(path, **format_options)
     else:
-        dataset.to_netcdf(path, engine="netcdf4", **how)
+        dataset.to_netcdf(path, engine="netcdf4", **format_options)
 
 
 @contextmanager

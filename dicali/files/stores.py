@@ -11,7 +11,7 @@ import dask.array
 import xarray as xr
 import zarr
 
-from dicali.labelled.matching.conventions import PACKING
+from dicali.xarray.matching.conventions import PACKING
 
 #: Results of up to this many bytes are simply held.
 _IN_MEMORY = 200_000_000
@@ -26,25 +26,27 @@ def staged(
     every chunk would be compressed again for every slab. They leave the store in blocks of whole
     chunks of the file, as its ``encodings`` give them, so that dask never has to hold many.
     """
-    if sum(each.nbytes for each in results.values()) <= _IN_MEMORY:
+    if sum(array.nbytes for array in results.values()) <= _IN_MEMORY:
         return dict(zip(results, dask.compute(*results.values()), strict=True))
-    sources, found = [each.chunk().data for each in results.values()], {}
+    sources = [array.chunk().data for array in results.values()]
+    arrays = {}
     stores: Any = []
     for number, (source, (name, result)) in enumerate(zip(sources, results.items(), strict=True)):
         block = _block(result, encodings[name])
-        how: dict[str, Any] = {
-            "chunks": tuple(map(min, block, source.chunksize)),
-            "compressors": None,
-            "fill_value": float("nan"),
-        }
         stores.append(
-            zarr.create_array(
-                folder / f"staged-{number}", shape=source.shape, dtype=source.dtype, **how
+            zarr.create(
+                store=str(folder / f"staged-{number}"),
+                shape=source.shape,
+                dtype=source.dtype,
+                chunks=tuple(map(min, block, source.chunksize)),
+                compressor=None,
+                fill_value=float("nan"),
+                **_in_format(2),
             )
         )
-        found[name] = result.copy(data=dask.array.from_array(stores[-1], block))
+        arrays[name] = result.copy(data=dask.array.from_array(stores[-1], block))
     dask.array.store(sources, stores, lock=False)
-    return found
+    return arrays
 
 
 def _block(result: xr.DataArray, encoding: Mapping[str, Any]) -> tuple[int, ...]:
@@ -77,9 +79,8 @@ def copy_zarr(
         if "scale_factor" in encoding or "add_offset" in encoding or encoding["dtype"].kind != "f":
             dropped = (*PACKING, "filters", "serializer", "fill_value")
             encoding = {key: value for key, value in encoding.items() if key not in dropped}
-        variable = result.variable.chunk(
-            dict(zip(result.dims, encoding.get("shards") or encoding["chunks"], strict=True))
-        )
+        chunks = encoding.get("shards") or encoding["chunks"]
+        variable = result.variable.chunk(dict(zip(result.dims, chunks, strict=True)))
         variable.encoding = encoding
         xr.Dataset({name: variable}).to_zarr(
             target, mode="a", zarr_format=version, consolidated=False
@@ -88,7 +89,12 @@ def copy_zarr(
         path.write_bytes(content)
     root = json.loads(headers.get(target / "zarr.json", "{}"))
     if (target / ".zmetadata").exists() or root.get("consolidated_metadata"):
-        zarr.consolidate_metadata(target, zarr_format=version)  # type: ignore[arg-type]
+        zarr.consolidate_metadata(str(target), **_in_format(version))
+
+
+def _in_format(version: int) -> dict[str, Any]:
+    """The package's own version 2 has only that format, and no argument for it."""
+    return {} if zarr.__version__.startswith("2.") else {"zarr_format": version}
 
 
 def zarr_version(path: Path) -> int:

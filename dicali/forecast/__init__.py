@@ -1,4 +1,4 @@
-"""Calibration for forecasts, which can learn from labelled validation data.
+"""Probabilistic forecasts, from how well a model ranked its validation data.
 
 ``errors`` measures how well a model ranks, with the Gaussian ``copula``, and gives each prediction
 a distribution. ``denoise`` takes out noise of a known size.

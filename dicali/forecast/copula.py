@@ -35,17 +35,20 @@ class Scores(NamedTuple):
         """From their ranks among themselves."""
         _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
         through = counts.cumsum()
-        return cls(
-            *(column[index] for column in cls.between(through - counts, through, values.size))
-        )
+        distinct = cls.between(through - counts, through, values.size)
+        return cls(*(column[index] for column in distinct))
 
     @classmethod
     def between(cls, below: NDArray, through: NDArray, size: int) -> "Scores":
-        edges, share = probit(np.array([below, through]) / size), (through - below) / size
+        """Of values that have so many of ``size`` below them, and so many up to them."""
+        edges = probit(np.array([below, through]) / size)
+        low, high = edges
+        share = (through - below) / size
         density = np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
         mean = (density[0] - density[1]) / share
-        ends = np.nan_to_num(edges, posinf=0, neginf=0) * density
-        return cls(edges[0], edges[1], mean, (1 + (ends[0] - ends[1]) / share - mean**2).clip(0))
+        at_low, at_high = np.nan_to_num(edges, posinf=0, neginf=0) * density
+        variance = 1 + (at_low - at_high) / share - mean**2
+        return cls(low, high, mean, variance.clip(0))
 
     def of_a_sample(self, size: int) -> "Scores":
         """Allow for chance: the third of 20 values is not always at the level 2.5 / 20.
@@ -74,7 +77,7 @@ class Tie(NamedTuple):
     scores: NDArray
 
     @classmethod
-    def each(cls, scores: Scores, rho: float) -> tuple[tuple[NDArray, "Tie"], ...]:
+    def among(cls, scores: Scores, rho: float) -> tuple[tuple[NDArray, "Tie"], ...]:
         """Each wide interval, after the mask of the values that have it."""
         shares = ndtr(scores.high) - ndtr(scores.low)
         wide = np.flatnonzero((shares > _WIDE) & (shares < 1) & (rho > 0))
@@ -88,7 +91,8 @@ class Tie(NamedTuple):
     @classmethod
     def of(cls, low: float, high: float, rho: float) -> "Tie":
         edges = np.linspace(max(low, -6), min(high, 6), 129)
-        z, weights = (edges[1:] + edges[:-1]) / 2, np.diff(ndtr(edges))
+        z = (edges[1:] + edges[:-1]) / 2
+        weights = np.diff(ndtr(edges))
         noise = max(np.sqrt(1 - rho * rho), (edges[1] - edges[0]) / 2)
         scores = np.linspace(rho * z[0] - 7 * noise, rho * z[-1] + 7 * noise, 200)
         levels = ndtr((scores[:, None] - rho * z) / noise) @ weights / weights.sum()
@@ -123,14 +127,18 @@ def fit_correlations(preds: list[NDArray], target: list[NDArray]) -> tuple[NDArr
 
 def _most_likely(preds: list[NDArray], target: list[NDArray]) -> tuple[NDArray, NDArray]:
     """Each group's θ, by a golden-section search of all at once, and 1 / its variance."""
-    columns, sizes = [], []
+    columns = []
+    sizes = []
     for x, y in zip(preds, target, strict=True):
-        own, truth = Scores.of(x), Scores.of(y)
+        predicted = Scores.of(x)
+        truth = Scores.of(y)
         size = min(x.size, _MAX_PAIRS)
         kept = np.random.default_rng(0).choice(x.size, size, replace=False, shuffle=False)
-        columns.append([each[kept] for each in (own.mean, own.variance, truth.low, truth.high)])
+        columns.append(
+            [column[kept] for column in (predicted.mean, predicted.variance, truth.low, truth.high)]
+        )
         # What is tied says less about ρ.
-        sizes.append((size, (x.size - 3) * np.var(own.mean) * np.var(truth.mean)))
+        sizes.append((size, (x.size - 3) * np.var(predicted.mean) * np.var(truth.mean)))
     mean, variance, low, high = np.concatenate(columns, axis=1)
     counts, precision = np.transpose(sizes)
     group = np.repeat(np.arange(counts.size), counts.astype(int))
@@ -149,13 +157,16 @@ def _most_likely(preds: list[NDArray], target: list[NDArray]) -> tuple[NDArray, 
         trial = near + golden * (far - near)
         trial_height = log_likelihood(trial)
         better = trial_height > height
-        near, far = np.where(better, best, trial), np.where(better, far, near)
-        best, height = np.where(better, trial, best), np.maximum(height, trial_height)
+        far = np.where(better, far, near)
+        near = np.where(better, best, trial)
+        best = np.where(better, trial, best)
+        height = np.maximum(height, trial_height)
     return best, precision
 
 
 def _log_between(low: NDArray, high: NDArray) -> NDArray:
     """log P(low < Z < high), taken in the lower tail, where it keeps its precision."""
     flip = low > 0
-    upper, lower = log_ndtr(np.where(flip, -low, high)), log_ndtr(np.where(flip, -high, low))
+    upper = log_ndtr(np.where(flip, -low, high))
+    lower = log_ndtr(np.where(flip, -high, low))
     return upper + np.log(-np.expm1(lower - upper))

@@ -1,7 +1,6 @@
 """Take normal noise of a known size out of predictions, by the paper's Proposition 1 or exactly."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +27,7 @@ def denoise(
     *,
     method: str = "stein",
     bandwidth: float = 3.0,
-) -> Any:
+) -> Array:
     """Lower the error of predictions that are the truth plus independent normal noise.
 
     A model trained on MSE is no such thing: it varies less than the truth, not more.
@@ -46,14 +45,17 @@ def denoise(
     array([-1. ,  0.5,  2. ])
     """
     require_known([method], ("stein", "posterior"), "a method")
-    known, noise = as_knowledge(knowledge), number("noise", noise, 0)
-    bandwidth, values = positive("bandwidth", bandwidth), to_numpy(preds, "preds")
+    known = as_knowledge(knowledge)
+    noise = number("noise", noise, 0)
+    bandwidth = positive("bandwidth", bandwidth)
+    values = to_numpy(preds, "preds")
     warn_of_fill(values, "preds")
     x = valid_values(values, "preds", at_least=2 if method == "stein" else 1).astype(np.float64)
     if not known.std:
         x[:] = known.mean
     elif noise:
-        noisy, posterior = x, _posterior_mean(x, known, noise)
+        noisy = x
+        posterior = _posterior_mean(x, known, noise)
         x = _stein_step(noisy, known, noise, bandwidth) if method == "stein" else posterior
         x = x.clip(*limits(known.bounds))
         if doubt := _mismatch(noisy, known, noise) or _overshoot(noisy, x, posterior, noise):
@@ -74,14 +76,19 @@ def _stein_step(x: NDArray, known: Knowledge, noise: float, bandwidth: float) ->
 
 def _posterior_mean(x: NDArray, known: Knowledge, noise: float) -> NDArray:
     """Each component pulls a value toward its own mean, as far as the noise outweighs its width."""
-    rest, (weights, means, stds) = known.continuous, known.continuous.standard_mixture
+    rest = known.continuous
+    weights, means, stds = known.continuous.standard_mixture
     rows = [
         (weight * (1 - sum(known.point_masses)), rest.mean + rest.std * mean, rest.std * std)
         for weight, mean, std in zip(weights, means, stds, strict=True)
     ]
-    rows += [(*each, 0.0) for each in zip(known.point_masses, limits(known.bounds), strict=True)]
+    rows += [
+        (*mass_and_bound, 0.0)
+        for mass_and_bound in zip(known.point_masses, limits(known.bounds), strict=True)
+    ]
     weights, means, stds = np.array([row for row in rows if row[0] > 0]).T
-    widths, result = np.hypot(stds, noise), np.empty(x.size)
+    widths = np.hypot(stds, noise)
+    result = np.empty(x.size)
     for part in chunks(x.size):
         offsets = x[part, None] - means
         shares = softmax(np.log(weights / widths) - (offsets / widths) ** 2 / 2, axis=1)
@@ -92,7 +99,8 @@ def _posterior_mean(x: NDArray, known: Knowledge, noise: float) -> NDArray:
 def _mismatch(noisy: NDArray, known: Knowledge, noise: float) -> str | None:
     """The truth plus noise has the knowledge's mean, and the sum of the two variances."""
     mean, std = known.clipped_moments
-    expected, chance = math.hypot(std, noise), 4 / math.sqrt(noisy.size)
+    expected = math.hypot(std, noise)
+    chance = 4 / math.sqrt(noisy.size)
     narrow = noisy.var() < std**2 + noise**2 / 2 - 2 * chance * expected**2
     if not narrow and abs(noisy.mean() - mean) <= noise + chance * expected:
         return None

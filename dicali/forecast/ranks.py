@@ -24,7 +24,8 @@ class Ranks(NamedTuple):
     @classmethod
     def of(cls, sample: NDArray) -> "Ranks":
         values, counts = np.unique(sample, return_counts=True)
-        through, kept = counts.cumsum(), np.arange(values.size)
+        through = counts.cumsum()
+        kept = np.arange(values.size)
         if values.size > _KNOTS:
             reach = probit(np.array(0.5 / sample.size))
             kept = np.unique(
@@ -49,11 +50,10 @@ class Ranks(NamedTuple):
         gap = self.values[after] - self.values[at]
         share = (x - self.values[at]) / np.where(gap > 0, gap, 1)
         between = (1 - share) * (self.through[at] - 0.5) + share * (self.below[after] + 0.5)
-        low, high = np.where(share > 0, between, self.below[at] + 0.5), between + 1
-        low, high = (
-            np.where(low > 0.5, low, 0),
-            np.where(high < self.size + 0.5, high, self.size + 1),
-        )
+        low = np.where(share > 0, between, self.below[at] + 0.5)
+        high = between + 1
+        low = np.where(low > 0.5, low, 0)
+        high = np.where(high < self.size + 0.5, high, self.size + 1)
         return Scores.between(low, high, self.size + 1)
 
     def count_beyond(self, x: NDArray) -> int:

@@ -30,18 +30,21 @@ def deviates_like(
     levels = _levels(fields)
     deviates = np.empty((n, math.prod(shape) // levels.shape[1], levels.shape[1]))
     quantiles = probit(midpoints(n))[:, None]
-    for each in deviates.swapaxes(0, 1):
+    for of_one_value in deviates.swapaxes(0, 1):
         chosen = np.resize(rng.permutation(len(levels)), n)
         chosen = np.sort(chosen) if deviates.shape[1] == 1 else chosen
-        np.put_along_axis(each, levels[chosen].argsort(0, kind="stable"), quantiles, 0)
+        np.put_along_axis(of_one_value, levels[chosen].argsort(0, kind="stable"), quantiles, 0)
     return deviates.reshape(n, -1)
 
 
 def _checked(like: Array, preds: Array, shape: tuple[int, ...]) -> NDArray:
+    """The observed fields, one flat row for each, in the layout of the predictions."""
     if hasattr(like, "dims") and hasattr(preds, "dims") and 1 < like.ndim <= preds.ndim + 1:
         one = preds[(0,) * (preds.ndim + 1 - like.ndim)].reset_coords(drop=True)
         if set(one.dims) < set(like.dims):  # cells are matched by name and coordinate
-            like = np.stack([aligned(each, one, "like") for each in like.transpose(..., *one.dims)])
+            like = np.stack(
+                [aligned(field, one, "like") for field in like.transpose(..., *one.dims)]
+            )
     fields = to_numpy(like, "like")
     if fields.ndim < 2 or fields.shape[1:] != shape[1 - fields.ndim :] or len(fields) < 2:
         raise ValueError(

@@ -1,6 +1,6 @@
 """Calibrate several variables together, so that their dependence follows the reference's too."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -31,23 +31,22 @@ class JointMap:
     #: The steps of each group, or None where there were too few rows to fit them.
     tables: dict[Label, NDArray | None]
     #: The variables' names, if they had any.
-    names: list[Any] | None
+    names: list[Hashable] | None
 
-    def __call__(self, preds: Array, groups: Array = None) -> Any:
+    def __call__(self, preds: Array, groups: Array = None) -> Array:
         """Calibrate ``preds`` of shape (..., variables), and return the same shape and kind."""
         values, places = _variables(preds, "preds", self.names, len(self.marginals))
         labels = None if None in self.tables else _row_labels(groups, preds)
         columns = [fitted(values[..., k], labels) for k, fitted in enumerate(self.marginals)]
-        return like(
-            self.reordered(np.stack(columns, axis=-1), labels)[..., np.argsort(places)], preds
-        )
+        result = self.reordered(np.stack(columns, axis=-1), labels)
+        return like(result[..., np.argsort(places)], preds)
 
     def reordered(self, values: NDArray, labels: NDArray | None) -> NDArray:
         """Reorder, in place, values that have been calibrated one variable at a time."""
-        rows, members = values.reshape(-1, values.shape[-1]), _members(values, labels)
-        for index, table in zip(
-            members.values(), look_up(self.tables, members, "map"), strict=True
-        ):
+        rows = values.reshape(-1, values.shape[-1])
+        members = _members(values, labels)
+        tables = look_up(self.tables, members, "map")
+        for index, table in zip(members.values(), tables, strict=True):
             if table is not None:
                 rows[index] = reorder(rows[index], table, self.rotations)
         return rows.reshape(values.shape)
@@ -62,7 +61,12 @@ class JointCalibration:
 
 
 def calibrate_joint(
-    preds: Array, reference: Any, *, groups: Array = None, seed: int = 0, **options: Any
+    preds: Array,
+    reference: Array | Mapping[Label, Array],
+    *,
+    groups: Array = None,
+    seed: int = 0,
+    **options: Any,
 ) -> JointCalibration:
     """Calibrate each variable, and then reorder its values toward the reference's dependence.
 
@@ -82,20 +86,24 @@ def calibrate_joint(
     np.float64(0.8)
     """
     values, _ = _variables(preds, "preds", None, None)
-    names, count, labels = _names(preds), values.shape[-1], _row_labels(groups, preds)
+    names = _names(preds)
+    count = values.shape[-1]
+    labels = _row_labels(groups, preds)
     samples = _samples(reference, names, count, labels, values.shape)
-    marginals, columns = [], []
+    marginals = []
+    columns = []
     for k in range(count):
         knowledge = as_knowledge_table({label: rows[:, k] for label, rows in samples.items()})
         result = calibrate(values[..., k], knowledge, groups=labels, **options)
         marginals.append(result.map)
         columns.append(result.values.reshape(-1))
 
-    rows, members = np.stack(columns, axis=-1), _members(values, labels)
-    rotations, tables = random_rotations(count, whole("seed", seed, 0)), {}
-    for (label, index), sample in zip(
-        members.items(), look_up(samples, members, "reference"), strict=True
-    ):
+    rows = np.stack(columns, axis=-1)
+    members = _members(values, labels)
+    rotations = random_rotations(count, whole("seed", seed, 0))
+    tables = {}
+    references = look_up(samples, members, "reference")
+    for (label, index), sample in zip(members.items(), references, strict=True):
         tables[label] = fit_reordering(rows[index], sample, rotations, options.get("strength", 1))
     if unordered := sum(table is None for table in tables.values()):
         warn(
@@ -103,12 +111,11 @@ def calibrate_joint(
             "variables are only calibrated one by one. Pool more rows into each."
         )
     fitted = JointMap(marginals, rotations, tables, names)
-    return JointCalibration(
-        like(fitted.reordered(rows.reshape(values.shape), labels), preds), fitted
-    )
+    reordered = fitted.reordered(rows.reshape(values.shape), labels)
+    return JointCalibration(like(reordered, preds), fitted)
 
 
-def _names(array: Any) -> list[Any] | None:
+def _names(array: Array) -> list[Hashable] | None:
     if is_a(array, "pandas", "DataFrame"):
         return list(array.columns)
     index = array.indexes.get(array.dims[-1]) if is_a(array, "xarray", "DataArray") else None
@@ -116,18 +123,18 @@ def _names(array: Any) -> list[Any] | None:
 
 
 def _variables(
-    array: Any, name: str, names: list[Any] | None, count: int | None
+    array: Array, name: str, names: list[Hashable] | None, count: int | None
 ) -> tuple[NDArray, NDArray]:
     """The values with their variables in the order of ``names``, and where each came from."""
-    values, own = to_numpy(array, name), _names(array)
-    if names is not None and own is not None and own != names:
-        if missing := [each for each in names if each not in own] + [
-            each for each in own if each not in names
-        ]:
+    values = to_numpy(array, name)
+    given_names = _names(array)
+    if names is not None and given_names is not None and given_names != names:
+        missing = [key for key in names + given_names if (key in names) != (key in given_names)]
+        if missing:
             raise ValueError(
                 f"The variable {missing[0]!r} is on one side only. Give both the same."
             )
-        places = np.array([own.index(each) for each in names])
+        places = np.array([given_names.index(variable) for variable in names])
         return values[..., places], places
     if values.ndim < 2 or values.shape[-1] != (count or values.shape[-1]) or not values.size:
         raise ValueError(
@@ -143,10 +150,10 @@ def _variables(
 
 def _row_labels(groups: Array, preds: Array) -> NDArray | None:
     """Labels that broadcast against one variable."""
-    first = (
-        preds.iloc[:, 0] if is_a(preds, "pandas", "DataFrame") else to_numpy(preds, "preds")[..., 0]
-    )
-    return label_array(groups, preds[..., 0] if is_a(preds, "xarray", "DataArray") else first)
+    if is_a(preds, "pandas", "DataFrame"):
+        return label_array(groups, preds.iloc[:, 0])
+    values = preds if is_a(preds, "xarray", "DataArray") else to_numpy(preds, "preds")
+    return label_array(groups, values[..., 0])
 
 
 def _members(values: NDArray, labels: NDArray | None) -> dict[Label, Index]:
@@ -155,19 +162,19 @@ def _members(values: NDArray, labels: NDArray | None) -> dict[Label, Index]:
 
 
 def _samples(
-    reference: Any,
-    names: list[Any] | None,
+    reference: Array | Mapping[Label, Array],
+    names: list[Hashable] | None,
     count: int,
     labels: NDArray | None,
     shape: tuple[int, ...],
 ) -> dict[Label, NDArray]:
     """The reference's rows by group. Under the one key None, they serve every group."""
     if isinstance(reference, Mapping):
-        given = {
-            as_label(key): _variables(each, "reference", names, count)[0]
-            for key, each in reference.items()
-        }
-        return {label: each.reshape(-1, count) for label, each in given.items()}
+        by_label = {}
+        for key, sample in reference.items():
+            values, _ = _variables(sample, "reference", names, count)
+            by_label[as_label(key)] = values.reshape(-1, count)
+        return by_label
     values, _ = _variables(reference, "reference", names, count)
     if labels is not None and fit_shape(labels.shape, values.shape[:-1]) is None:
         raise ValueError(

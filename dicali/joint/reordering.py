@@ -39,7 +39,8 @@ def fit_reordering(
     A numeric ``strength`` is the share of the way that the rows are carried. Both samples are
     (rows, variables), and a row with a gap is left out.
     """
-    x, target = (_centred(each[_whole(each)]) for each in (values, reference))
+    x = _centred(values[_whole(values)])
+    target = _centred(reference[_whole(reference)])
     if min(len(x), len(target)) < max(MIN_VALUES, 2 * values.shape[1]):
         return None
     scale = np.where(target.std(axis=0) > 0, target.std(axis=0), 1)
@@ -56,22 +57,27 @@ def _carried(
 ) -> tuple[NDArray, NDArray]:
     """The table that carries x to a target in units of ``scale``, and where the rows end up."""
     linear = _gaussian_transport(x / scale, target) / scale[:, None]
-    z, moves = x @ linear, []
+    z = x @ linear
+    moves = []
     for rotation in rotations:
-        turned, wanted = rotation.T @ z.T, np.sort(rotation.T @ target.T)
+        turned = rotation.T @ z.T
+        wanted = np.sort(rotation.T @ target.T)
         order = turned.argsort()
-        own = np.take_along_axis(turned, order, 1)
-        moves.append(SHARE * (_quantiles(wanted) - _quantiles(own)))
+        ordered = np.take_along_axis(turned, order, 1)
+        moves.append(SHARE * (_quantiles(wanted) - _quantiles(ordered)))
         z = _moved(turned, order, moves[-1]).T @ rotation.T
     return np.concatenate([linear, moves], axis=None), z
 
 
 def reorder(values: NDArray, table: NDArray, rotations: NDArray) -> NDArray:
     """``values`` with each column's order changed among the rows that have no gap."""
-    whole, count, result = _whole(values), values.shape[1], values.copy()
+    whole = _whole(values)
+    count = values.shape[1]
+    result = values.copy()
     if not whole.any():
         return result
-    linear, moves = table[: count**2].reshape(count, count), table[count**2 :]
+    linear = table[: count**2].reshape(count, count)
+    moves = table[count**2 :]
     z = _centred(values[whole]) @ linear
     for rotation, move in zip(rotations, moves.reshape(len(rotations), count, -1), strict=True):
         turned = rotation.T @ z.T
@@ -97,8 +103,10 @@ def _moved(axes: NDArray, order: NDArray, moves: NDArray) -> NDArray:
 
 def _gaussian_transport(x: NDArray, target: NDArray) -> NDArray:
     """The symmetric matrix that gives x the target's covariance, and moves it least."""
-    own, wanted = (each.T @ each / len(each) + _RIDGE * np.eye(x.shape[1]) for each in (x, target))
-    root, inverse_root = _power(own, 0.5), _power(own, -0.5)
+    covariance = x.T @ x / len(x) + _RIDGE * np.eye(x.shape[1])
+    wanted = target.T @ target / len(target) + _RIDGE * np.eye(x.shape[1])
+    root = _power(covariance, 0.5)
+    inverse_root = _power(covariance, -0.5)
     return inverse_root @ _power(root @ wanted @ root, 0.5) @ inverse_root
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 _PIECE = 1 << 16
 
 
-class Batch(NamedTuple):
+class GroupedBatch(NamedTuple):
     #: Flat, finite, and standardised by each group's knowledge.
     z: Tensor
     #: Positive, or None if all are 1. Whole numbers are repeats.
@@ -22,7 +22,7 @@ class Batch(NamedTuple):
     counts: Tensor
     totals: Tensor
 
-    def each(self, by_group: Tensor, part: slice = slice(None)) -> Tensor:
+    def by_value(self, by_group: Tensor, part: slice = slice(None)) -> Tensor:
         """From something for each group, along its last axis, to the same for each value."""
         return by_group if self.codes is None else by_group.index_select(-1, self.codes[part])
 

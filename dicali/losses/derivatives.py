@@ -26,7 +26,8 @@ def curvature_of(
             return direction * (gradient_at(start + std) - gradient_at(start)) / std
         size = (1e-5 if start.dtype == torch.float64 else 1e-2) * std
         size /= float(direction.abs().max()) or 1
-        ahead, behind = gradient_at(start + size * direction), gradient_at(start - size * direction)
+        ahead = gradient_at(start + size * direction)
+        behind = gradient_at(start - size * direction)
         return (ahead - behind) / (2 * size)
 
     return times
@@ -49,7 +50,8 @@ class WithGradient(torch.autograd.Function):
 class _Gradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, gradient: Tensor, curvature: Curvature) -> Tensor:
-        ctx.curvature, ctx.dtype = curvature, gradient.dtype
+        ctx.curvature = curvature
+        ctx.dtype = gradient.dtype
         return gradient.to(values.dtype, copy=True)
 
     @staticmethod

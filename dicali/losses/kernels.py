@@ -12,9 +12,11 @@ import torch
 from scipy.special import eval_hermitenorm, factorial
 from torch import Tensor
 
-from dicali.losses.batch import Batch
+from dicali.losses.batch import GroupedBatch
 
-_WIDTH, _TERMS, _REACH = 0.5, 8, 12
+_WIDTH = 0.5
+_TERMS = 8
+_REACH = 12
 #: A group's boxes are numbered within ± this.
 _FARTHEST = 1 << 30
 
@@ -33,9 +35,10 @@ _TRANSLATIONS = _translations()
 class _Boxes:
     """Where each value is. ``x`` is in bandwidths."""
 
-    def __init__(self, x: Tensor, batch: Batch) -> None:
+    def __init__(self, x: Tensor, batch: GroupedBatch) -> None:
         places = (x / _WIDTH).round_().clamp_(-_FARTHEST, _FARTHEST)
-        self.offsets, keys = x.add(places, alpha=-_WIDTH).clamp_(-_WIDTH, _WIDTH), places.long()
+        self.offsets = x.add(places, alpha=-_WIDTH).clamp_(-_WIDTH, _WIDTH)
+        keys = places.long()
         low, high = torch.stack(torch.aminmax(keys)).cpu().tolist()
         span = high - low + 1 + _REACH
         keys = keys.sub_(low) if batch.codes is None else keys.add_(batch.codes * span - low)
@@ -44,18 +47,18 @@ class _Boxes:
                 0, keys, keys.new_ones(1).expand_as(keys)
             )
             self.keys = counts.nonzero()[:, 0]
-            self.index, counts = (
-                ((counts > 0).cumsum(0) - 1).index_select(0, keys),
-                counts[self.keys],
-            )
+            self.index = ((counts > 0).cumsum(0) - 1).index_select(0, keys)
+            counts = counts[self.keys]
         else:
             self.keys, self.index, counts = keys.unique(return_inverse=True, return_counts=True)
         #: A value that is alone in its box is left out of its own field, which an outlier needs.
-        self.shared, self._batch = (counts > 1).to(x.dtype), batch
+        self.shared = (counts > 1).to(x.dtype)
+        self._batch = batch
 
     def field(self, terms: Callable[[Tensor, slice], Tensor]) -> Tensor:
         """Each box's polynomial. ``terms`` turns some values' weighted powers into moments."""
-        moments, weights = self.offsets.new_zeros(_TERMS, len(self.keys)), self._batch.weights
+        moments = self.offsets.new_zeros(_TERMS, len(self.keys))
+        weights = self._batch.weights
         for part in self._batch.pieces():
             offsets = self.offsets[part]
             powers = [torch.ones_like(offsets) if weights is None else weights[part]]
@@ -65,20 +68,24 @@ class _Boxes:
                 1, self.index[part].expand(_TERMS, -1), terms(torch.stack(powers), part)
             )
 
-        moments, fields = moments.T.contiguous(), []
+        moments = moments.T.contiguous()
+        fields = []
         steps = torch.arange(-_REACH, _REACH + 1, device=moments.device)
         translations = _TRANSLATIONS.to(moments).flatten(0, 1)
         for keys, shared in zip(self.keys.split(8192), self.shared.split(8192), strict=True):
             wanted = keys[:, None] + steps
-            found = torch.searchsorted(self.keys, wanted).clamp_(max=len(self.keys) - 1)
-            present = (self.keys[found] == wanted) * torch.where(steps == 0, shared[:, None], 1)
-            near = moments.index_select(0, found.flatten()) * present.reshape(-1, 1)
+            neighbours = torch.searchsorted(self.keys, wanted).clamp_(max=len(self.keys) - 1)
+            present = (self.keys[neighbours] == wanted) * torch.where(
+                steps == 0, shared[:, None], 1
+            )
+            near = moments.index_select(0, neighbours.flatten()) * present.reshape(-1, 1)
             fields.append(near.reshape(len(keys), -1) @ translations)
         return torch.cat(fields).T.contiguous()
 
     def at(self, field: Tensor, part: slice, count: int) -> list[Tensor]:
         """The field's first Taylor coefficients at some values, by Horner's rule."""
-        offsets, rows = self.offsets[part], field.gather(1, self.index[part].expand(_TERMS, -1))
+        offsets = self.offsets[part]
+        rows = field.gather(1, self.index[part].expand(_TERMS, -1))
         for done in range(count):
             for k in range(_TERMS - 2, done - 1, -1):
                 rows[k].addcmul_(rows[k + 1], offsets)
@@ -86,30 +93,32 @@ class _Boxes:
 
     def own_share(self, part: slice) -> Tensor:
         """How much of a value's pair with itself must be taken out of its field."""
-        shared, weights = self.shared.index_select(0, self.index[part]), self._batch.weights
+        shared = self.shared.index_select(0, self.index[part])
+        weights = self._batch.weights
         return (
             shared if weights is None else weights[part].clamp(max=1) - (1 - shared) * weights[part]
         )
 
 
-def _weighted(terms: Tensor, batch: Batch) -> Tensor:
+def _weighted(terms: Tensor, batch: GroupedBatch) -> Tensor:
     return terms if batch.weights is None else terms.mul_(batch.weights)
 
 
-def _pairs(batch: Batch) -> Tensor:
+def _pairs(batch: GroupedBatch) -> Tensor:
     weights = batch.weights
-    own = batch.totals if weights is None else batch.sums(weights * weights.clamp(max=1))
-    return (batch.totals**2 - own).clamp(min=1e-30)
+    self_weights = batch.totals if weights is None else batch.sums(weights * weights.clamp(max=1))
+    return (batch.totals**2 - self_weights).clamp(min=1e-30)
 
 
-def stein(batch: Batch, mixtures: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
+def stein(batch: GroupedBatch, mixtures: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
     """``mixtures`` has each knowledge's weights, means and standard deviations."""
     x = batch.z.div_(bandwidth)
     shares, means, stds = mixtures[batch.rows].permute(1, 2, 0)
     components = torch.stack([(shares / stds).log(), means / bandwidth, (bandwidth / stds) ** 2])
-    scores, slopes = torch.empty_like(x), torch.empty_like(x)
+    scores = torch.empty_like(x)
+    slopes = torch.empty_like(x)
     for part in batch.pieces():
-        logs, centres, precisions = batch.each(components, part)
+        logs, centres, precisions = batch.by_value(components, part)
         gaps = centres - x[part]
         pulls = gaps * precisions
         posterior = torch.addcmul(logs, gaps, pulls, value=-0.5)
@@ -128,21 +137,24 @@ def stein(batch: Batch, mixtures: Tensor, bandwidth: float) -> tuple[Tensor, Ten
     boxes = _Boxes(x, batch)
     field = boxes.field(terms)
     for part in batch.pieces():  # the sum over pairs is s g + g′, for the witness function g
-        (g, rise, half_curvature), own = boxes.at(field, part, 3), boxes.own_share(part)
-        score, slope = scores[part], slopes[part]
-        g -= own * score
+        g, rise, half_curvature = boxes.at(field, part, 3)
+        self_share = boxes.own_share(part)
+        score = scores[part]
+        slope = slopes[part]
+        g -= self_share * score
         slopes[part] = slope * g + score * rise + 2 * half_curvature
-        scores[part] = score * g + rise - own
+        scores[part] = score * g + rise - self_share
     scale = 1 / (_pairs(batch) * bandwidth**2)
-    gradient = _weighted(slopes, batch).mul_(batch.each(2 * scale / bandwidth))
+    gradient = _weighted(slopes, batch).mul_(batch.by_value(2 * scale / bandwidth))
     return batch.sums(_weighted(scores, batch)) * scale, gradient
 
 
-def mmd(batch: Batch, mixtures: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
+def mmd(batch: GroupedBatch, mixtures: Tensor, bandwidth: float) -> tuple[Tensor, Tensor]:
     """As ``stein``. A component with no width is a point mass."""
     x = batch.z.div_(bandwidth)
     shares, means, stds = mixtures[batch.rows].permute(1, 2, 0)
-    means, variances = means / bandwidth, 1 + (stds / bandwidth) ** 2
+    means = means / bandwidth
+    variances = 1 + (stds / bandwidth) ** 2
     both = variances + variances[:, None] - 1
     overlaps = torch.exp(-((means - means[:, None]) ** 2) / (2 * both)) / both.sqrt()
     theirs = (shares * shares[:, None] * overlaps).sum((0, 1))
@@ -150,16 +162,12 @@ def mmd(batch: Batch, mixtures: Tensor, bandwidth: float) -> tuple[Tensor, Tenso
     scales = torch.stack([1 / _pairs(batch), 2 / batch.totals.clamp(min=1e-30)])
 
     boxes = _Boxes(x, batch)
-    field, terms, gradient = (
-        boxes.field(lambda powers, _: powers),
-        torch.empty_like(x),
-        torch.empty_like(x),
-    )
+    field = boxes.field(lambda powers, _: powers)
+    terms = torch.empty_like(x)
+    gradient = torch.empty_like(x)
     for part in batch.pieces():
-        (heights, centres, precisions), (ours, cross) = (
-            batch.each(components, part),
-            batch.each(scales, part),
-        )
+        heights, centres, precisions = batch.by_value(components, part)
+        ours, cross = batch.by_value(scales, part)
         gaps = centres - x[part]
         pulls = gaps * precisions
         bumps = gaps.mul_(pulls).mul_(-0.5).clamp_(min=-80).exp_().mul_(heights)

@@ -1,12 +1,15 @@
 """A batch's discrepancy and its gradient. Only a few numbers go to the host."""
 
+from typing import Any, NamedTuple, cast
+
 import torch
 from torch import Tensor
 
-from dicali.core.samples.repeats import SHORTEST_PERIOD
-from dicali.losses.batch import Batch, sums_by
+from dicali.core.samples.repeats import WeightSummary
+from dicali.losses.batch import GroupedBatch, sums_by
 from dicali.losses.kernels import mmd, stein
 from dicali.losses.transport import wasserstein
+from dicali.support.axes import along_axis
 
 #: Each takes a batch, the knowledges' table and a bandwidth, and gives each group's discrepancy
 #: and its derivative by each standardised value.
@@ -14,7 +17,20 @@ MEASURES = {"ksd": stein, "mmd": mmd, "wasserstein": wasserstein}
 
 
 class UnknownGroupError(ValueError):
-    pass
+    """A batch has a label that the knowledge lacks."""
+
+
+class Setting(NamedTuple):
+    """The arguments of ``measure`` after the first. A custom operator must take them one by one."""
+
+    labels: Tensor | None
+    weights: Tensor | None
+    apart: int | None
+    kind: str
+    bandwidth: float
+    known: Tensor | None
+    moments: Tensor
+    table: Tensor
 
 
 def measure(
@@ -44,19 +60,21 @@ def measure(
     """
     codes, rows = _groups(preds, labels, apart, known)
     z = preds.to(table.dtype, copy=True).reshape(-1)
-    kept, faults = ~z.isnan(), [torch.zeros((), dtype=torch.bool, device=z.device)] * 2
+    kept = ~z.isnan()
+    has_bad_weight = torch.zeros((), dtype=torch.bool, device=z.device)
     if weights is not None:
         weights = weights.to(z.dtype).expand(preds.shape).reshape(-1)
-        faults[0] = (kept & ~((weights >= 0) & weights.isfinite())).any()
+        has_bad_weight = (kept & ~((weights >= 0) & weights.isfinite())).any()
         kept &= weights > 0
     counts = sums_by(kept.long(), codes, len(rows))
-    faults[1], rows = ((rows < 0) & (counts > 0)).any(), rows.clamp(min=0)
+    has_unknown_group = ((rows < 0) & (counts > 0)).any()
+    rows = rows.clamp(min=0)
     mean, std, chosen = moments[rows].T
     usable = (counts > 1) & (std > 0)
     measured = usable & (chosen > 0)
-    facts = torch.stack(
-        [each.long() for each in (*faults, z.isinf().any(), (counts * measured).sum())]
-    )
+    # These four are all that is read from the device, and they come in one copy.
+    checks = [has_bad_weight, has_unknown_group, z.isinf().any(), (counts * measured).sum()]
+    facts = torch.stack([check.long() for check in checks])
     bad_weights, unknown, infinite, size = facts.cpu().tolist()
     if bad_weights:
         raise ValueError("weights has a negative, infinite or NaN value. Use numbers of 0 or more.")
@@ -68,26 +86,54 @@ def measure(
         value = z.new_full((), torch.nan if infinite else 0)
         return value, value.expand(preds.shape).contiguous()
 
-    totals = (
-        counts.to(z.dtype) if weights is None else sums_by(weights.where(kept, 0), codes, len(rows))
-    )
+    if weights is None:
+        totals = counts.to(z.dtype)
+    else:
+        totals = sums_by(weights.where(kept, 0), codes, len(rows))
     shares = totals * measured / (totals * usable).sum()
     places = None
     if size < len(z):
         places = (kept if codes is None else kept & measured[codes]).nonzero()[:, 0]
-        z, weights, codes = (None if each is None else each[places] for each in (z, weights, codes))  # type: ignore[assignment]
-    batch = Batch(z, weights, codes, rows, counts * measured, totals * measured)
-    if weights is not None:  # as in ``ksd``, weights that are too large to be repeats are scaled
-        means = totals / counts.clamp(min=1)
-        units = means.where((means >= SHORTEST_PERIOD) | (means < 1e-10), 1).where(measured, 1)
-        batch = batch._replace(weights=weights / batch.each(units), totals=batch.totals / units)
-    z.sub_(batch.each(mean)).div_(batch.each(std))
+        z = z[places]
+        weights = None if weights is None else weights[places]
+        codes = None if codes is None else codes[places]
+    batch = GroupedBatch(
+        z=z,
+        weights=weights,
+        codes=codes,
+        rows=rows,
+        counts=counts * measured,
+        totals=totals * measured,
+    )
+    if weights is not None:
+        units = _pair_units(batch, weights)
+        batch = batch._replace(weights=weights / batch.by_value(units), totals=batch.totals / units)
+    z.sub_(batch.by_value(mean)).div_(batch.by_value(std))
 
     values, gradient = MEASURES[kind](batch, table, bandwidth)
-    gradient *= batch.each(shares / std)
+    gradient *= batch.by_value(shares / std)
     if places is not None:
         gradient = z.new_zeros(preds.numel()).scatter_(0, places, gradient)
     return (values.where(measured, 0) * shares).sum(), gradient.reshape(preds.shape)
+
+
+def _pair_units(batch: GroupedBatch, weights: Tensor) -> Tensor:
+    """The weight of one repeat in each group, by the rule that ``ksd`` has."""
+
+    def extreme(reduce: str) -> Tensor:
+        if batch.codes is None:
+            return getattr(weights, reduce)().reshape(1)
+        start = torch.ones_like(batch.totals)
+        return start.scatter_reduce(0, batch.codes, weights, reduce, include_self=False)
+
+    columns: dict[str, Any] = {
+        "size": batch.counts,
+        "fractions": batch.sums((weights != weights.round()).long()),
+        "mean": batch.totals / batch.counts.clamp(min=1),
+        "least": extreme("amin"),
+        "most": extreme("amax"),
+    }
+    return cast(Tensor, WeightSummary(**columns).pair_units(torch.where))
 
 
 def _groups(
@@ -98,14 +144,14 @@ def _groups(
     if labels is not None:
         missing = torch.finfo(labels.dtype).min
         names, codes = labels.nan_to_num(missing).unique(return_inverse=True)
-        rows = -(names == missing).long()
+        rows = torch.where(names == missing, -1, 0)
         if known is not None:
             known = known.to(names.dtype)
             rows = torch.searchsorted(known, names).clamp(max=len(known) - 1)
             rows = rows.where(known[rows] == names, -1)
     if apart is not None:
         leads = torch.arange(preds.shape[apart], device=preds.device)
-        codes = codes + len(rows) * leads.reshape(-1, *[1] * (preds.dim() - 1 - apart))
+        codes = codes + len(rows) * along_axis(leads, apart, preds.dim())
         rows = rows.repeat(len(leads))
     return codes.expand(preds.shape).reshape(-1) if len(rows) != 1 else None, rows
 

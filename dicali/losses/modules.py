@@ -12,10 +12,11 @@ from dicali.core.inputs.alignment import aligned, broadcast, fit_shape
 from dicali.core.inputs.arrays import to_numpy
 from dicali.core.inputs.groups import Label, encode, in_order, label_array, look_up
 from dicali.core.knowledge import Knowledge
+from dicali.core.knowledge.mixture import Mixture
 from dicali.core.knowledge.sources import as_knowledge_table
 from dicali.losses.batch import widest
 from dicali.losses.derivatives import WithGradient, curvature_of
-from dicali.losses.measuring import UnknownGroupError, measure, measure_as_one_step
+from dicali.losses.measuring import Setting, UnknownGroupError, measure, measure_as_one_step
 from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import positive
 from dicali.support.warning import warn
@@ -43,18 +44,20 @@ class DistributionLoss(nn.Module):
         numbers = [label for label in labels if not isinstance(label, str | None)]
         # Not buffers, which a parent's .half() would round, and its checkpoints would hold.
         self._known = torch.tensor([*numbers, np.inf], dtype=torch.float64)
-        self._tables = {
-            kind: [
-                torch.from_numpy(each)
-                for each in (np.c_[self._moments, kinds == kind], _TABLES[kind](self._knowledge))
-            ]
-            for kind in sorted(set(kinds.tolist()))
-        }
+        self._tables = {}
+        for kind in sorted(set(kinds.tolist())):
+            moments = np.column_stack([self._moments, kinds == kind])
+            measured = _TABLES[kind](self._knowledge)
+            self._tables[kind] = [torch.from_numpy(moments), torch.from_numpy(measured)]
         self._on_device: dict[tuple[str, torch.device], list[Tensor]] = {}
 
     def kind_for(self, knowledge: Knowledge) -> str:
         """Which of ``MEASURES`` compares a group with this knowledge."""
         raise NotImplementedError
+
+    @property
+    def knowledge_table(self) -> dict[Label, Knowledge]:
+        return dict(zip(self._rows, self._knowledge, strict=True))
 
     @property
     def variance(self) -> float:
@@ -78,43 +81,59 @@ class DistributionLoss(nn.Module):
         if not values.numel():
             return values.sum()
         if groups is None:
-            look_up(self._rows, [None], "knowledge")
+            look_up(self._rows, [None], "knowledge")  # which refuses a knowledge by group
         labels, by_row = self._labels(groups, values)
         if weights is not None and not isinstance(weights, Tensor):
             weights = _from_host(to_numpy(aligned(weights, preds, "weights"), "weights"), values)
-        given = labels, _fitted(weights, values, "weights")
-        apart = None if lead_axis is None else lead_axis % values.dim()
+        weights = _fitted(weights, values, "weights")
         total = values.new_zeros(())
         for kind in self._tables:
             known, moments, table = self._tables_on(values.device, kind)
-            known = torch.arange(len(moments)).to(known) if by_row else known
-            how = apart, kind, self.bandwidth, None if None in self._rows else known, moments, table
+            if by_row:
+                known = torch.arange(len(moments)).to(known)
+            setting = Setting(
+                labels=labels,
+                weights=weights,
+                apart=None if lead_axis is None else lead_axis % values.dim(),
+                kind=kind,
+                bandwidth=self.bandwidth,
+                known=None if None in self._rows else known,
+                moments=moments,
+                table=table,
+            )
             try:
-                total = total + self._measured(values, *given, *how)
+                total = total + self._measured(values, setting)
             except UnknownGroupError:
-                look_up(self._rows, encode(label_array(groups, preds))[0], "knowledge")
+                names, _ = encode(label_array(groups, preds))
+                look_up(self._rows, names, "knowledge")  # whose error names the label
                 raise
         return total
 
-    def _measured(self, values: Tensor, *how: Any) -> Tensor:
+    def _measured(self, values: Tensor, setting: Setting) -> Tensor:
         """``measure``, with its derivatives handed to autograd."""
         fixed = values.detach()
         if torch.compiler.is_compiling():
-            value, gradient = measure_as_one_step(fixed, *how)
+            value, gradient = measure_as_one_step(fixed, *setting)
+            # This is 0, and has that gradient.
             zero = (gradient.to(values.dtype) * (values - fixed).nan_to_num(0.0)).sum()
             return value.to(values.dtype) + zero
-        value, gradient = measure(fixed, *how)
+        value, gradient = measure(fixed, *setting)
         stds = self._moments[:, 1]
-        std = float(stds.min(initial=stds.max(), where=stds > 0)) or 1.0
-        curvature = curvature_of(lambda x: measure(x, *how)[1], fixed, std, how[3] == "wasserstein")
+        curvature = curvature_of(
+            gradient_at=lambda nearby: measure(nearby, *setting)[1],
+            values=fixed,
+            std=float(stds.min(initial=stds.max(), where=stds > 0)) or 1.0,
+            diagonal=setting.kind == "wasserstein",
+        )
         return value.to(values.dtype) + WithGradient.apply(values * 1, gradient, curvature)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_known", "_tables", "_on_device")}
+        tensors = ("_known", "_tables", "_on_device")
+        return {name: value for name, value in vars(self).items() if name not in tensors}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         DistributionLoss.__init__(self, dict(zip(state["_rows"], state["_knowledge"], strict=True)))
-        rebuilt = "_rows", "_knowledge", "_moments", "_known"
+        rebuilt = ("_rows", "_knowledge", "_moments", "_known")
         super().__setstate__({key: value for key, value in state.items() if key not in rebuilt})
         if "_frequencies" in state:  # an MMD of version 0.2.0 kept these for its bandwidth
             self.bandwidth = float(1 / (12 * state["_frequencies"][0]))
@@ -131,9 +150,9 @@ class DistributionLoss(nn.Module):
     def _tables_on(self, device: torch.device, kind: str) -> list[Tensor]:
         tables = [self._known, *self._tables[kind]]
         if torch.compiler.is_compiling():
-            return [each.to(device, widest(device)) for each in tables]
+            return [table.to(device, widest(device)) for table in tables]
         if (kind, device) not in self._on_device:
-            self._on_device[kind, device] = [each.to(device, widest(device)) for each in tables]
+            self._on_device[kind, device] = [table.to(device, widest(device)) for table in tables]
         return self._on_device[kind, device]
 
 
@@ -166,9 +185,11 @@ def _quantile_table(knowledge: list[Knowledge]) -> NDArray:
 
 def _mixture_table(mixtures: list[NDArray]) -> NDArray:
     """Padded with components of no weight."""
-    table = np.tile([[0.0], [0], [1]], (len(mixtures), 1, max(each.shape[1] for each in mixtures)))
-    for row, each in zip(table, mixtures, strict=True):
-        row[:, : each.shape[1]] = each
+    width = max(mixture.shape[1] for mixture in mixtures)
+    weightless = np.array(Mixture(np.zeros(width), np.zeros(width), np.ones(width)))
+    table = np.tile(weightless, (len(mixtures), 1, 1))
+    for row, mixture in zip(table, mixtures, strict=True):
+        row[:, : mixture.shape[1]] = mixture
     return table
 
 
@@ -176,20 +197,25 @@ def _with_point_masses(known: Knowledge) -> NDArray:
     """The standardised mixture, with a component of no width for what lies on each bound."""
     if known.interior is None or not known.std:
         return np.array(known.standard_mixture)
-    rest, (shares, means, stds) = known.interior, known.interior.standard_mixture
-    parts = [
-        [shares * (1 - sum(known.point_masses)), rest.mean + rest.std * means, rest.std * stds]
-    ]
-    masses = zip(known.point_masses, known.bounds, strict=True)
-    parts += [[[share], [bound], [0]] for share, bound in masses if share]
-    return (np.hstack(parts) - [[0], [known.mean], [0]]) / [[1], [known.std], [known.std]]
+    rest = known.interior
+    shares, means, stds = rest.standard_mixture
+    masses = np.array(known.point_masses)
+    bounds = [bound for bound, mass in zip(known.bounds, masses, strict=True) if mass]
+    shares = np.append(shares * (1 - masses.sum()), masses[masses > 0])
+    means = np.append(rest.mean + rest.std * means, np.array(bounds, float))
+    stds = np.append(rest.std * stds, np.zeros(len(bounds)))
+    return np.array([shares, (means - known.mean) / known.std, stds / known.std])
 
 
-_TABLES = {
-    "wasserstein": _quantile_table,
-    "ksd": lambda each: _mixture_table([np.array(known.standard_mixture) for known in each]),
-    "mmd": lambda each: _mixture_table([*map(_with_point_masses, each)]),
-}
+def _ksd_table(knowledge: list[Knowledge]) -> NDArray:
+    return _mixture_table([np.array(known.standard_mixture) for known in knowledge])
+
+
+def _mmd_table(knowledge: list[Knowledge]) -> NDArray:
+    return _mixture_table([_with_point_masses(known) for known in knowledge])
+
+
+_TABLES = {"wasserstein": _quantile_table, "ksd": _ksd_table, "mmd": _mmd_table}
 
 
 class KSDLoss(DistributionLoss):

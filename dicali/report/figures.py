@@ -7,9 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import (
+    LogLocator,
+    MaxNLocator,
+    NullFormatter,
+    PercentFormatter,
+    StrMethodFormatter,
+)
 from numpy.typing import NDArray
 
+from dicali.core.fit import Trace
 from dicali.support.aliases import Array
 from dicali.training.epoch.densities import COLOURS
 
@@ -25,9 +32,10 @@ _METHOD_COLOURS = {
         "ksd_skill fcnn_ksd hybrid_spectrum": "#332288",
         "ksd_balanced fcnn_band": "#44AA99",
         "ksd_transport": "#6699CC",
-        "backscatter noise": "#DDCC77",
+        "backscatter noise noise_alone": "#DDCC77",
         "quantile_mapping band guard": "#009E73",
         "tuned": "#117733",
+        "guard_with_errors": "#0072B2",
         "validation_bias": "#AA4499",
         "mean_shift high_res": "#777777",
         "forecast_mean forecast": "#000000",
@@ -39,6 +47,7 @@ _METHOD_COLOURS = {
     for name in names.split()
 }
 _MARKERS = {
+    "_unlabelled_calibrated": "P",
     "_calibrated": "s",
     "_unlabelled": "^",
     "_output": "x",
@@ -49,7 +58,7 @@ _MARKERS = {
 
 def style_of(method: Any) -> dict[str, Any]:
     """A method's colour and marker, in every figure. Its variants differ by their marker."""
-    suffix = next((each for each in _MARKERS if method.endswith(each)), "")
+    suffix = next((ending for ending in _MARKERS if method.endswith(ending)), "")
     colour = _METHOD_COLOURS.get(method.removesuffix(suffix), "#777777")
     return {"color": colour, "marker": _MARKERS.get(suffix, "o")}
 
@@ -84,6 +93,7 @@ def distance_scale(axes: Axes, values: Array, axis: str = "x") -> None:
 
 
 def against_truth(target: NDArray, predictions: Mapping[str, NDArray]) -> Figure:
+    """A scatter of each stage's predictions against the labels."""
     figure, axes = canvas(1, len(predictions), size=(7.5, 3.6), sharex=True, sharey=True)
     shown = slice(None, None, max(1, target.size // 4000))
     for panel, (name, values) in zip(np.atleast_1d(axes), predictions.items(), strict=True):
@@ -96,18 +106,37 @@ def against_truth(target: NDArray, predictions: Mapping[str, NDArray]) -> Figure
     return figure
 
 
-def descent_history(traces: Sequence[Mapping[str, Any]]) -> Figure:
-    """Each trace has ``ksd``, ``w2sq`` and ``best_step``."""
+def changes(panels: Mapping[str, Mapping[str, tuple[float, float, float]]]) -> Figure:
+    """Each method's change in error, as an estimate and its interval. The first is the baseline."""
+    n_rows = max(map(len, panels.values()))
+    figure, grid = canvas(1, len(panels), size=(7.5, 0.9 + 0.32 * n_rows), sharey=True)
+    for axes, (title, by_method) in zip(np.atleast_1d(grid), panels.items(), strict=True):
+        axes.axvline(0, color="black", linewidth=0.8)
+        for words, (estimate, low, high) in by_method.items():
+            colour = PALETTE[0] if high < 0 else PALETTE[1] if low > 0 else "#777777"
+            axes.plot([low, high], [words, words], color=colour, linewidth=3, alpha=0.45)
+            axes.plot([estimate], [words], "o", color=colour)
+        left, right = axes.get_xlim()
+        axes.set(title=title, xlim=(max(left, -1.05), right), ylim=(n_rows - 0.5, -0.5))
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.spines["left"].set_visible(False)
+        axes.tick_params(left=False)
+    figure.supxlabel("Change in the test error, with its interval. Left is better.", fontsize=10)
+    return figure
+
+
+def descent_history(traces: Sequence[Trace]) -> Figure:
+    """The KSD and the 2-WD² at each step, with a line for each group."""
     figure, axes = canvas(1, 2, size=(7.5, 3))
-    for panel, key, label in zip(
-        axes, ("ksd", "w2sq"), ("KSD", "2-WD² to the knowledge"), strict=True
-    ):
+    titles = {"ksd": "KSD", "w2sq": "2-WD² to the knowledge"}
+    for panel, (score, title) in zip(axes, titles.items(), strict=True):
         for trace in traces:
-            panel.plot(trace[key], color=PALETTE[0], linewidth=1, alpha=max(0.3, 1 / len(traces)))
-            if len(trace[key]):
-                kept = trace["best_step"]
-                panel.plot(kept, trace[key][kept], "o", color=PALETTE[1], markersize=4)
-        panel.set(xlabel="step", title=label)
+            by_step = getattr(trace, score)
+            panel.plot(by_step, color=PALETTE[0], linewidth=1, alpha=max(0.3, 1 / len(traces)))
+            if len(by_step):
+                kept = trace.best_step
+                panel.plot(kept, by_step[kept], "o", color=PALETTE[1], markersize=4)
+        panel.set(xlabel="step", title=title)
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
@@ -128,7 +157,8 @@ def error_plane(results: pd.DataFrame) -> Figure:
     means = []
     for method, rows in results.groupby("method", sort=False):
         by_setting = rows.groupby("setting", sort=False)[["w2sq", "mse"]]
-        mean, spread = by_setting.mean(), by_setting.std().fillna(0)
+        mean = by_setting.mean()
+        spread = by_setting.std().fillna(0)
         style = style_of(method)
         axes.plot(mean.w2sq, mean.mse, linewidth=0.8, markersize=6, label=method, **style)
         axes.errorbar(mean.w2sq, mean.mse, spread.mse, fmt="none", ecolor=style["color"], alpha=0.3)

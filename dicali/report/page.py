@@ -3,8 +3,10 @@
 import base64
 import io
 import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import jinja2
@@ -12,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from dicali.core.map import CalibrationMap
+from dicali.report.figures import changes
 from dicali.report.tables import as_text
 from dicali.version import __version__
 
@@ -52,40 +55,39 @@ class Findings:
     #: What the report opens with.
     answer: list[str] = field(default_factory=list)
     #: For each training of a hybrid: its "method", the name of the "run", and its "epochs".
+    #: A curve along anything else, such as a rollout's leads, names that as its "axis".
     curves: list[dict[str, Any]] = field(default_factory=list)
+    #: The picture beside the answer. For each panel, each method's change with its interval.
+    changes: dict[str, Mapping[str, tuple[float, float, float]]] = field(default_factory=dict)
+    #: Python that puts the recommended method to use.
+    code: str = ""
+    #: How the answer was arrived at, and what dicali warned of on the way.
+    method: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    #: Other files for the folder, each with the function that saves it.
+    files: dict[str, Callable[[Path], object]] = field(default_factory=dict)
+
+    @cached_property
+    def picture(self) -> Section | None:
+        if not any(len(panel) > 1 for panel in self.changes.values()):
+            return None
+        return Section("changes", "The change in the test error", figure=changes(self.changes))
+
+    @property
+    def all_sections(self) -> list[Section]:
+        return [self.picture, *self.sections] if self.picture else self.sections
 
 
-def side_by_side(each: dict[str, Findings], column: str) -> Findings:
-    """One report of several, such as of networks or channels, whose names go in a first column."""
-    sections = [
-        replace(section, key=f"{_plain(name)}-{section.key}", title=f"{section.title} ({name})")
-        for name, found in each.items()
-        for section in found.sections
-    ]
-    summaries = [
-        found.summary.assign(**{column: name})[[column, *found.summary.columns]]
-        for name, found in each.items()
-    ]
-    return replace(
-        next(iter(each.values())),
-        results=pd.concat(
-            [found.results.assign(**{column: name}) for name, found in each.items()],
-            ignore_index=True,
-        ),
-        summary=pd.concat(summaries),
-        sections=sections,
-        answer=[sentence for found in each.values() for sentence in found.answer],
-        maps={
-            f"{method}-{_plain(name)}": fitted
-            for name, found in each.items()
-            for method, fitted in found.maps.items()
-        },
-    )
+def titled(section: Section, name: str | None) -> Section:
+    """A section as that of one of several channels or networks, if it has such a name."""
+    if name is None:
+        return section
+    return replace(section, key=file_name(name, section.key), title=f"{section.title} ({name})")
 
 
-def _plain(name: str) -> str:
-    """A name that is safe in a file's."""
-    return re.sub(r"[^\w.-]", "_", name)
+def file_name(*parts: str | None) -> str:
+    """The parts that there are, joined into a name that is safe for a file."""
+    return re.sub(r"[^\w.=-]", "_", "-".join(filter(None, parts)))
 
 
 def render(findings: Findings, configuration: str) -> str:

@@ -1,7 +1,6 @@
 """Tables of results, for the terminal and the page."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ HEADINGS = {
 }
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """Three significant figures, without an exponent where a person would write none."""
     if not isinstance(value, float | np.floating):
         return str(value)
@@ -44,10 +43,11 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def print_table(table: pd.DataFrame, title: str = "") -> None:
+    """Print a table whole, however narrow the terminal is."""
     text = as_text(table)
     shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for column in text.columns:
-        words = column in ("network", "channel", "method", "setting")
+        words = column in ("network", "channel", "method", "setting", "verdict", "cost")
         shown.add_column(Text(str(column)), justify="left" if words else "right")
     for row in text.itertuples(index=False):
         shown.add_row(*map(Text, row))  # Text, so that brackets are not read as markup

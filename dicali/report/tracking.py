@@ -78,24 +78,30 @@ def log_method(
         logger = WandbLogger(experiment=run)
         logger.log_hyperparams({"method": method, **configuration})
         rows = findings.results[findings.results.method == method]
-        for curve in (each for each in findings.curves if each["method"] == method):
-            run.define_metric(f"{curve['run']}/*", step_metric="epoch")
+        for curve in (
+            run_curves for run_curves in findings.curves if run_curves["method"] == method
+        ):
+            axis = curve.get("axis", "epoch")
+            run.define_metric(f"{curve['run']}/*", step_metric=axis)
             for epoch, values in enumerate(curve["epochs"]):
                 run.log(
-                    {f"{curve['run']}/{name}": each for name, each in values.items()}
-                    | {"epoch": epoch}
+                    {f"{curve['run']}/{name}": value for name, value in values.items()}
+                    | {axis: epoch}
                 )
-        for channel, own in (
+        for channel, channel_rows in (
             rows.groupby("channel", sort=False) if "channel" in rows else [("", rows)]
         ):
             logger.log_metrics(
-                _means(own, findings.headline.get(method), f"{channel}/" if channel else "")
+                _means(
+                    channel_rows, findings.headline.get(method), f"{channel}/" if channel else ""
+                )
             )
         if method == findings.results.method.iloc[0]:
             logger.log_table("comparison", dataframe=findings.summary)
             run.log({"verdict": " ".join(findings.answer)})
+            run.notes = " ".join([*findings.answer, *findings.notes])
         logger.log_table("results", dataframe=rows)
-        for section in findings.sections:
+        for section in findings.all_sections:
             if section.png:
                 image = str(folder / "figures" / f"{section.key}.png")
                 logger.log_image(section.key, [image], caption=[section.title])
@@ -111,14 +117,14 @@ def _means(rows: pd.DataFrame, headline: str | None, prefix: str) -> dict[str, f
     scores = rows.drop(columns=["seed", "weight", "chosen"], errors="ignore").groupby(
         "setting", sort=False
     )
-    found: dict[str, float] = {}
+    metrics: dict[str, float] = {}
     for setting, means in scores.mean(numeric_only=True).iterrows():
-        starts = [f"{setting}/"] * (scores.ngroups > 1) + [""] * (
-            scores.ngroups == 1 or setting == headline
-        )
-        found |= {
+        starts = [f"{setting}/"] if scores.ngroups > 1 else []
+        if scores.ngroups == 1 or setting == headline:
+            starts.append("")
+        metrics |= {
             prefix + start + str(name): mean
             for start in starts
             for name, mean in means.dropna().items()
         }
-    return found
+    return metrics

@@ -32,6 +32,7 @@ class Frontier:
     table: pd.DataFrame
 
     def figure(self) -> Figure:
+        """MSE against 2-WD², with a line for each option."""
         figure, axes = canvas()
         rows = self.table
         for colour, option in zip(PALETTE, _SWEEPS, strict=False):
@@ -39,9 +40,10 @@ class Frontier:
             axes.plot(line.w2sq, line.mse, "o-", color=colour, markersize=4, label=option)
             end = line.iloc[-1 if option == "transport" else 0]
             axes.annotate(f" {option} {end.value:g}", (end.w2sq, end.mse), color=colour, fontsize=8)
-        auto, floor = rows[rows.value == "auto"], rows[rows.option == "isotonic"]
+        auto = rows[rows.value == "auto"]
+        floor = rows[rows.option == "isotonic"]
         axes.plot(auto.w2sq, auto.mse, "*", color="black", markersize=10, label='strength "auto"')
-        span = rows.w2sq.min(), rows.w2sq.max()
+        span = (rows.w2sq.min(), rows.w2sq.max())
         axes.plot(span, [floor.mse.item()] * 2, ":", color="grey", label="isotonic floor")
         distance_scale(axes, rows.w2sq)
         axes.set(xlabel="2-WD²", ylabel="MSE")
@@ -65,12 +67,15 @@ def frontier(
     'isotonic'
     """
     settings = parse_options(**options)
-    pairs, values = Pairs.of(preds, target, groups), to_numpy(preds, "preds")
+    pairs = Pairs.of(preds, target, groups)
+    values = to_numpy(preds, "preds")
     require_values(len(pairs.labels), "The pairing of preds and target")
-    known, labels = as_knowledge_table(knowledge), label_array(groups, preds)
+    known = as_knowledge_table(knowledge)
+    labels = label_array(groups, preds)
 
     def scored(calibrated: NDArray) -> list[float]:
-        return list(errors(calibrated, pairs.target, labels).values())
+        scores = errors(calibrated, pairs.target, labels)
+        return [scores["mse"], scores["w2sq"]]
 
     rows = []
     for option, sweep in _SWEEPS.items():

@@ -8,8 +8,8 @@ from dicali.report.tables import HEADINGS, number
 
 def verdict(results: pd.DataFrame, baseline: str = "raw", prefix: str = "") -> list[str]:
     """A sentence on each score, from one row for each method and seed."""
-    found = (winner(results, score, baseline) for score in ("mse", "w2sq"))
-    return [f"{prefix}, {each}" if prefix else each for each in found if each]
+    sentences = (winner(results, score, baseline) for score in ("mse", "w2sq"))
+    return [f"{prefix}, {sentence}" if prefix else sentence for sentence in sentences if sentence]
 
 
 def winner(results: pd.DataFrame, score: str, baseline: str) -> str:
@@ -22,7 +22,8 @@ def winner(results: pd.DataFrame, score: str, baseline: str) -> str:
     text = f"{best} has the lowest {HEADINGS[score]}, {number(means[best])}"
     if best != baseline and means.get(baseline, 0) > 0:
         text += f", which is {1 - means[best] / means[baseline]:.0%} below {baseline}"
-    lead, spread = means[second] - means[best], by_method.std()[[best, second]].max()
+    lead = means[second] - means[best]
+    spread = by_method.std()[[best, second]].max()
     text += f"; its lead over {second}, {number(lead)}, "
     if np.isnan(spread):
         return text + "is from one seed, and may be chance."

@@ -25,7 +25,7 @@ def require_known(
             raise error(f"{shortened(repr(name))} is not {what}. {remedy}")
 
 
-def _is_finite(value: Any) -> bool:
+def _is_finite(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
@@ -42,17 +42,17 @@ def positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def memory_bytes(memory_limit: Any) -> int:
+def memory_bytes(memory_limit: object) -> int:
     """From a number of bytes, or from text such as "2GB" or "500 MiB"."""
     pattern = r"\s*(\d+\.?\d*(?:e\+?\d+)?|\.\d+)\s*(?:([kmgtp])(i?))?b?\s*"
-    found = re.fullmatch(pattern, str(memory_limit).lower())
-    if found is None:
+    match = re.fullmatch(pattern, str(memory_limit).lower())
+    if match is None:
         raise ValueError(f"memory_limit is {memory_limit!r}. Write it like '2GB'.")
-    count, prefix, binary = found.groups()
+    count, prefix, binary = match.groups()
     return int(float(count) * (1024 if binary else 1000) ** " kmgtp".index(prefix or " "))
 
 
-def whole(name: str, value: Any, low: int) -> int:
+def whole(name: str, value: object, low: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < low:
         raise ValueError(
             f"{name} is {shortened(repr(value))}. Use a whole number of {low} or more."

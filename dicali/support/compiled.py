@@ -6,17 +6,19 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 from numba.core import caching, serialize
 from numba.extending import is_jitted
 
+#: A dispatcher of Numba, which has no annotations.
+Compiled: TypeAlias = Any
 #: Sums may run in any order, so that they vectorise.
 _FAST_MATH = {"reassoc", "contract", "nsz"}
 
 
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any]) -> Compiled:
     """Compile a function that Python calls.
 
     Pass it contiguous arrays, since each other layout or type compiles another version. It cannot
@@ -26,22 +28,22 @@ def compiled(function: Callable[..., Any]) -> Any:
     return _cached(_compile(function, fastmath=_FAST_MATH))
 
 
-def compiled_strictly(function: Callable[..., Any]) -> Any:
+def compiled_strictly(function: Callable[..., Any]) -> Compiled:
     """As ``compiled``, but with every operation rounded just as it is written."""
     return _cached(_compile(function, fastmath=False))
 
 
-def compiled_helper(function: Callable[..., Any]) -> Any:
+def compiled_helper(function: Callable[..., Any]) -> Compiled:
     """Compile a function that only other compiled functions call, which takes less time."""
     return _compile(function, fastmath=_FAST_MATH, no_cpython_wrapper=True)
 
 
-def compiled_inline(function: Callable[..., Any]) -> Any:
+def compiled_inline(function: Callable[..., Any]) -> Compiled:
     """As ``compiled_helper``, for one that mostly calls others, which would be optimised again."""
     return _compile(function, fastmath=_FAST_MATH, inline="always")
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
+def _compile(function: Callable[..., Any], **options: Any) -> Compiled:
     # Numba names a cache file after the function, and would not notice a change in a function
     # that it calls from another file. So the name carries a checksum of all of them.
     visible: Any = filter(is_jitted, function.__globals__.values())
@@ -52,7 +54,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     return numba.jit(function, **options)
 
 
-def _cached(dispatcher: Any) -> Any:
+def _cached(dispatcher: Compiled) -> Compiled:
     # With no writable folder anywhere, each process compiles for itself.
     with suppress(RuntimeError, AttributeError):
         dispatcher._cache = _ForgivingCache(dispatcher.py_func)
@@ -76,9 +78,9 @@ class _CheckedCode(caching.CompileResultCacheImpl):
 
     def rebuild(self, context: Any, saved: tuple[int, bytes]) -> Any:
         checksum, code = saved
-        return (
-            super().rebuild(context, pickle.loads(code)) if zlib.crc32(code) == checksum else None
-        )
+        if zlib.crc32(code) != checksum:
+            return None
+        return super().rebuild(context, pickle.loads(code))
 
 
 class _ForgivingCache(caching.FunctionCache):
@@ -88,13 +90,13 @@ class _ForgivingCache(caching.FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            found = super().load_overload(signature, context)
+            overload = super().load_overload(signature, context)
         except Exception:  # unpickling a damaged file can raise anything
             with suppress(OSError):
                 self.flush()
             return None
         # Two processes that save different versions at once can write to the same file.
-        return found if found and found.signature.args == tuple(signature) else None
+        return overload if overload and overload.signature.args == tuple(signature) else None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         with suppress(Exception):

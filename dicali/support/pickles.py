@@ -1,27 +1,60 @@
-"""Let a checkpoint that holds a knowledge, a map or a tuning load under ``weights_only=True``.
+"""What is saved as a JSON document: in a file, and in a pickle or a checkpoint.
 
-Each pickles as a call of ``restore`` on its saved JSON, which runs no code from the file. torch
-must be told so before it loads one, and either package may be imported first.
+Each pickles as a call of ``restore`` on its JSON, which runs no code from the file, and so loads
+under ``weights_only=True``. torch must be told so first, and either package may be imported first.
 """
 
 import json
+from collections.abc import Mapping
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, ClassVar, Self
 
 from wrapt import register_post_import_hook
 
-from dicali.support.storage import FORMAT_VERSIONS, check_version, parse_json, reporting_damage
+from dicali.support.storage import (
+    FORMAT_VERSIONS,
+    PathLike,
+    check_version,
+    open_document,
+    parse_json,
+    reporting_damage,
+    save_document,
+)
 
 _CLASSES = {
     "knowledge": "dicali:Knowledge",
     "map": "dicali:CalibrationMap",
-    "tuning": "dicali.forecast.tuning:Tuning",
+    "error-model": "dicali:ErrorModel",
+    "tuning": "dicali.tuning.tune:Tuning",
 }
 
 
-def pickled(kind: str, body: dict[str, Any]) -> tuple[Any, ...]:
-    """What ``__reduce__`` returns for an object that is saved as such a document."""
-    return restore, (kind, json.dumps({"version": FORMAT_VERSIONS[kind], **body}))
+class Document:
+    """Gives ``save``, ``load`` and pickling to a class that has ``to_dict`` and ``from_dict``."""
+
+    #: Its name in ``FORMAT_VERSIONS``.
+    _kind: ClassVar[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Any:
+        raise NotImplementedError
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON."""
+        save_document(path, self._kind, self.to_dict())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read a file that ``save`` wrote."""
+        with open_document(path, cls._kind) as saved:
+            return cls.from_dict(saved)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        text = json.dumps({"version": FORMAT_VERSIONS[self._kind], **self.to_dict()})
+        return restore, (self._kind, text)
 
 
 def restore(kind: str, text: str) -> Any:

@@ -1,4 +1,4 @@
-"""Atomic writes, and the versioned JSON that knowledge and maps are saved in."""
+"""Atomic writes, and the versioned JSON and NumPy archives that dicali saves."""
 
 import atexit
 import errno
@@ -8,8 +8,10 @@ import os
 import re
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +27,11 @@ FORMAT_VERSIONS = {
     "labelled-map": 3,
     "error-model": 2,
     "tuning": 1,
-    "guard": 1,
+    "guard": 2,
 }
 #: The most bytes of JSON that are read. Anything but a knowledge has entries for each group.
-MAX_KNOWLEDGE_BYTES, MAX_JSON_BYTES = 20_000_000, 16_000_000_000
+MAX_KNOWLEDGE_BYTES = 20_000_000
+MAX_JSON_BYTES = 16_000_000_000
 #: How deeply JSON and YAML may nest.
 MAX_NESTING = 32
 _NO_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
@@ -50,8 +53,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     final = Path(path)
     final.parent.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=f".{final.name}.", dir=final.parent))
+    draft = scratch / final.name
     try:
-        draft = scratch / final.name
         yield draft
         if draft.is_dir() and final.exists():  # a rename cannot replace a full folder
             final.rename(scratch / f"old-{final.name}")
@@ -63,9 +66,20 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             ) from error
         raise
     finally:
+        _remove(scratch, may_be_written=draft.is_dir())
+
+
+def _remove(scratch: Path, may_be_written: bool) -> None:
+    """After an error, Zarr's own threads go on writing, and make a store's folder again."""
+    shutil.rmtree(scratch, ignore_errors=True)
+    if not may_be_written:
+        return
+    atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+    for _ in range(20):
+        time.sleep(0.1)
+        if not scratch.exists():
+            break
         shutil.rmtree(scratch, ignore_errors=True)
-        if scratch.exists():  # Zarr's own threads may still have been writing
-            atexit.register(shutil.rmtree, scratch, ignore_errors=True)
 
 
 def _why_unwritable(scratch: Path, error: Exception) -> str | None:
@@ -80,6 +94,21 @@ def _why_unwritable(scratch: Path, error: Exception) -> str | None:
     except OSError as failure:
         return failure.strerror
     return None
+
+
+def header_of(kind: str) -> dict[str, Any]:
+    """What a saved file begins with, whether it is JSON, netCDF or a NumPy archive."""
+    return {"format": f"dicali.{kind}", "version": FORMAT_VERSIONS[kind]}
+
+
+def check_header(kind: str, header: object, path: PathLike, remedy: str) -> None:
+    """Refuse a file of another kind, or of a version that this release does not know."""
+    fields = header if isinstance(header, dict) else {}
+    if fields.get("format") != f"dicali.{kind}":
+        other = shortened(fields.get("format") or "other JSON or data")
+        raise ValueError(f"{path} holds {other}, not dicali.{kind}. {remedy}")
+    version = fields.get("version")
+    check_version(kind, int(version) if isinstance(version, Integral) else None, path)
 
 
 def check_version(kind: str, version: object, source: object) -> None:
@@ -109,8 +138,7 @@ def parse_json(text: str | bytes, source: object) -> Any:
 
 
 def save_document(path: PathLike, kind: str, body: dict[str, Any]) -> None:
-    document = {"format": f"dicali.{kind}", "version": FORMAT_VERSIONS[kind], **body}
-    text = json.dumps(document, allow_nan=False)
+    text = json.dumps(header_of(kind) | body, allow_nan=False)
     _check_size(path, kind, len(text))
     with atomic_path(path) as draft:
         draft.write_text(text, encoding="utf-8")
@@ -138,14 +166,27 @@ def open_document(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
         raise
     except ValueError as error:
         raise ValueError(f"{path} is truncated or is not a dicali {kind} file. {remedy}") from error
-    found = document.get("format") if isinstance(document, dict) else None
-    if found != f"dicali.{kind}":
-        raise ValueError(
-            f"{path} holds {shortened(found or 'other JSON')}, not dicali.{kind}. {remedy}"
-        )
-    check_version(kind, document.get("version"), path)
+    check_header(kind, document, path, remedy)
     with reporting_damage(path, remedy):
         yield document
+
+
+def save_arrays(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Write a NumPy archive, which holds no code, with the header as JSON."""
+    import numpy as np  # which ``import dicali`` does without
+
+    text = np.frombuffer(json.dumps(header).encode(), np.uint8)
+    with atomic_path(path) as draft, draft.open("wb") as file:
+        np.savez(file, header=text, **arrays)
+
+
+def load_arrays(path: PathLike) -> tuple[Any, dict[str, Any]]:
+    """The header and the arrays that ``save_arrays`` wrote."""
+    import numpy as np
+
+    with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+        arrays = dict(archive)
+    return parse_json(arrays.pop("header").tobytes(), path), arrays
 
 
 @contextmanager

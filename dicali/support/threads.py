@@ -6,8 +6,9 @@ import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
+Item = TypeVar("Item")
 T = TypeVar("T")
 
 #: The smallest of these that is set limits the threads.
@@ -40,7 +41,7 @@ def thread_count() -> int:
 
 
 def in_parallel(
-    function: Callable[[Any], T], items: Sequence[Any], at_most: int = MAX_THREADS
+    function: Callable[[Item], T], items: Sequence[Item], at_most: int = MAX_THREADS
 ) -> list[T]:
     """``map(function, items)``. Threads sleep while they wait, so a busy machine is spared."""
     threads = min(at_most, len(items))

@@ -1,43 +1,59 @@
 """Calibrate the validation, test and predict loops of a Lightning Trainer."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any, Literal
 
 import pandas as pd
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
+from matplotlib.figure import Figure
 from torch import nn
 
 from dicali.core.calibrate import load_compiled_code
+from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.map import CalibrationMap, ChannelMap
 from dicali.core.options import parse_options
 from dicali.core.samples.processes import ONE_PROCESS, Processes
 from dicali.core.samples.torch_processes import current_processes
-from dicali.support.aliases import KnowledgeSource, Nested
+from dicali.support.aliases import Extract, KnowledgeSource, Nested, Selector, Unscaling
 from dicali.support.arguments import memory_bytes, require_known
 from dicali.support.warning import warn
 from dicali.training.checks import callbacks_of, is_named, warn_of_raw_readers
-from dicali.training.epoch.evaluation import Evaluation
+from dicali.training.epoch.collecting import Channel
+from dicali.training.epoch.evaluation import ChannelResult, Evaluation
 from dicali.training.epoch.interception import Interception
+from dicali.training.epoch.result import as_plain, from_plain
 from dicali.training.epoch.sampling import streams_of
-from dicali.training.epoch.tuned import Goal, parse_goal
+from dicali.training.epoch.tuned import parse_goal
 from dicali.training.export import as_layer
-from dicali.training.logs import figure_loggers, lead_figure, score_table, send_figure
-from dicali.training.provenance import MapOfWeights
-from dicali.training.reading.reader import Reader
+from dicali.training.logs import (
+    figure_loggers,
+    lead_figure,
+    log_on_every_rank,
+    score_table,
+    send_figure,
+)
+from dicali.training.pickling import PicklesAsArguments
+from dicali.training.provenance import Fingerprint, MapOfWeights
+from dicali.training.reading.first_look import FirstLook
+from dicali.training.reading.reader import STAGES, Reader
+from dicali.training.settings import Settings, differing, differing_selectors, settings_of
 from dicali.training.source import (
     FROM_DATAMODULE,
     given_map,
     is_deferred,
+    knowledge_argument,
     knowledge_by_channel,
     maps_by_channel,
     offered_by,
 )
 from dicali.training.spawning import expect_results, send_home
 
+KnowledgeByChannel = Mapping[Channel, KnowledgeTable | None]
 
-class KSDCalibrationCallback(Callback):
+
+class KSDCalibrationCallback(PicklesAsArguments):
     """Calibrates a model's predictions in validation, test and predict, with no edit to it.
 
     It logs ``{val|test}/{raw|normalized|calibrated}/{mse|w2sq|ksd}``, and sends a figure of the
@@ -91,37 +107,44 @@ class KSDCalibrationCallback(Callback):
     tensor(360.)
     """
 
-    _goal: Goal | None = None
-    _warned_of_harm = False
-
     def __init__(
         self,
         knowledge: KnowledgeSource = None,
         *,
         objective: Literal["balanced", "mse"] | None = None,
         trust: float | Literal["auto"] = "auto",
-        extract: Callable[[Any, Any], Any] | dict[str, Any] | None = None,
+        extract: Extract | dict[str, Any] | None = None,
         name: str | None = None,
         capture: dict[str, str | None] | str | None = None,
-        target: Any = None,
-        groups: Any = None,
-        weights: Any = None,
+        target: Selector = None,
+        groups: Selector = None,
+        weights: Selector = None,
         channels: Sequence[str] | None = None,
         channel_axis: int | None = None,
         lead_axis: int | None = None,
-        unscale: Any = None,
+        unscale: Unscaling = None,
         refit: Literal["always", "validation", "never"] = "always",
-        map: Any = None,
+        map: Any = None,  # given a type, LightningCLI would take the path for a class
         memory_limit: int | str = "2GB",
         **options: Any,
     ) -> None:
+        earlier_attributes = set(vars(self))
         require_known([refit], ["always", "validation", "never"], "a choice of refit")
         if map is not None and refit == "always":
             raise ValueError('map is given, but refit="always" would ignore it. Add refit="never".')
-        self.options, self.extract = parse_options(**options), extract
-        self._goal = parse_goal(objective, trust, knowledge, refit, map, self.options)
+        self.options = parse_options(**options)
+        self.extract = extract
+        self._goal = parse_goal(
+            objective,
+            trust=trust,
+            knowledge=knowledge,
+            refit=refit,
+            fitted=map,
+            options=self.options,
+        )
+        self.name = name
         # With no knowledge to blend in, the fixed map is all that there is.
-        self.name, self.refit = name, "validation" if knowledge is None else refit
+        self.refit = "validation" if knowledge is None else refit
         self._reader = Reader(
             capture=capture,
             extract=extract,
@@ -140,12 +163,21 @@ class KSDCalibrationCallback(Callback):
         self.result: Any = None
         self.results: dict[int, Any] = {}
         self.scores: pd.DataFrame | None = None
-        self._figures: dict[str, Callable[[str], Any]] = {}
+        self._figures: dict[str, Callable[[str], Figure]] = {}
         self._run: Interception | None = None
         #: The stages in which ``extract`` was seen to give one of the model's tensors as it was.
         self._picks_whole: dict[str, bool] = {}
         self._address = expect_results(self)
+        self._first_look: FirstLook | None = None
+        #: Whether the map is a checkpoint's and is still to be checked, and why one was dropped.
+        self._is_unchecked = False
+        self._why_dropped = ""
         self._joined = False
+        #: The last epoch's results whose warnings about the model are still to be given.
+        self._unjudged: list[ChannelResult] = []
+        self._warned_of_harm = False
+        self._asked_about_trust = False
+        self._note_own_attributes(earlier_attributes)
         load_compiled_code()  # now, and not while other ranks wait at the first epoch's end
 
     @property
@@ -160,12 +192,13 @@ class KSDCalibrationCallback(Callback):
     @property
     def tuning(self) -> Any:
         """What ``objective`` chose: as from ``tune``, or one for each ``(channel, lead)``."""
-        found = self._fitted.tunings if self.map else None
-        return found[None, 0] if found and [*found] == [(None, 0)] else found
+        tunings = self._fitted.tunings if self.map else None
+        return tunings[None, 0] if tunings and [*tunings] == [(None, 0)] else tunings
 
     def to_layer(self) -> nn.Module:
         """``map`` as a layer to put after the model, with ``unscale``, channels and leads."""
-        fitted, extracts = self._required_map("export"), self._reader.extracts
+        fitted = self._required_map("export")
+        extracts = self._reader.extracts
         same = [
             seen
             for stage, seen in self._picks_whole.items()
@@ -191,6 +224,9 @@ class KSDCalibrationCallback(Callback):
         if not state_dict or (self.refit == "never" and self._fitted.given):
             return
         self._fitted.load_state_dict(state_dict)
+        self._is_unchecked = True
+        if self._knowledge is not None:
+            self._check_loaded_map(self._knowledge)
         if "weights" not in state_dict and self.refit != "always":
             warn(
                 "The checkpoint does not say which weights its map was fitted to, and a step "
@@ -211,9 +247,8 @@ class KSDCalibrationCallback(Callback):
         self._fitted.watch(pl_module)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._fitted.get(
-            together=True
-        )  # a map of unknown origin is tied to the weights before they move
+        # A map of unknown origin is tied to the weights before they move.
+        self._fitted.get(together=True)
         idle = _processes(trainer).gather(sum(trainer.num_val_batches) == 0)
         if any(idle) and not all(idle):
             raise ValueError(
@@ -221,6 +256,9 @@ class KSDCalibrationCallback(Callback):
                 "validation and the others would wait forever. Give it one batch, which may be "
                 "empty or all NaN."
             )
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._judge_model()
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._start(trainer, "val")
@@ -230,7 +268,7 @@ class KSDCalibrationCallback(Callback):
 
     def on_predict_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._start(trainer, "predict").maps is None:
-            warn_of_raw_readers(self, callbacks_of(trainer))
+            warn_of_raw_readers(self, callbacks_of(trainer), pl_module)
 
     def on_validation_batch_start(
         self,
@@ -246,22 +284,16 @@ class KSDCalibrationCallback(Callback):
     on_test_batch_start = on_predict_batch_start = on_validation_batch_start
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        run, self._run = self._run, None
+        run = self._end_run()
         if run is not None and trainer.sanity_checking:
             run.refuse_if_all_skipped()
         elif run is not None:
-            # Every rank has the same values. These two flags mean "do not sync, or warn".
-            how: dict[str, Any] = {
-                "add_dataloader_idx": False,
-                "sync_dist": True,
-                "rank_zero_only": True,
-            }
-            pl_module.log_dict(self._finish(trainer, run), **how)
+            log_on_every_rank(pl_module, self._finish(trainer, run))
 
     on_test_epoch_end = on_validation_epoch_end
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        run, self._run = self._run, None
+        run = self._end_run()
         if run is None:
             return
         if run.evaluation.maps is not None:
@@ -278,16 +310,18 @@ class KSDCalibrationCallback(Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        run, self._run = self._run, None
+        run = self._end_run()
         if run is not None:
             run.cancel()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Join the other ranks if this one was idle, and hand on the figures and the results."""
         # Lightning skips the whole loop on a rank with no batches; the others are waiting for it.
         awaited = stage in ("validate", "test") or (stage == "predict" and self.refit == "always")
         if awaited and not self._joined and trainer.world_size > 1:
-            self._start(trainer, {"validate": "val", "test": "test"}.get(stage, "predict"))
-            run, self._run = self._run, None
+            self._start(trainer, STAGES[stage])
+            run = self._end_run()
+            assert run is not None
             self._finish(trainer, run)
         if self._fitted.get(together=True) is None:
             self._fitted.put(None)
@@ -298,63 +332,154 @@ class KSDCalibrationCallback(Callback):
         results = {name: vars(self)[name] for name in ("_fitted", "_picks_whole", "scores")}
         send_home(trainer, self, self._address, results)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_address": expect_results(self)}
+    def _constructor_arguments(self) -> dict[str, Any]:
+        knowledge: KnowledgeSource = FROM_DATAMODULE
+        if self._knowledge is not None:
+            knowledge = knowledge_argument(self._knowledge)
+        return {
+            "knowledge": knowledge,
+            **(self._goal._asdict() if self._goal else {}),
+            **self._reader.arguments(),
+            "extract": self.extract,
+            "name": self.name,
+            "memory_limit": self._memory_limit,
+            **asdict(self.options),
+        }
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        expect_results(self)
-        if "_address" in state:
-            return vars(self).update(state)
-        named = {"extract": state["extract"], "name": state["name"], **asdict(state["options"])}
-        if "_writers" in state:  # a pickle of version 0.1.0
-            KSDCalibrationCallback.__init__(self, state["_knowledge"] or FROM_DATAMODULE, **named)
-            self.map, self.result, self.results = state["map"], state["result"], state["results"]
-            return
-        where, capture = vars(state["_reader"]), state["_capture"]  # one of version 0.2.0
-        named |= {key: where[key] for key in ("target", "groups", "weights", "channels")}
-        KSDCalibrationCallback.__init__(
-            self, FROM_DATAMODULE, capture=capture and capture.name, **named
-        )
-        self._reader.unscale = where["unscale"]
-        kept = "refit", "result", "results", "_knowledge", "_memory_limit", "_fitted"
-        vars(self).update({key: state[key] for key in kept})
+    def _progress_so_far(self) -> dict[str, Any]:
+        return {
+            "refit": self.refit,
+            "fitted": self._fitted.as_plain(),
+            "results": {loader: as_plain(result) for loader, result in self.results.items()},
+            "scores": self.scores,
+            "picks_whole": self._picks_whole,
+            "warned_of_harm": self._warned_of_harm,
+            "asked_about_trust": self._asked_about_trust,
+            "address": expect_results(self),
+        }
+
+    def _build_again(self, arguments: dict[str, Any], progress: dict[str, Any]) -> None:
+        KSDCalibrationCallback.__init__(self, **arguments)
+        self.refit = progress["refit"]
+        self._fitted = MapOfWeights.from_plain(progress["fitted"])
+        for loader, plain in progress["results"].items():
+            self.result = self.results[loader] = from_plain(plain)
+        self.scores = progress["scores"]
+        self._picks_whole = progress["picks_whole"]
+        self._warned_of_harm = progress["warned_of_harm"]
+        self._asked_about_trust = progress["asked_about_trust"]
+        self._address = progress["address"]
+
+    def _build_from_attributes(self, attributes: dict[str, Any]) -> None:
+        """From a pickle of version 0.3.0 or earlier, which holds the attributes as they were."""
+        KSDCalibrationCallback.__init__(self, FROM_DATAMODULE)
+        kept = attributes.keys() & self._own_attributes - {"_address", "_run"}
+        vars(self).update({name: attributes[name] for name in kept})
+        if "_writers" in attributes:  # version 0.1.0
+            self._knowledge = self._knowledge and knowledge_by_channel(self._knowledge, None)
+            self._reader = Reader(extract=self.extract)
+            self.map = attributes["map"]
+        elif "_capture" in attributes:  # version 0.2.0, whose reader had other attributes
+            old_reader = vars(attributes["_reader"])
+            capture = attributes["_capture"]
+            self._reader = Reader(
+                capture=capture and capture.name,
+                extract=self.extract,
+                **{name: old_reader[name] for name in ("target", "groups", "weights", "channels")},
+            )
+            self._reader.unscale = old_reader["unscale"]
 
     def _start(self, trainer: Trainer, stage: str) -> Evaluation:
-        reader, datamodule = self._reader, getattr(trainer, "datamodule", None)
+        """Begin an epoch of one stage, with the fixed maps if it is to apply them."""
+        reader = self._reader
+        datamodule = getattr(trainer, "datamodule", None)
         reader.set_extract(self.extract)
         knowledge = self._knowledge or knowledge_by_channel(
             offered_by(datamodule), reader.layout.channels
         )
+        if self._is_unchecked:
+            self._check_loaded_map(knowledge)
         maps = None
         if self.refit == "never" or (self.refit == "validation" and stage != "val"):
             maps = self._fixed_maps(trainer, stage, knowledge)
         elif self._goal and stage != "val":
             self._fixed_maps(trainer, stage, knowledge)  # whose tuning must be of these weights
-        writers = [each for each in callbacks_of(trainer) if is_named(each, "BasePredictionWriter")]
+        writers = [
+            callback
+            for callback in callbacks_of(trainer)
+            if is_named(callback, "BasePredictionWriter")
+        ]
         returned = stage == "predict" and (
             trainer.predict_loop.return_predictions or any(w.interval.on_epoch for w in writers)
         )
-        settings = reader, knowledge, self.options, self._memory_limit
-        where = streams_of(trainer, stage), _processes(trainer)
         evaluation = Evaluation(
-            stage, *settings, *where, maps, returned, self._goal, self._fitted.tunings
+            stage=stage,
+            reader=reader,
+            knowledge=knowledge,
+            options=self.options,
+            memory_limit=self._memory_limit,
+            loaders=streams_of(trainer, stage),
+            processes=_processes(trainer),
+            maps=maps,
+            returned=returned,
+            goal=self._goal,
+            tunings=self._fitted.tunings,
         )
-        self._run = Interception(evaluation, trainer.lightning_module, trainer.sanity_checking)
-        self.result, self.results = None, {}
+        self._first_look = self._first_look or FirstLook(reader)
+        self._run = Interception(
+            evaluation, trainer.lightning_module, self._first_look, trainer.sanity_checking
+        )
+        self.result = None
+        self.results = {}
         return evaluation
 
+    def _end_run(self) -> Interception | None:
+        """The epoch that was under way, if any, which takes no more batches."""
+        run = self._run
+        self._run = None
+        return run
+
+    def _settings(self, knowledge: KnowledgeByChannel, shape: Sequence[int] | None) -> Settings:
+        batch_shape = None if shape is None else tuple(shape)
+        return settings_of(knowledge, self.options, self._goal, self._reader, batch_shape)
+
+    def _check_loaded_map(self, knowledge: KnowledgeByChannel) -> None:
+        """Drop a checkpoint's map that this callback would not have fitted.
+
+        With refit="never" it was asked for, and a DataModule's knowledge may differ by stage.
+        """
+        self._is_unchecked = False
+        stored = self._fitted.settings
+        if not stored:
+            return
+        present = self._settings(knowledge, stored["shape"])
+        names = differing(stored, present)
+        is_datamodules = self._knowledge is None and names == ["knowledge"]
+        if names and self.refit != "never" and not is_datamodules:
+            self._fitted.put(None)
+            self._why_dropped = f"The checkpoint's map was fitted with another {', '.join(names)}. "
+            return
+        names += differing_selectors(stored, present)
+        is_applied = self.refit != "always" or self._goal is not None
+        if names and is_applied:
+            warn(
+                f"The checkpoint's map was fitted with another {', '.join(names)}. It is applied "
+                "as it is. To fit a new one, run trainer.validate."
+            )
+
     def _fixed_maps(
-        self, trainer: Trainer, stage: str, channels: Any
-    ) -> Mapping[Any, CalibrationMap]:
+        self, trainer: Trainer, stage: str, channels: Iterable[Channel]
+    ) -> Mapping[Channel, CalibrationMap]:
+        """Each channel's map, which must have been fitted to the present weights."""
         stale = self._fitted.map is not None and self._fitted.get(together=True) is None
         if stale and trainer.state.fn == "fit":
             warn("Training has changed the weights that the map belongs to, so only raw is scored.")
             return {}
         if self._goal and (stale or not self._fitted.tunings):
             raise ValueError(
-                f"objective has no tuning of the present weights to apply in {stage}. Run "
-                "trainer.validate on them first, or load a checkpoint that a callback with an "
-                "objective saved just after validation."
+                f"{self._why_dropped}objective has no tuning of the present weights to apply in "
+                f"{stage}. Run trainer.validate on them first, or load a checkpoint that a "
+                "callback with an objective saved just after validation."
             )
         maps = maps_by_channel(self._required_map(f"apply in {stage}", stale))
         if lacking := [channel for channel in channels if channel not in maps]:
@@ -365,48 +490,77 @@ class KSDCalibrationCallback(Callback):
         fitted = self.map if stale is None else self._fitted.map
         if fitted is None or stale:
             raise ValueError(
-                f"KSDCalibrationCallback has no map of the present weights to {purpose}. Run "
-                'trainer.validate on them first, with refit="validation"; or load a checkpoint '
-                "that was saved just after validation; or give map."
+                f"{self._why_dropped}KSDCalibrationCallback has no map of the present weights to "
+                f'{purpose}. Run trainer.validate on them first, with refit="validation"; or load '
+                "a checkpoint that was saved just after validation; or give map."
             )
         return fitted
 
-    def _finish(self, trainer: Trainer, run: Any) -> dict[str, float]:
+    def _finish(self, trainer: Trainer, run: Interception) -> dict[str, float]:
         """Keep the results, and return the metrics. All ranks must call this."""
-        self._joined, evaluation = True, run.evaluation
+        self._joined = True
+        evaluation = run.evaluation
         run.refuse_if_all_skipped()
         self._note_extract(run)
-        weights = run.weights and run.weights.fingerprint()
-        metrics: dict[str, float] = {}
+        weights = run.weights.fingerprint() if run.weights else None
         draws = bool(figure_loggers(trainer))
-        for loader, outcomes in evaluation.finish(draws).items():
+        metrics: dict[str, float] = {}
+        self._unjudged = []
+        for loader, by_channel in evaluation.finish(draws).items():
             suffix = f"/dataloader_idx_{loader}" if len(evaluation.loaders) > 1 else ""
-            for channel, outcome in outcomes.items():
+            for channel, outcome in by_channel.items():
                 prefix = "/".join(filter(None, (self.name, evaluation.stage, channel)))
-                metrics |= {f"{prefix}/{k}{suffix}": v for k, v in outcome.metrics.items()}
-                if outcome.harm and not self._warned_of_harm:
-                    self._warned_of_harm = True
-                    warn(outcome.harm)
+                for score, value in outcome.metrics.items():
+                    metrics[f"{prefix}/{score}{suffix}"] = value
+                self._unjudged.append(outcome)
+                if outcome.doubt and not self._asked_about_trust:
+                    self._asked_about_trust = True
+                    warn(outcome.doubt)
                 if outcome.densities is not None:
                     self._figures[f"{prefix}/distributions{suffix}"] = outcome.densities.figure
                 if draws and len(outcome.scores) > 1:
                     self._figures[f"{prefix}/leads{suffix}"] = partial(lead_figure, outcome.scores)
             if evaluation.stage != "predict":
-                self.scores = score_table({name: each.scores for name, each in outcomes.items()})
-            results = {channel: outcome.result for channel, outcome in outcomes.items()}
+                self.scores = score_table(
+                    {channel: outcome.scores for channel, outcome in by_channel.items()}
+                )
+            results = {channel: outcome.result for channel, outcome in by_channel.items()}
             self.result = self.results[loader] = results.get(None, results)
             if evaluation.maps is None and (evaluation.tunes or not self._goal):
-                fitted = None if None in results.values() else self._map_of(self.result)
-                tunings = {
-                    (name, lead): each
-                    for name in outcomes
-                    for lead, each in outcomes[name].tunings.items()
-                }
-                self._fitted.put(fitted, weights, tunings or None)
-        reused = evaluation.tunes or (self.refit == "validation" and evaluation.maps is None)
-        if reused and len(self.results) > 1:
+                self._keep_map(by_channel, weights, self._settings(evaluation.knowledge, run.shape))
+        is_reused = evaluation.tunes or (self.refit == "validation" and evaluation.maps is None)
+        if is_reused and len(self.results) > 1:
             warn("There are several validation loaders. Test and predict use the last one's map.")
+        if trainer.state.fn != "fit":
+            self._judge_model()
         return metrics
+
+    def _judge_model(self) -> None:
+        """Warn of no skill and of harm. Both are usual early in training, so fit waits."""
+        while self._unjudged:
+            outcome = self._unjudged.pop(0)
+            if outcome.no_skill:
+                warn(outcome.no_skill)
+            if outcome.harm and not self._warned_of_harm:
+                self._warned_of_harm = True
+                warn(outcome.harm)
+
+    def _keep_map(
+        self,
+        by_channel: Mapping[Channel, ChannelResult],
+        weights: Fingerprint | None,
+        settings: Settings,
+    ) -> None:
+        """Keep the map that was just fitted. If any channel's epoch was spoilt, there is none."""
+        is_spoilt = any(outcome.result is None for outcome in by_channel.values())
+        tunings = {
+            (channel, lead): tuning
+            for channel, outcome in by_channel.items()
+            for lead, tuning in outcome.tunings.items()
+        }
+        fitted = None if is_spoilt else self._map_of(self.result)
+        self._fitted.put(fitted, weights, tunings or None, settings)
+        self._why_dropped = ""
 
     def _note_extract(self, run: Interception) -> None:
         if run.picks_whole is not None:
@@ -416,7 +570,7 @@ class KSDCalibrationCallback(Callback):
         layout = self._reader.layout
         if layout.channels is None:
             return result.map
-        maps = {name: each.map for name, each in result.items()}
+        maps = {name: calibration.map for name, calibration in result.items()}
         return ChannelMap(
             layout.channels, maps, 1 if layout.channel_axis is None else layout.channel_axis
         )

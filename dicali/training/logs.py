@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
-from lightning.pytorch import Trainer
+from lightning.pytorch import LightningModule, Trainer
 
 from dicali.training.checks import is_named
 from dicali.training.epoch.densities import COLOURS
@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 #: Scores by lead, each with the keys ``{stage}/{mse|w2sq|ksd}``.
 ByLead = Mapping[int, Mapping[str, float]]
 _LABELS = {"mse": "MSE", "w2sq": "2-WD²"}
+
+
+def log_on_every_rank(module: LightningModule, metrics: dict[str, float]) -> None:
+    """Every rank has the same values. The last two flags mean "do not sync, or warn"."""
+    module.log_dict(metrics, add_dataloader_idx=False, sync_dist=True, rank_zero_only=True)
 
 
 def score_table(by_channel: Mapping[str | None, ByLead]) -> pd.DataFrame:
@@ -63,15 +68,17 @@ def feedback_figure(scores: pd.DataFrame, title: str) -> "Figure":
 
 
 def figure_loggers(trainer: Trainer) -> list[Any]:
-    kinds = "WandbLogger", "TensorBoardLogger"
+    kinds = ("WandbLogger", "TensorBoardLogger")
     return [logger for logger in trainer.loggers if any(is_named(logger, kind) for kind in kinds)]
 
 
 def send_figure(trainer: Trainer, key: str, draw: Callable[[str], "Figure"]) -> None:
     """``draw`` makes the figure from its title."""
-    for logger in figure_loggers(trainer) if trainer.is_global_zero else ():
+    if not trainer.is_global_zero:
+        return
+    for logger in figure_loggers(trainer):
         if is_named(logger, "WandbLogger"):
             logger.log_image(key, [draw(key)], step=trainer.global_step)
         else:
-            logger.experiment.add_figure(key, draw(key), trainer.global_step, False)
+            logger.experiment.add_figure(key, draw(key), trainer.global_step, close=False)
             logger.experiment.flush()

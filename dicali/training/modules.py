@@ -1,27 +1,34 @@
 """LightningModules that train any regression model, with or without a distribution term."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import nn
 
 from dicali.core.discrepancy.scores import check_target_shape
 from dicali.losses import DistributionLoss
-from dicali.support.aliases import KnowledgeSource, Nested
+from dicali.support.aliases import Array, KnowledgeSource, Nested
 from dicali.support.arguments import number, positive
-from dicali.training.hybrid.term import by_sample, loss_named
+from dicali.training.hybrid.term import loss_named
+from dicali.training.hybrid.traces import leaving_no_trace, refusing_recomputed_statistics
+from dicali.training.reading.axes import Axes
 from dicali.training.source import given_knowledge, offered_knowledge
+
+_MOST_RANKS = 4096
 
 
 class Batch(NamedTuple):
-    inputs: Any
-    target: Any = None
-    groups: Any = None
+    inputs: Nested
+    target: Array = None
+    groups: Array = None
 
     @classmethod
     def of(cls, batch: Nested) -> "Batch":
+        """From a tuple, a dict with these keys, or the inputs alone."""
         if isinstance(batch, Mapping) and "inputs" in batch:
             return cls(*(batch.get(name) for name in cls._fields))
         if isinstance(batch, torch.Tensor):
@@ -52,11 +59,12 @@ class RegressionModule(LightningModule):
 
     def __init__(self, model: nn.Module, *, lr: float = 1e-3) -> None:
         super().__init__()
-        self.model, self.lr = model, positive("lr", lr)
+        self.model = model
+        self.lr = positive("lr", lr)
         self.save_hyperparameters(ignore=["model", "knowledge", "unlabelled"])
         self._remember(lr=self.lr)
 
-    def forward(self, inputs: Any) -> torch.Tensor:
+    def forward(self, inputs: Nested) -> torch.Tensor:
         return self.model(inputs)
 
     def loss(self, preds: torch.Tensor, batch: Batch) -> torch.Tensor:
@@ -74,20 +82,20 @@ class RegressionModule(LightningModule):
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.target))
         return loss
 
-    def validation_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Any:
+    def validation_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Nested:
         return self._evaluate(Batch.of(batch), "val")
 
-    def test_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Any:
+    def test_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Nested:
         return self._evaluate(Batch.of(batch), "test")
 
-    def predict_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Any:
+    def predict_step(self, batch: Nested, batch_idx: int, dataloader_idx: int = 0) -> Nested:
         inputs, _, groups = Batch.of(batch)
         return self(inputs) if groups is None else {"preds": self(inputs), "groups": groups}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.parameters(), lr=self.lr)
 
-    def _evaluate(self, batch: Batch, stage: str) -> dict[str, Any]:
+    def _evaluate(self, batch: Batch, stage: str) -> dict[str, Array]:
         preds = self(batch.inputs)
         if batch.target is not None and len(preds):
             loss = self.loss(preds, batch)
@@ -133,35 +141,49 @@ class HybridLossModule(RegressionModule):
         weight: float = 1.0,
         discrepancy: str = "ksd",
         lr: float = 1e-3,
-        unlabelled: Any = None,
+        unlabelled: Array = None,
     ) -> None:
         super().__init__(model, lr=lr)
         kind = loss_named(discrepancy)
-        self.weight, self.discrepancy = number("weight", weight, 0), discrepancy
+        self.weight = number("weight", weight, 0)
+        self.discrepancy = discrepancy
         self._remember(weight=self.weight, discrepancy=discrepancy)
         table = given_knowledge(knowledge)
         self.term: DistributionLoss | None = table and kind(table)  # type: ignore[assignment]
         self._unlabelled = None if unlabelled is None else _as_unlabelled(unlabelled)
 
     def loss(self, preds: torch.Tensor, batch: Batch) -> torch.Tensor:
-        mse, groups = super().loss(preds, batch), batch.groups
+        """The MSE, plus the term on this batch or on some of the unlabelled inputs."""
+        mse = super().loss(preds, batch)
+        groups = batch.groups
         if not self.weight or (self._unlabelled is not None and not self.training):
             return mse
         if self._unlabelled is not None:
-            # Seeded by the step, so that a resumed run repeats and no global state is touched.
-            generator = torch.Generator().manual_seed(self.global_step * 4096 + self.global_rank)
-            rows = torch.randint(len(self._unlabelled[0]), (len(preds),), generator=generator)
-            inputs, groups = (
-                None if t is None else t[rows].to(self.device) for t in self._unlabelled
-            )
-            preds = self(inputs)
+            inputs, groups = self._draw_unlabelled(len(preds))
+            if self._trainer is not None:
+                inputs = self.trainer.precision_plugin.convert_input(inputs)
+            check = nullcontext() if self.global_step else refusing_recomputed_statistics(self)
+            with check, leaving_no_trace(self):
+                preds = self(inputs)
         if self.term is None:
             offered = offered_knowledge(getattr(self.trainer, "datamodule", None))
             self.term = loss_named(self.discrepancy)(offered)
-        return mse + self.weight * self.term.variance * self.term(preds, by_sample(groups, preds))
+        if isinstance(groups, torch.Tensor | np.ndarray):
+            axes = Axes("groups", per_batch=True)
+            groups = axes.at_once(groups, tuple(preds.shape), follows_samples=lambda: True)  # type: ignore[type-var]
+        return mse + self.weight * self.term.variance * self.term(preds, groups)
+
+    def _draw_unlabelled(self, count: int) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """Seeded by the step, so that a resumed run repeats and no global state is touched."""
+        assert self._unlabelled is not None
+        inputs, groups = self._unlabelled
+        seed = self.global_step * _MOST_RANKS + self.global_rank
+        rows = torch.randint(len(inputs), (count,), generator=torch.Generator().manual_seed(seed))
+        drawn_groups = None if groups is None else groups[rows].to(self.device)
+        return inputs[rows].to(self.device), drawn_groups
 
 
-def _as_unlabelled(given: Any) -> tuple[torch.Tensor, torch.Tensor | None]:
+def _as_unlabelled(given: object) -> tuple[torch.Tensor, torch.Tensor | None]:
     inputs, groups = given if isinstance(given, tuple | list) else (given, None)
     if len(inputs) < 2 or (groups is not None and len(groups) != len(inputs)):
         raise ValueError(

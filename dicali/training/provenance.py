@@ -11,12 +11,14 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
+from dicali.core.inputs.tensors import stored_values
 from dicali.core.map import CalibrationMap
 from dicali.core.samples.torch_processes import current_processes
-from dicali.forecast.tuning import Tuning
 from dicali.support.storage import FORMAT_VERSIONS, check_version, reporting_damage
 from dicali.training.checks import callbacks_of, is_named
 from dicali.training.epoch.tuned import Tunings
+from dicali.training.settings import Settings
+from dicali.tuning.tune import Tuning
 
 
 class BitSums(NamedTuple):
@@ -34,20 +36,24 @@ class BitSums(NamedTuple):
         They are summed where they are, and all the sums of a device come over in one copy.
         """
         unsaved = set()
-        for prefix, each in module.named_modules():
-            unsaved |= {f"{prefix}.{name}".lstrip(".") for name in each._non_persistent_buffers_set}
-            if is_named(each, "FSDPModule"):  # whose parameters may have been left whole
-                each.reshard()
+        for prefix, layer in module.named_modules():
+            unsaved |= {
+                f"{prefix}.{name}".lstrip(".") for name in layer._non_persistent_buffers_set
+            }
+            if is_named(layer, "FSDPModule"):  # whose parameters may have been left whole
+                layer.reshard()
         sums: dict[str, int] = {}
         by_device: dict[torch.device, dict[str, torch.Tensor]] = defaultdict(dict)
         sharded: list[str] = []
-        for name, own in [*module.named_parameters(), *module.named_buffers()]:
-            tensor = (state or {}).get(name, own)
-            if not nn.parameter.is_lazy(tensor) and (
-                tensor.is_floating_point() or tensor.is_complex()
-            ):
-                sharded += [name] * hasattr(tensor, "to_local")
-                total, sums[name] = _bit_sum(tensor), 0
+        for name, live in [*module.named_parameters(), *module.named_buffers()]:
+            tensor = (state or {}).get(name, live)
+            if nn.parameter.is_lazy(tensor):
+                continue
+            if tensor.is_floating_point() or tensor.is_complex():
+                if hasattr(tensor, "to_local"):
+                    sharded.append(name)
+                total = _bit_sum(tensor)
+                sums[name] = 0
                 by_device[total.device][name] = total
         for totals in by_device.values():
             sums.update(zip(totals, torch.stack([*totals.values()]).cpu().tolist(), strict=True))
@@ -73,12 +79,12 @@ def _plain(name: str) -> str:
 
 
 def _bit_sum(tensor: Any) -> torch.Tensor:
-    local = getattr(tensor, "to_local", tensor.detach)().detach()
+    local = stored_values(getattr(tensor, "to_local", tensor.detach)().detach())
     real = torch.view_as_real(local.resolve_conj()) if local.is_complex() else local
-    total = (real.coalesce().values() if real.is_sparse else real).float().view(torch.int32).sum()
+    total = real.float().view(torch.int32).sum()
     if hasattr(tensor, "to_local"):  # a shard that several processes have counts in the first
         pairs = zip(tensor.placements, tensor.device_mesh.get_coordinate() or (), strict=False)
-        return total * all(place == 0 for how, place in pairs if how.is_replicate())
+        return total * all(place == 0 for placement, place in pairs if placement.is_replicate())
     return total
 
 
@@ -90,8 +96,8 @@ class Fingerprint(NamedTuple):
     local: int | None = None
 
     @classmethod
-    def of(cls, own: BitSums, volatile: list[str] | None) -> "Fingerprint":
-        return cls(own.whole().checksum(volatile), volatile, own.checksum(volatile))
+    def of(cls, sums: BitSums, volatile: list[str] | None) -> "Fingerprint":
+        return cls(sums.whole().checksum(volatile), volatile, sums.checksum(volatile))
 
 
 class WeightsInUse:
@@ -124,7 +130,7 @@ class WeightsInUse:
         volatile = [
             name
             for name in buffers - last.unsaved
-            if len({each.sums.get(name) for each in seen}) > 1
+            if len({snapshot.sums.get(name) for snapshot in seen}) > 1
         ]
         return Fingerprint.of(first, sorted(volatile))
 
@@ -137,9 +143,12 @@ class MapOfWeights:
 
     #: What the map was chosen by, if it was tuned.
     tunings: Tunings | None = None
+    #: What else it depends on, if that is known.
+    settings: Settings | None = None
 
     def __init__(self, given: CalibrationMap | None) -> None:
-        self.map, self.given = given, given is not None
+        self.map = given
+        self.given = given is not None
         #: None for a map of unknown origin, which is tied to the first weights that it meets.
         self.weights: Fingerprint | None = None
         self._module: Callable[[], nn.Module | None] | None = None
@@ -152,22 +161,28 @@ class MapOfWeights:
         fitted: CalibrationMap | None,
         weights: Fingerprint | None = None,
         tunings: Tunings | None = None,
+        settings: Settings | None = None,
     ) -> None:
-        self.map, self.weights, self.given, self.tunings = fitted, weights, False, tunings
+        self.settings = settings
+        self.map = fitted
+        self.weights = weights
+        self.given = False
+        self.tunings = tunings
 
     def get(self, together: bool = False) -> CalibrationMap | None:
         """Sharded weights are checked in full only if all processes ask ``together``."""
         module = self._module and self._module()
         if self.map is None or self.given or module is None:
             return self.map
-        now, known = BitSums.of(module), self.weights
+        now = BitSums.of(module)
+        known = self.weights
         if now.sharded and not together:
             same = known is None or known.local in (None, now.checksum(known.volatile))
             return self.map if same else None
-        found = Fingerprint.of(now, [] if known is None else known.volatile)
-        if known is not None and found.checksum != known.checksum:
+        fingerprint = Fingerprint.of(now, [] if known is None else known.volatile)
+        if known is not None and fingerprint.checksum != known.checksum:
             return None
-        self.weights = found
+        self.weights = fingerprint
         return self.map
 
     def belongs_to(self, trainer: Trainer, module: nn.Module, checkpoint: dict[str, Any]) -> bool:
@@ -189,10 +204,10 @@ class MapOfWeights:
             return {}
         checksum, volatile, _ = self.weights or (None, None, None)
         header: dict[str, Any] = {"version": FORMAT_VERSIONS["map"]}
-        header |= {"weights": checksum, "volatile": volatile}
+        header |= {"weights": checksum, "volatile": volatile, "settings": self.settings}
         if self.tunings:
-            each = [[*key, tuning.to_dict()] for key, tuning in self.tunings.items()]
-            header["tuning"] = {"version": FORMAT_VERSIONS["tuning"], "each": each}
+            entries = [[*key, tuning.to_dict()] for key, tuning in self.tunings.items()]
+            header["tuning"] = {"version": FORMAT_VERSIONS["tuning"], "each": entries}
         return header | self.map.to_dict()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -202,11 +217,32 @@ class MapOfWeights:
         with reporting_damage("The checkpoint's map", "Run trainer.validate to fit it again."):
             checksum = state.get("weights")
             weights = None if checksum is None else Fingerprint(checksum, state.get("volatile"))
-            each = {
+            tunings = {
                 (name, lead): Tuning.from_dict(saved)
                 for name, lead, saved in tuning.get("each", ())
             }
-            self.put(CalibrationMap.from_dict(state), weights, each or None)
+            self.put(
+                CalibrationMap.from_dict(state), weights, tunings or None, state.get("settings")
+            )
+
+    def as_plain(self) -> dict[str, Any]:
+        """All that it holds, for a callback's pickle. Unlike a checkpoint, that has a given map."""
+        weights = None if self.weights is None else tuple(self.weights)
+        return {
+            "map": self.map,
+            "given": self.given,
+            "weights": weights,
+            "tunings": self.tunings,
+            "settings": self.settings,
+        }
+
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> "MapOfWeights":
+        fitted = cls(None)
+        weights = None if plain["weights"] is None else Fingerprint(*plain["weights"])
+        fitted.put(plain["map"], weights, plain["tunings"], plain["settings"])
+        fitted.given = plain["given"]
+        return fitted
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_module": None}

@@ -38,7 +38,8 @@ def send_home(trainer: Trainer, callback: object, address: int, attributes: dict
 
 class _Parcel:
     def __init__(self, address: int, attributes: dict[str, Any]) -> None:
-        self.address, self.attributes = address, attributes
+        self.address = address
+        self.attributes = attributes
 
     def __reduce__(self) -> tuple[Any, ...]:
         # In a file, since the main process reads its queue only after the workers have ended.

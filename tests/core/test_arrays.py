@@ -34,7 +34,8 @@ def run(preds, **arguments):
 
 @given(st.integers(0, 999), st.permutations("xyz"), st.permutations("xyz"), st.integers(1, 3))
 def test_dataarrays_are_matched_by_dimension_and_coordinate(seed, order, own, count):
-    rng, coords = np.random.default_rng(seed), {dim: np.arange(6.0) / 10 for dim in "xyz"}
+    rng = np.random.default_rng(seed)
+    coords = {dim: np.arange(6.0) / 10 for dim in "xyz"}
     preds = xr.DataArray(rng.normal(size=(6, 6, 6)), coords).transpose(*order)
     weights = xr.DataArray(rng.random((6,) * count), {d: coords[d] for d in own[:count]})
     groups = (weights > weights.median()).astype(int)
@@ -155,4 +156,4 @@ def test_a_likely_fill_value_gets_a_warning(rng, call, fill):
     values[:5] = fill
     with warnings.catch_warnings(record=True, action="always") as caught:
         call(values)
-    assert any("looks like a fill value" in str(each.message) for each in caught)
+    assert any("looks like a fill value" in str(warning.message) for warning in caught)

@@ -16,7 +16,8 @@ def by_the_book(preds, knowledge, steps=200, patience=20):
     """Algorithm 1, written plainly on ``ksd``, which is itself tested against the pairwise sum."""
     levels = np.arange(1, 1000) / 1000
     x = (preds - preds.mean()) / preds.std() * knowledge.std + knowledge.mean
-    iterates, distances = [], []
+    iterates = []
+    distances = []
     for step in range(steps + 1):
         iterates.append(x)
         distances.append(np.mean((np.quantile(x, levels) - knowledge.quantile(levels)) ** 2))
@@ -92,7 +93,8 @@ def test_the_result_has_the_inputs_shape_and_kind(preds, dtype):
 
 def test_groups_broadcast(rng):
     knowledge = {month: Knowledge.normal(month, 1) for month in (1, 2, 3)}
-    preds, months = rng.normal(size=(3, 50)), torch.tensor([[3.0], [1.0], [2.0]])
+    preds = rng.normal(size=(3, 50))
+    months = torch.tensor([[3.0], [1.0], [2.0]])
     result = calibrate(preds, knowledge, groups=months, max_steps=0)
     np.testing.assert_allclose(result.values.mean(axis=1), [3, 1, 2])
     assert list(result.history) == [1, 2, 3]

@@ -6,7 +6,7 @@ from scipy import signal, stats
 
 from dicali import Knowledge, calibrate, estimate_skill, frontier, ksd, ksd_test
 from dicali.core.samples.dependence import effective_sizes
-from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.grouped_values import Columns, GroupedValues
 from dicali.core.strength import chance_distance
 
 STANDARD = Knowledge.normal(0, 1)
@@ -17,7 +17,8 @@ def autoregressive(rng, n, memory):
 
 
 def test_the_options_compose_in_order(rng):
-    preds, knowledge = rng.gamma(2, size=400), Knowledge.normal(5, 2)
+    preds = rng.gamma(2, size=400)
+    knowledge = Knowledge.normal(5, 2)
     exact = stats.norm(5, 2).ppf((stats.rankdata(preds) - 0.5) / 400)
     np.testing.assert_allclose(calibrate(preds, knowledge, transport=1).values, exact)
     moved = 5 + 0.7 * (0.75 * calibrate(preds, knowledge).values + 0.25 * exact - 5)
@@ -28,7 +29,8 @@ def test_the_options_compose_in_order(rng):
 
 @pytest.mark.parametrize("n", [1000, 20_000])
 def test_transport_gives_dry_days(rng, n):
-    rain, drizzle = rng.normal(size=50_000).clip(0) ** 2, rng.gamma(0.7, size=n)
+    rain = rng.normal(size=50_000).clip(0) ** 2
+    drizzle = rng.gamma(0.7, size=n)
     values = calibrate(drizzle, rain, transport=1).values
     assert np.mean(values == 0) == pytest.approx(0.5, abs=0.015)
 
@@ -68,13 +70,14 @@ def test_auto_takes_the_users_effective_size_and_says_why(rng):
 def test_effective_size_against_the_closed_form(rng, memory):
     samples = [autoregressive(rng, 5000, memory) for _ in range(30)]
     sizes = effective_sizes(
-        Grouped.gather([Columns(np.array(samples), np.arange(30)[:, None])], 30)
+        GroupedValues.gather([Columns(np.array(samples), np.arange(30)[:, None])], 30)
     )
     assert np.median(sizes) == pytest.approx(5000 * (1 - memory) / (1 + memory), rel=0.2)
 
 
 def test_chance_distance_against_simulation(rng):
-    levels, truth = np.arange(1, 1000) / 1000, stats.norm()
+    levels = np.arange(1, 1000) / 1000
+    truth = stats.norm()
     quantiles = np.quantile(rng.normal(size=(400, 2000)), levels, axis=1).T
     simulated = np.mean((quantiles - truth.ppf(levels)) ** 2)
     assert chance_distance(STANDARD.stack, np.array([2000])).item() == pytest.approx(
@@ -84,16 +87,16 @@ def test_chance_distance_against_simulation(rng):
 
 def test_the_frontier_is_what_calibrate_gives_and_lies_above_its_floor(rng):
     truth, noise = 1e-7 * rng.gamma(2, size=(2, 600))
-    found = frontier(truth + noise, truth, truth[::-1])
-    table = found.table.set_index(["option", "value"])
+    actual = frontier(truth + noise, truth, truth[::-1])
+    table = actual.table.set_index(["option", "value"])
     for option, value in (("skill", 0.7), ("transport", 0.5), ("strength", "auto")):
         values = calibrate(truth + noise, truth, **{option: value}).values
         assert table.mse[option, value] == pytest.approx(
             np.mean((values - truth) ** 2), rel=1e-12, abs=0
         )
     assert table.mse.idxmin()[0] == "isotonic"
-    assert found.figure().axes[0].get_ylabel() == "MSE"
-    assert found.figure().axes[0].get_ylim()[0] < table.mse.min()
+    assert actual.figure().axes[0].get_ylabel() == "MSE"
+    assert actual.figure().axes[0].get_ylim()[0] < table.mse.min()
 
 
 @pytest.mark.parametrize("memory", [0.0, 0.8])

@@ -26,8 +26,10 @@ def rain(rng, shape, size=5000):
     st.sampled_from([{}, {"max_steps": 0}, {"transport": 0.5}, {"transport": 1}, {"skill": 0.7}]),
 )
 def test_a_mean_is_right_or_reported(seed, shape, size, units, weighted, options):
-    rng, (bound, scale) = np.random.default_rng(seed), units
-    sample, preds = bound + scale * rain(rng, shape), rng.normal(size=size)
+    rng = np.random.default_rng(seed)
+    bound, scale = units
+    sample = bound + scale * rain(rng, shape)
+    preds = rng.normal(size=size)
     weights = 1 + np.abs(preds) if weighted else None
     with warnings.catch_warnings(record=True, action="always") as caught:
         values = calibrate(preds, sample, weights=weights, **options).values
@@ -68,7 +70,8 @@ def test_ties_at_a_bound_hide_no_drift_and_are_not_taken_for_one(rng):
 
 def test_one_warning_counts_the_groups_and_its_remedy_works(rng):
     knowledge = {label: Knowledge.fit(rain(rng, s)) for label, s in enumerate([0.2, 3, 0.3])}
-    preds, groups = rng.normal(size=(3000, 3)), np.arange(3)
+    preds = rng.normal(size=(3000, 3))
+    groups = np.arange(3)
     with pytest.warns(CalibrationWarning, match="In 2 of 3 group.*up to.*transport=1") as caught:
         values = calibrate(preds, knowledge, groups=groups).values
     (warning,) = caught

@@ -40,7 +40,8 @@ class Case:
 
 @st.composite
 def cases(draw):
-    rng, shapes = np.random.default_rng(draw(st.integers(0, 9999))), st.sampled_from(list(SHAPES))
+    rng = np.random.default_rng(draw(st.integers(0, 9999)))
+    shapes = st.sampled_from(list(SHAPES))
     preds = SHAPES[draw(shapes)](rng, draw(st.sampled_from([12, 40, 300, 5000])))
     options = {
         "normalize": st.booleans(),
@@ -92,7 +93,8 @@ def test_a_run_repeats_and_changes_nothing_else(case):
             torch.get_rng_state().tolist(),
         )
 
-    tensor, before = torch.tensor(case.preds), states()
+    tensor = torch.tensor(case.preds)
+    before = states()
     first = calibrate(tensor, case.knowledge(), **case.options).values
     np.testing.assert_array_equal(tensor, case.preds)
     np.testing.assert_array_equal(first, case.run().values)
@@ -126,7 +128,8 @@ def test_a_group_is_calibrated_as_if_alone(a, b):
 def test_the_best_iterate_is_kept(case):
     case.bounds = (None, None)  # point masses are set aside, and have no part in the trace
     result = case.run(transport=0, skill=1, strength=1)
-    trace, levels = result.history[None], np.arange(1, 1000) / 1000
+    trace = result.history[None]
+    levels = np.arange(1, 1000) / 1000
     assert trace.w2sq[trace.best_step] == pytest.approx(trace.w2sq.min())
     if case.preds.size <= 400:
         gaps = np.quantile(result.values, levels) - case.knowledge().quantile(levels)

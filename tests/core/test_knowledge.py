@@ -73,7 +73,8 @@ def test_a_fitted_gaussian_mixture(rng, kind):
 
 
 def test_a_saved_knowledge_gives_the_same_calibration(rng):
-    knowledge, preds = Knowledge.fit(rng.gamma(2, size=500), bounds=(0, None)), rng.normal(size=99)
+    knowledge = Knowledge.fit(rng.gamma(2, size=500), bounds=(0, None))
+    preds = rng.normal(size=99)
     knowledge.save("k.json")
     results = [calibrate(preds, k, strength="auto").values for k in (knowledge, "k.json")]
     np.testing.assert_array_equal(*results)

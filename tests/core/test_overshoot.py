@@ -46,15 +46,16 @@ def test_the_defaults_give_possible_values(seed, kinds, spreads, size, dry, dtyp
 
 
 @pytest.mark.parametrize("name", [None, "precipitation_flux", "wind_speed"])
-@pytest.mark.parametrize("how", [{}, {"by": "time.month"}, {"by": "time.dayofyear", "window": 31}])
-def test_files_give_possible_values_whatever_they_are_called(rng, name, how):
-    time, attrs = xr.date_range("2001", periods=7300), {"standard_name": name} if name else {}
-    preds, reference = (
-        xr.DataArray(draw(rng, "lognormal", time.size, spread), {"time": time}, attrs=attrs)
-        for spread in (0.5, 1.2)
-    )
-    assert_possible(calibrate_xarray(preds, reference, **how).values, reference.values)
-    assert XarrayMap.fit(preds, reference, **how)(preds * 0.9).min() > 0
+@pytest.mark.parametrize(
+    "arguments", [{}, {"by": "time.month"}, {"by": "time.dayofyear", "window": 31}]
+)
+def test_files_give_possible_values_whatever_they_are_called(rng, name, arguments):
+    time = xr.date_range("2001", periods=7300)
+    attrs = {"standard_name": name} if name else {}
+    preds = xr.DataArray(draw(rng, "lognormal", time.size, 0.5), {"time": time}, attrs=attrs)
+    reference = xr.DataArray(draw(rng, "lognormal", time.size, 1.2), {"time": time}, attrs=attrs)
+    assert_possible(calibrate_xarray(preds, reference, **arguments).values, reference.values)
+    assert XarrayMap.fit(preds, reference, **arguments)(preds * 0.9).min() > 0
 
 
 @pytest.mark.parametrize("noise", [[-2e-9], [-1e-9, 1e-9], np.linspace(-3e-8, 3e-8, 7)])

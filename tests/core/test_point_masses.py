@@ -37,7 +37,8 @@ def rain(rng, size, dry):
 )
 def test_the_share_at_the_bound_is_matched(seed, size, dry, sign, dtype, options):
     rng = np.random.default_rng(seed)
-    sample, preds = sign * rain(rng, 3000, dry), rng.normal(size=size).astype(dtype)
+    sample = sign * rain(rng, 3000, dry)
+    preds = rng.normal(size=size).astype(dtype)
     result = calibrate(preds, sample, **options)
     for values in (result.values, result.normalized):
         assert np.count_nonzero(values == 0) == round(np.mean(sample == 0) * size)
@@ -45,11 +46,13 @@ def test_the_share_at_the_bound_is_matched(seed, size, dry, sign, dtype, options
 
 
 def test_the_rest_is_calibrated_toward_the_continuous_part(rng):
-    sample, preds = rain(rng, 4000, 0.5), np.sort(rng.gamma(2, size=600))
-    wet, dry = sample[sample > 0], round(np.mean(sample == 0) * 600)
+    sample = rain(rng, 4000, 0.5)
+    preds = np.sort(rng.gamma(2, size=600))
+    wet = sample[sample > 0]
+    dry = round(np.mean(sample == 0) * 600)
     expected = calibrate(preds[dry:], Knowledge.fit(wet, bounds=(None, None)), max_steps=0).values
-    found = calibrate(preds, Knowledge.fit(sample, bounds=(0, None)), max_steps=0).values[dry:]
-    np.testing.assert_allclose(found, expected.clip(wet.min()))
+    actual = calibrate(preds, Knowledge.fit(sample, bounds=(0, None)), max_steps=0).values[dry:]
+    np.testing.assert_allclose(actual, expected.clip(wet.min()))
 
 
 def test_a_perfect_sample_keeps_its_dry_days(rng):
@@ -63,7 +66,8 @@ def test_a_perfect_sample_keeps_its_dry_days(rng):
 
 
 def test_both_bounds_and_nothing_between_them(rng):
-    preds, cover = rng.normal(size=2000), rng.normal(0.6, 0.5, 10_000).clip(0, 1)
+    preds = rng.normal(size=2000)
+    cover = rng.normal(0.6, 0.5, 10_000).clip(0, 1)
     values = calibrate(preds, cover).values
     for bound in (0, 1):
         assert np.mean(values == bound) == pytest.approx(np.mean(cover == bound), abs=0.001)
@@ -95,9 +99,8 @@ def test_a_bound_that_float32_cannot_hold(rng):
 @pytest.mark.parametrize("transport", [0, 1])
 @pytest.mark.parametrize(("wet_share", "words"), [(0.6, "80% against 40%"), (1, "80% against 0%")])
 def test_predictions_that_are_too_dry_stay_dry_and_say_so(rng, transport, wet_share, words):
-    preds, sample = (
-        rng.gamma(2, size=1000) * (np.arange(1000) < 1000 * s) for s in (0.2, wet_share)
-    )
+    preds = rng.gamma(2, size=1000) * (np.arange(1000) < 1000 * 0.2)
+    sample = rng.gamma(2, size=1000) * (np.arange(1000) < 1000 * wet_share)
     with pytest.warns(CalibrationWarning, match=words):
         values = calibrate(
             preds, Knowledge.fit(sample, bounds=(0, None)), transport=transport
@@ -119,7 +122,8 @@ def test_predictions_in_other_units_meet_the_bound_by_accident(rng):
 
 def test_a_month_with_no_rain(rng):
     months = np.array([1, 7])
-    sample, preds = rain(rng, (300, 2), np.array([0.5, 1])), rng.gamma(2, size=(90, 2))
+    sample = rain(rng, (300, 2), np.array([0.5, 1]))
+    preds = rng.gamma(2, size=(90, 2))
     Knowledge.fit(sample[:, 1], bounds=(0, None)).save("july.json")
     for knowledge in (
         Knowledge.by_group(sample, months),
@@ -142,14 +146,14 @@ def test_dry_months_and_dry_cells_of_a_labelled_array(rng):
     time = {"time": xr.date_range("2001", periods=1460)}
     model = xr.DataArray(rng.gamma(2, size=(1460, 2)), time, ("time", "x"))
     seen = model.copy(data=rain(rng, (1460, 2), 0.4)).where(model.time.dt.month != 7, 0)
-    how = {"dim": "time", "by": "time.month"}
-    result = calibrate_xarray(model, seen, **how)
+    arguments = {"dim": "time", "by": "time.month"}
+    result = calibrate_xarray(model, seen, **arguments)
     xr.testing.assert_equal(*((a == 0).groupby("time.month").sum() for a in (result, seen)))
-    xr.testing.assert_allclose(XarrayMap.fit(model, seen, **how)(model), result)
+    xr.testing.assert_allclose(XarrayMap.fit(model, seen, **arguments)(model), result)
     desert = (seen * [1, 0]).assign_attrs(standard_name="precipitation_flux")
-    assert not calibrate_xarray(model, desert, **how)[:, 1].any()
+    assert not calibrate_xarray(model, desert, **arguments)[:, 1].any()
     with pytest.warns(CalibrationWarning, match="In 22 of 24 cell groups"):
-        calibrate_xarray(model.where(model > 4, 0), seen, **how)
+        calibrate_xarray(model.where(model > 4, 0), seen, **arguments)
 
 
 def test_a_handful_of_wet_days_get_their_quantiles(rng):
@@ -171,7 +175,8 @@ def test_a_handful_of_wet_days_get_their_quantiles(rng):
     ],
 )
 def test_the_fit_test_holds_its_level_on_ties_and_has_power(rng, draw):
-    knowledge, trials = Knowledge.fit(draw(rng, 100_000)), 200
+    knowledge = Knowledge.fit(draw(rng, 100_000))
+    trials = 200
     with warnings.catch_warnings(action="error"):
         p = np.array(
             [ksd_test(draw(rng, 300), knowledge, n_bootstrap=99).p_value for _ in range(trials)]

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dicali import Knowledge, calibrate
-from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.grouped_values import Columns, GroupedValues
 from dicali.core.samples.pool import Pool
 
 
@@ -18,25 +18,27 @@ from dicali.core.samples.pool import Pool
 )
 def test_a_pool_against_numpy(seed, layout, dtype, weighted):
     rng = np.random.default_rng(seed)
-    values, codes = rng.normal(size=(6, 5, 40)).round(1).astype(dtype), rng.integers(-1, 7, layout)
+    values = rng.normal(size=(6, 5, 40)).round(1).astype(dtype)
+    codes = rng.integers(-1, 7, layout)
     values[rng.random(values.shape) < rng.choice([0, 0.3])] = np.nan
     weights = rng.integers(0, 4, (5, 1)).astype(float) if weighted else None
-    grouped = Grouped.gather([Columns(values, codes, weights, companions=-values)], 8).sort()
-    pool, levels = Pool(grouped), np.linspace(0, 1, 9)
+    grouped = GroupedValues.gather([Columns(values, codes, weights, companions=-values)], 8).sort()
+    pool = Pool(grouped)
+    levels = np.linspace(0, 1, 9)
     for group in range(8):
         chosen = (codes == group) & ~np.isnan(values)
         repeats = np.broadcast_to(1 if weights is None else weights, values.shape)[chosen]
-        own = values[chosen].repeat(repeats.astype(int)).astype(float)
+        repeated = values[chosen].repeat(repeats.astype(int)).astype(float)
         held = slice(grouped.starts[group], grouped.stops[group])
         np.testing.assert_array_equal(grouped.companions[held], -grouped.values[held])
-        assert pool.sizes[group] == own.size
-        assert pool.weight_through(np.zeros((8, 1)))[group] == np.count_nonzero(own <= 0)
-        if own.size:
+        assert pool.sizes[group] == repeated.size
+        assert pool.weight_through(np.zeros((8, 1)))[group] == np.count_nonzero(repeated <= 0)
+        if repeated.size:
             np.testing.assert_allclose(
-                pool.quantiles(levels)[group], np.quantile(own, levels), atol=1e-9
+                pool.quantiles(levels)[group], np.quantile(repeated, levels), atol=1e-9
             )
             assert np.array(pool.moments)[:, group] == pytest.approx(
-                [own.mean(), own.std()], abs=1e-9
+                [repeated.mean(), repeated.std()], abs=1e-9
             )
 
 
@@ -59,9 +61,9 @@ def test_unlike_groups_in_one_block_are_calibrated_as_if_alone(rng, options):
     )
     alone = [calibrate(x, knowledge[n], **options) for n, x in enumerate(preds)]
     for name in ("values", "normalized"):
-        expected = np.concatenate([getattr(each, name) for each in alone])
+        expected = np.concatenate([getattr(pool, name) for pool in alone])
         np.testing.assert_allclose(getattr(together, name), expected, atol=1e-6)
-    reasons = [each.history[None].stop_reason for each in alone]
+    reasons = [pool.history[None].stop_reason for pool in alone]
     assert [trace.stop_reason for trace in together.history.values()] == reasons
 
 

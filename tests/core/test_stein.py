@@ -14,7 +14,9 @@ MIXTURE = np.array([[0.2, 0.5, 0.3], [-1.0, 0.3, 2.0], [0.3, 0.8, 0.5]])
 
 def pairwise(x, weights, means, stds, h):
     """The definition, with every derivative taken by autograd. It shares no code with dicali."""
-    weights, means, stds = (torch.tensor(v) for v in (weights, means, stds))
+    weights = torch.tensor(weights)
+    means = torch.tensor(means)
+    stds = torch.tensor(stds)
     mean = weights @ means
     std = (weights @ (stds**2 + (means - mean) ** 2)).sqrt()
     z = (x - mean) / std
@@ -22,7 +24,8 @@ def pairwise(x, weights, means, stds, h):
     log_p = (components.log_prob(z[:, None]) + weights.log()).logsumexp(1)
     (s,) = torch.autograd.grad(log_p.sum(), z, create_graph=True)
     n = len(z)
-    a, b = z[:, None].expand(n, n).clone(), z[None].expand(n, n).clone()
+    a = z[:, None].expand(n, n).clone()
+    b = z[None].expand(n, n).clone()
     k = torch.exp(-((a - b) ** 2) / (2 * h**2))
     k_a, k_b = torch.autograd.grad(k.sum(), (a, b), create_graph=True)
     (k_ab,) = torch.autograd.grad(k_a.sum(), b, create_graph=True)
@@ -33,8 +36,10 @@ def pairwise(x, weights, means, stds, h):
 def assert_matches_pairwise(values, h, scale=1.0):
     mixture = MIXTURE * [[1], [scale], [scale]]
     x = torch.tensor(values * scale, requires_grad=True)
-    ours, theirs = ksd(x, Knowledge.mixture(*mixture), bandwidth=h), pairwise(x, *mixture, h)
-    (our_gradient,), (their_gradient,) = (torch.autograd.grad(u, x) for u in (ours, theirs))
+    ours = ksd(x, Knowledge.mixture(*mixture), bandwidth=h)
+    theirs = pairwise(x, *mixture, h)
+    (our_gradient,) = torch.autograd.grad(ours, x)
+    (their_gradient,) = torch.autograd.grad(theirs, x)
     assert ours.item() == pytest.approx(theirs.item(), rel=1e-9, abs=1e-12)
     tolerance = 1e-9 * their_gradient.abs().max().item() + 1e-15
     torch.testing.assert_close(our_gradient, their_gradient, rtol=0, atol=tolerance)
@@ -67,12 +72,15 @@ def test_agrees_with_the_pairwise_sum_anywhere(seed, n, h, centre, spread):
 
 
 def test_a_long_sample_agrees_with_its_pairwise_sum_by_counts(rng):
-    distinct, copies = rng.normal(size=50), 2000
+    distinct = rng.normal(size=50)
+    copies = 2000
     x = torch.tensor(distinct, requires_grad=True)
-    knowledge, n = Knowledge.mixture(*MIXTURE), 50 * copies
+    knowledge = Knowledge.mixture(*MIXTURE)
+    n = 50 * copies
     diagonal = ((knowledge.score(x) * knowledge.std) ** 2 + 1 / 9).sum()
     total = copies**2 * (pairwise(x, *MIXTURE, 3.0) * 50 * 49 + diagonal) - copies * diagonal
-    expected, ours = total / (n * (n - 1)), ksd(x.repeat(copies), knowledge)
+    expected = total / (n * (n - 1))
+    ours = ksd(x.repeat(copies), knowledge)
     assert ksd(np.tile(distinct, copies), knowledge).item() == pytest.approx(
         expected.item(), rel=1e-9
     )
@@ -118,9 +126,10 @@ def by_autograd(values, h):
 @pytest.mark.parametrize("outliers", [[], [48.0], [48.0, 48.5, -90.0]])
 @pytest.mark.parametrize("h", [3.0, 0.5, 0.05])
 def test_the_sum_of_second_derivatives_is_autograds(rng, h, outliers):
-    values, known = np.append(rng.normal(size=40), outliers), Knowledge.mixture(*MIXTURE)
-    found = ksd_laplacian(known.standardise(values), known, h) / known.std**2
-    assert found == pytest.approx(by_autograd(values, h)[1], rel=1e-8)
+    values = np.append(rng.normal(size=40), outliers)
+    known = Knowledge.mixture(*MIXTURE)
+    actual = ksd_laplacian(known.standardise(values), known, h) / known.std**2
+    assert actual == pytest.approx(by_autograd(values, h)[1], rel=1e-8)
 
 
 def test_the_denoising_step_is_proposition_1s(rng):

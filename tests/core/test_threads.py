@@ -86,17 +86,14 @@ def output(process):
     return printed.split()
 
 
-def test_two_processes_compile_at_once_and_a_third_reads_their_cache():
+def test_a_new_process_reads_the_compiled_descent_from_the_cache():
     code = (
         "import dicali; from dicali.core.descent import _algorithm_1 as loop; "
         "values = dicali.calibrate(range(-9, 90), [1, 5, 2, 4, 9] * 9 + [0, 11]).values; "
         "print(values.sum().round(6), sum(loop.stats.cache_hits.values()))"
     )
-    cache = {"NUMBA_CACHE_DIR": str(Path("cache").resolve())}
     expected = str(calibrate(range(-9, 90), [1, 5, 2, 4, 9] * 9 + [0, 11]).values.sum().round(6))
-    both = [start(code, **cache) for _ in range(2)]
-    assert [output(process)[0] for process in both] == [expected] * 2
-    assert output(start(code, **cache)) == [expected, "1"]
+    assert output(start(code)) == [expected, "1"]
 
 
 def test_an_install_with_nowhere_to_write(root):
@@ -118,9 +115,10 @@ TINY = (
 )
 
 
-def test_a_damaged_cache_costs_only_time():
+def test_two_processes_may_compile_at_once_and_a_damaged_cache_costs_only_time():
     cache = {"NUMBA_CACHE_DIR": str(Path("cache").resolve())}
-    assert output(start(TINY, **cache)) == ["2.0"]
+    both = [start(TINY, **cache) for _ in range(2)]
+    assert [output(process) for process in both] == [["2.0"]] * 2
     for pattern, spoil in (
         ("*.nbc", lambda data: data[:400] + bytes(len(data) // 2) + data[400 + len(data) // 2 :]),
         ("*.nbi", lambda data: data[:40]),

@@ -26,10 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*(tied at|too far from) the bou
 
 @st.composite
 def weighted(draw):
-    rng, size = (
-        np.random.default_rng(draw(st.integers(0, 999))),
-        draw(st.sampled_from([20, 300, 3000])),
-    )
+    rng = np.random.default_rng(draw(st.integers(0, 999)))
+    size = draw(st.sampled_from([20, 300, 3000]))
     values = rng.normal(0.2, 1, size).round(draw(st.sampled_from([1, 9])))
     values = values.clip(draw(st.sampled_from([-np.inf, 0])))
     return values, rng.integers(0, draw(st.sampled_from([2, 5, 40])), size) + (np.arange(size) < 9)
@@ -52,7 +50,8 @@ def test_calibrate(case, knowledge, options):
 @given(weighted())
 def test_knowledge(case):
     values, weights = case
-    fitted, repeated = Knowledge.fit(values, weights=weights), Knowledge.fit(values.repeat(weights))
+    fitted = Knowledge.fit(values, weights=weights)
+    repeated = Knowledge.fit(values.repeat(weights))
     for a, b in ((fitted, repeated), (fitted.continuous, repeated.continuous)):
         assert a.bounds == b.bounds
         assert (a.mean, a.std, *a.point_masses) == pytest.approx((b.mean, b.std, *b.point_masses))
@@ -62,7 +61,8 @@ def test_knowledge(case):
 
 @given(weighted(), st.sampled_from([3.0, 0.1]), st.sampled_from([None, 99]))
 def test_discrepancies_their_gradients_and_their_metrics(case, bandwidth, n_quantiles):
-    x, weights = torch.tensor(case[0], requires_grad=True), torch.tensor(case[1])
+    x = torch.tensor(case[0], requires_grad=True)
+    weights = torch.tensor(case[1])
     other = np.linspace(-2, 3, 77)
     pairs = [
         (
@@ -80,10 +80,11 @@ def test_discrepancies_their_gradients_and_their_metrics(case, bandwidth, n_quan
         ),
     ]
     for function, metric in pairs:
-        found, expected = function(x, weights=weights), function(x.repeat_interleave(weights))
-        torch.testing.assert_close(found, expected, rtol=1e-9, atol=1e-12)
+        actual = function(x, weights=weights)
+        expected = function(x.repeat_interleave(weights))
+        torch.testing.assert_close(actual, expected, rtol=1e-9, atol=1e-12)
         if x.unique().numel() == x.numel():  # which of two equal values sorts first is arbitrary
-            gradients = (torch.autograd.grad(each, x) for each in (found, expected))
+            gradients = (torch.autograd.grad(result, x) for result in (actual, expected))
             torch.testing.assert_close(*gradients, rtol=1e-7, atol=1e-10)
         if metric is not None:
             plain = x[:7].repeat_interleave(weights[:7])
@@ -93,16 +94,20 @@ def test_discrepancies_their_gradients_and_their_metrics(case, bandwidth, n_quan
 
 
 def test_fractional_weights_against_their_definitions(rng):
-    x, y, weights = rng.normal(size=60), rng.gamma(2, size=45), rng.random(60)
+    x = rng.normal(size=60)
+    y = rng.gamma(2, size=45)
+    weights = rng.random(60)
     expected = ot.wasserstein_1d(x, y, weights / weights.sum(), p=2)
     assert squared_wasserstein(x, y, weights=weights).item() == pytest.approx(expected, rel=1e-10)
 
-    r, pairs = x[:, None] - x, np.outer(weights, weights) * (1 - np.eye(60))
+    r = x[:, None] - x
+    pairs = np.outer(weights, weights) * (1 - np.eye(60))
     kernel = np.exp(-(r**2) / 18) * (np.outer(x, x) - r**2 / 9 + 1 / 9 - r**2 / 81)
-    found = ksd(x, Knowledge.normal(0, 1), weights=weights).item()
-    assert found == pytest.approx(np.average(kernel, weights=pairs), rel=1e-9)
+    actual = ksd(x, Knowledge.normal(0, 1), weights=weights).item()
+    assert actual == pytest.approx(np.average(kernel, weights=pairs), rel=1e-9)
 
-    fitted, mean = Knowledge.fit(x, weights=weights), np.average(x, weights=weights)
+    fitted = Knowledge.fit(x, weights=weights)
+    mean = np.average(x, weights=weights)
     assert fitted.mean == pytest.approx(mean)
     assert fitted.std**2 == pytest.approx(np.average((x - mean) ** 2, weights=weights))
 
@@ -110,7 +115,8 @@ def test_fractional_weights_against_their_definitions(rng):
 @pytest.mark.parametrize("size", [50, 1000, 9000])
 @pytest.mark.parametrize("scale", [1e-30, 0.3, 1e10 / 3])
 def test_the_scale_of_fractional_weights_is_no_matter(rng, size, scale):
-    x, weights = rng.normal(size=size), rng.random(size)
+    x = rng.normal(size=size)
+    weights = rng.random(size)
     for given_, same in ((weights * scale, weights), (scale, None)):
         results = [calibrate(x, RAIN, weights=w, strength="auto").values for w in (given_, same)]
         np.testing.assert_allclose(*results, atol=1e-5)
@@ -131,7 +137,8 @@ def test_a_perfect_field_stays_put_under_area_weights(rng):
 
 
 def test_a_few_heavy_values_are_worth_few(rng):
-    preds, weights = rng.normal(0.2, 1, 4000), np.where(np.arange(4000) % 200, 1e-4, 1.0)
+    preds = rng.normal(0.2, 1, 4000)
+    weights = np.where(np.arange(4000) % 200, 1e-4, 1.0)
     normal = Knowledge.normal(0, 1)
     assert calibrate(preds, normal, strength="auto").strength > 0.9
     assert calibrate(preds, normal, weights=weights, strength="auto").strength == 0
@@ -164,7 +171,8 @@ def test_a_group_of_no_weight_is_left_with_a_warning(rng):
     ],
 )
 def test_bad_weights(call):
-    x, ones = np.append(np.nan, np.arange(9.0)), np.ones(9)
+    x = np.append(np.nan, np.arange(9.0))
+    ones = np.ones(9)
     call(x, np.append(np.nan, ones))
     for weights, message in (
         (np.append(ones, -2), "1 negative"),
@@ -185,17 +193,18 @@ AREAS = (np.cos(np.radians(np.linspace(-89, 89, 300))) * 1.2e10).astype(np.float
 def test_areas_and_month_lengths_are_relative(rng, weights):
     x, sample = rng.normal(size=(2, 300))
     results = []
-    for each in (weights, weights / weights.mean(dtype=float)):
-        knowledge = Knowledge.fit(sample, weights=each)
-        result = calibrate(x + 0.4, knowledge, weights=each, strength="auto", max_steps=0)
-        scores = [score(x, SKEWED, weights=each) for score in (ksd, squared_wasserstein)]
+    for scaled in (weights, weights / weights.mean(dtype=float)):
+        knowledge = Knowledge.fit(sample, weights=scaled)
+        result = calibrate(x + 0.4, knowledge, weights=scaled, strength="auto", max_steps=0)
+        scores = [score(x, SKEWED, weights=scaled) for score in (ksd, squared_wasserstein)]
         results.append([*result.values, knowledge.sample_size, *scores])
         assert knowledge.bounds == (None, None)
     np.testing.assert_allclose(*results, rtol=1e-6)
 
 
 def test_large_counts_stay_repeats_and_say_so(rng):
-    x, counts = rng.normal(size=40), rng.integers(1, 5000, 40)
+    x = rng.normal(size=40)
+    counts = rng.integers(1, 5000, 40)
     with pytest.warns(CalibrationWarning, match="read as numbers of repeats"):
         assert Knowledge.fit(x, weights=counts).sample_size == counts.sum()
     with pytest.warns(CalibrationWarning, match="reads them as numbers of repeats"):

@@ -14,7 +14,8 @@ AXES = st.lists(st.tuples(st.integers(2, 9), st.booleans()), min_size=1, max_siz
 @given(AXES)
 def test_bands_hold_all_of_the_energy_and_give_the_state_back(axes):
     shape, periodic = zip(*axes, strict=True)
-    bands, states = Waves(shape, periodic), torch.randn(2, 3, *shape, dtype=torch.float64)
+    bands = Waves(shape, periodic)
+    states = torch.randn(2, 3, *shape, dtype=torch.float64)
     coefficients = bands.split(states)
     energy = bands.energy(coefficients)
     torch.testing.assert_close(energy.sum(-1).float(), states.square().flatten(2).mean(-1).float())
@@ -27,19 +28,21 @@ def test_bands_hold_all_of_the_energy_and_give_the_state_back(axes):
 @pytest.mark.parametrize("shape", [(7,), (8,), (5, 6)])
 def test_bounded_axes_take_scipys_cosine_transform(shape):
     state = torch.randn(*shape, dtype=torch.float64)
-    found = Waves(shape, [False] * len(shape)).split(state[None, None]).reshape(shape)
-    np.testing.assert_allclose(found * 2 ** len(shape), scipy.fft.dctn(state.numpy()), atol=1e-12)
+    actual = Waves(shape, [False] * len(shape)).split(state[None, None]).reshape(shape)
+    np.testing.assert_allclose(actual * 2 ** len(shape), scipy.fft.dctn(state.numpy()), atol=1e-12)
 
 
 def test_a_wave_is_in_one_band_and_twice_its_wavenumber_is_two_bands_on():
-    bands, x = Waves([64], [True]), torch.arange(64) * 2 * torch.pi / 64
+    bands = Waves([64], [True])
+    x = torch.arange(64) * 2 * torch.pi / 64
     energy = bands.energy(bands.split(torch.stack([(6 * x).sin(), (12 * x).cos()])[None]))[0]
     torch.testing.assert_close(energy.amax(1), torch.tensor([0.5, 0.5]))
     assert energy.argmax(1).diff() == 2
 
 
 def test_components_are_bounded_in_number_and_one_band_has_the_rest():
-    bands, states = Components.fit(torch.randn(300, 2, 500)), torch.randn(4, 2, 500)
+    bands = Components.fit(torch.randn(300, 2, 500))
+    states = torch.randn(4, 2, 500)
     coefficients = bands.split(states)
     energy = bands.energy(coefficients)
     assert bands.vectors.shape == (2, MAX_COMPONENTS, 500)
@@ -61,7 +64,8 @@ def test_the_spectrum_loss_is_the_squared_log_ratio_in_any_units(grid, unit):
 def test_the_spectrum_loss_has_gradients_at_sea_and_none_on_land():
     snapshots = torch.randn(40, 6, 5, 2, dtype=torch.float64)
     snapshots[:, 0, :2] = torch.nan
-    loss, states = SpectrumLoss(snapshots, channel_axis=-1), (2 * snapshots[:3]).requires_grad_()
+    loss = SpectrumLoss(snapshots, channel_axis=-1)
+    states = (2 * snapshots[:3]).requires_grad_()
     (gradient,) = torch.autograd.grad(loss(states), states)
     assert ((gradient == 0) == states.isnan()).all()
     assert torch.autograd.gradcheck(loss, states.nan_to_num(), fast_mode=True)

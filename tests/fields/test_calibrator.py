@@ -45,7 +45,8 @@ def test_bands_restore_each_rings_energy_and_keep_the_rest(rng, shape):
     ids=["rain", "ice"],
 )
 def test_a_bounded_field_keeps_its_moments_and_point_masses(rng, draw, options):
-    snapshots, state = draw(rng, (20, 2, 64, 64)), draw(rng, (2, 64, 64)) / 2
+    snapshots = draw(rng, (20, 2, 64, 64))
+    state = draw(rng, (2, 64, 64)) / 2
     after = FieldCalibrator.fit(snapshots, **options)(state)
     for statistic in (np.mean, np.std, np.min, lambda field: np.mean(field == 0)):
         assert statistic(after) == pytest.approx(statistic(snapshots), rel=0.05)

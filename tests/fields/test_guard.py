@@ -31,21 +31,21 @@ def rms(values):
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("count", [30, 600])
 def test_true_states_stay_and_others_come_back(grid, count):
-    guard, new = ClimateGuard.fit(280 + weather(count), grid=grid), weather(200, 1)
+    guard = ClimateGuard.fit(280 + weather(count), grid=grid)
+    new = weather(200, 1)
     changes = guard(280 + new) - (280 + new)
     assert rms(changes) < 0.01 and (changes == 0).flatten(1).all(1).float().mean() > 0.9
     assert rms(guard(280 + weather(count)) - 280 - weather(count)) < 0.005
-    strong, weak = guard(280 + 6 * new) - 280, guard(280 + new / 10) - 280
+    strong = guard(280 + 6 * new) - 280
+    weak = guard(280 + new / 10) - 280
     assert 1 < rms(strong) < 3 and 0.1 < rms(weak) < 1
     assert np.corrcoef(strong.flatten(), new.flatten())[0, 1] > 0.8
 
 
 @given(st.integers(0, 99), st.sampled_from(GRIDS), st.sampled_from([1e-14, 1.0, 1e12]))
 def test_units_layout_and_other_members_do_not_matter(seed, grid, unit):
-    snapshots, states = (
-        weather(40, seed),
-        weather(3, seed + 1) * torch.tensor([1, 4])[:, None, None],
-    )
+    snapshots = weather(40, seed)
+    states = weather(3, seed + 1) * torch.tensor([1, 4])[:, None, None]
     expected = ClimateGuard.fit(snapshots, grid=grid)(states)
     guard = ClimateGuard.fit(unit * snapshots.movedim(1, -1), channel_axis=-1, grid=grid)
     alone = torch.cat([guard(unit * state[None].movedim(1, -1)) for state in states])
@@ -54,15 +54,14 @@ def test_units_layout_and_other_members_do_not_matter(seed, grid, unit):
 
 def test_a_long_record_gives_a_narrow_range_however_often_it_is_sampled():
     often = torch.tensor(gaussian_filter(weather(6000).numpy(), 12, axes=0))
-    often, seldom = (ClimateGuard.fit(each, grid="periodic") for each in (often, often[::20]))
+    seldom = ClimateGuard.fit(often[::20], grid="periodic")
+    often = ClimateGuard.fit(often, grid="periodic")
     assert (often.energies[1] < 1.3 * seldom.energies[1]).all()
 
 
 def test_only_the_band_that_is_out_of_range_changes():
-    guard, state = (
-        ClimateGuard.fit(weather(500, shape=(1, 64)), grid="periodic"),
-        weather(1, 1, (1, 64)),
-    )
+    guard = ClimateGuard.fit(weather(500, shape=(1, 64)), grid="periodic")
+    state = weather(1, 1, (1, 64))
     zigzag = torch.tensor([1.0, -1.0]).repeat(32)
     change = torch.fft.rfft(guard(state + zigzag) - state).abs()[0, 0] / 64
     assert change[:32].max() < 1e-6 and change[32] < 0.02
@@ -70,7 +69,8 @@ def test_only_the_band_that_is_out_of_range_changes():
 
 def test_a_record_heatwave_a_little_beyond_the_snapshots_is_left():
     snapshots = 285 + weather(400) + torch.randn(400, 1, 1, 1)
-    guard, hottest = ClimateGuard.fit(snapshots), snapshots[snapshots.amax((1, 2, 3)).argmax()]
+    guard = ClimateGuard.fit(snapshots)
+    hottest = snapshots[snapshots.amax((1, 2, 3)).argmax()]
     warmest = snapshots[snapshots.mean((1, 2, 3)).argmax()]
     records = torch.stack([hottest, warmest]) + 0.5
     assert records.max() > snapshots.max() and torch.equal(guard(records), records)
@@ -89,9 +89,11 @@ def test_a_record_heatwave_a_little_beyond_the_snapshots_is_left():
 )
 def test_bounds_and_the_domains_mean_both_hold(transform, low, high):
     snapshots = transform(weather(300))
-    guard, means = ClimateGuard.fit(snapshots), snapshots.mean((2, 3))
+    guard = ClimateGuard.fit(snapshots)
+    means = snapshots.mean((2, 3))
     states = snapshots[:50] + snapshots.std() * (3 * weather(50, 1) + 3 * torch.randn(50, 2, 1, 1))
-    guarded, room = guard(states), (means.max() - means.min()) / 2
+    guarded = guard(states)
+    room = (means.max() - means.min()) / 2
     assert low <= guarded.min() and guarded.max() <= high
     assert means.min() - room < guarded.mean((2, 3)).min()
     assert guarded.mean((2, 3)).max() < means.max() + room
@@ -99,23 +101,28 @@ def test_bounds_and_the_domains_mean_both_hold(transform, low, high):
 
 @pytest.mark.parametrize("grid", GRIDS)
 def test_land_and_constant_channels(grid):
-    snapshots, land = weather(100, shape=(3, 12, 16)), torch.zeros(3, 12, 16, dtype=torch.bool)
+    snapshots = weather(100, shape=(3, 12, 16))
+    land = torch.zeros(3, 12, 16, dtype=torch.bool)
     land[0, :4, :5] = land[1, 8:] = True
     snapshots[:, 2] = 1000 * torch.rand(12, 16)
     snapshots[:, land] = torch.nan
-    guard, states = ClimateGuard.fit(snapshots, grid=grid), snapshots[:4].clone()
+    guard = ClimateGuard.fit(snapshots, grid=grid)
+    states = snapshots[:4].clone()
     assert rms(guard(states) - states) < 0.002
     states[:, :2] *= 5
-    guarded, filled = guard(states), guard(states.nan_to_num(7))
+    guarded = guard(states)
+    filled = guard(states.nan_to_num(7))
     assert torch.equal(guarded.isnan(), states.isnan()) and rms(guarded[:, :2]) < 3
     assert torch.equal(filled, guarded.nan_to_num(7)) and torch.equal(guarded[:, 2], states[:, 2])
 
 
 @pytest.mark.parametrize("grid", ["periodic", "unstructured"])
 def test_an_unstable_model_stays_in_range_and_keeps_moving(grid):
-    guard, state = ClimateGuard.fit(weather(400), grid=grid), weather(4, 1)
+    guard = ClimateGuard.fit(weather(400), grid=grid)
+    state = weather(4, 1)
     for _ in range(300):
-        before, state = state, guard(1.1 * state.roll(1, -1) + 0.01)
+        before = state
+        state = guard(1.1 * state.roll(1, -1) + 0.01)
     assert rms(state) < 3 and rms(state - before) > 0.5
 
 
@@ -127,7 +134,8 @@ def test_a_flat_state_is_not_made_into_weather():
 
 @pytest.mark.parametrize("value", [torch.nan, torch.inf, -torch.inf, 1e30])
 def test_a_broken_member_comes_back_as_nan_and_leaves_the_others(value):
-    guard, states = ClimateGuard.fit(weather(50)), 3 * weather(3, 1)
+    guard = ClimateGuard.fit(weather(50))
+    states = 3 * weather(3, 1)
     expected = guard(states)
     states[1, 0, 2, 2] = value
     with pytest.warns(CalibrationWarning, match="already NaN or infinite"):
@@ -142,7 +150,8 @@ def test_states_in_other_units_get_a_warning():
 
 @pytest.mark.parametrize("grid", ["bounded", "unstructured"])
 def test_a_loader_or_any_array_gives_the_same_guard(grid):
-    snapshots, states = weather(70), 3 * weather(2, 1)
+    snapshots = weather(70)
+    states = 3 * weather(2, 1)
     expected = ClimateGuard.fit(snapshots, grid=grid)(states)
     for source in (
         DataLoader(TensorDataset(snapshots, torch.zeros(70)), batch_size=9),
@@ -150,13 +159,14 @@ def test_a_loader_or_any_array_gives_the_same_guard(grid):
         [{"state": part.numpy()} for part in snapshots.split(50)],
         xr.DataArray(snapshots.numpy()).chunk(dim_0=20),
     ):
-        found = ClimateGuard.fit(source, grid=grid)(states.numpy())
-        np.testing.assert_allclose(found, expected, atol=1e-3)
+        actual = ClimateGuard.fit(source, grid=grid)(states.numpy())
+        np.testing.assert_allclose(actual, expected, atol=1e-3)
 
 
 def test_a_shuffled_loader_keeps_components_and_ranges_apart():
     shuffled = DataLoader(weather(100), batch_size=7, shuffle=True)
-    guard, new = ClimateGuard.fit(shuffled, grid="unstructured"), weather(200, 1)
+    guard = ClimateGuard.fit(shuffled, grid="unstructured")
+    new = weather(200, 1)
     assert rms(guard(new) - new) < 0.01
 
 
@@ -209,7 +219,8 @@ def test_gradients_are_exact_and_finite(grid):
 
 @pytest.mark.parametrize("grid", GRIDS[2:])
 def test_it_compiles_as_one_graph(grid):
-    guard, states = ClimateGuard.fit(weather(30), grid=grid), 3 * weather(2, 1)
+    guard = ClimateGuard.fit(weather(30), grid=grid)
+    states = 3 * weather(2, 1)
     torch.compiler.reset()
     compiled = torch.compile(guard, backend="aot_eager", fullgraph=True)
     torch.testing.assert_close(compiled(states), guard(states))
@@ -218,7 +229,8 @@ def test_it_compiles_as_one_graph(grid):
 
 
 def test_half_precision_does_not_reach_it():
-    guard, states = ClimateGuard.fit(280 + weather(60)), 280 + 3 * weather(2, 1)
+    guard = ClimateGuard.fit(280 + weather(60))
+    states = 280 + 3 * weather(2, 1)
     expected = guard(states)
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(nn.Sequential(guard).half()(states), expected)
@@ -228,7 +240,8 @@ def test_half_precision_does_not_reach_it():
 
 @pytest.mark.parametrize("grid", GRIDS)
 def test_it_saves_and_copies(grid):
-    guard, states = ClimateGuard.fit(weather(40), grid=grid), 3 * weather(2, 1)
+    guard = ClimateGuard.fit(weather(40), grid=grid)
+    states = 3 * weather(2, 1)
     guard.save("guard")
     other = ClimateGuard.fit(weather(40, 5).index_fill(2, torch.tensor(0), torch.nan), grid=grid)
     other.load_state_dict(guard.state_dict())
@@ -260,5 +273,6 @@ def test_a_damaged_file_is_refused():
 @pytest.mark.parametrize("grid", ["bounded", "unstructured"])
 def test_later_days_of_era5_hardly_move(real_data, grid):
     t2m = xr.load_dataset(real_data / "era5_uk_t2m.nc").t2m
-    guard, later = ClimateGuard.fit(t2m[:504], channel_axis=None, grid=grid), t2m[504:].values
+    guard = ClimateGuard.fit(t2m[:504], channel_axis=None, grid=grid)
+    later = t2m[504:].values
     assert np.sqrt(np.mean((guard(later) - later) ** 2)) < 0.01 * later.std()

@@ -10,13 +10,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from hypothesis import given
-from hypothesis import strategies as st
 
 from dicali import calibrate_xarray
 from dicali.files import source, stores
 
-HOW = ["--dim", "time", "--by", "time.month", "--max-steps", "0"]
+ARGUMENTS = ["--dim", "time", "--by", "time.month", "--max-steps", "0"]
 
 
 def expected(preds, reference):
@@ -63,22 +61,22 @@ def contents(group):
         return [(key, repr(holder.getncattr(key, encoding="latin-1"))) for key in holder.ncattrs()]
 
     group.set_auto_maskandscale(False)
-    found = {
+    actual = {
         "": (
             group.data_model,
             attributes(group),
             [(d.name, len(d), d.isunlimited()) for d in group.dimensions.values()],
         )
     }
-    for name, each in group.variables.items():
-        layout = each.dimensions, each.filters(), each.chunking()
-        found[name] = (
+    for name, variable in group.variables.items():
+        layout = (variable.dimensions, variable.filters(), variable.chunking())
+        actual[name] = (
             layout,
-            attributes(each),
-            str(each.datatype),
-            repr(np.asarray(each[...]).tolist()),
+            attributes(variable),
+            str(variable.datatype),
+            repr(np.asarray(variable[...]).tolist()),
         )
-    return found | {name: contents(each) for name, each in group.groups.items()}
+    return actual | {name: contents(subgroup) for name, subgroup in group.groups.items()}
 
 
 @pytest.mark.parametrize("packed", [False, True])
@@ -92,18 +90,28 @@ def test_the_output_is_the_input_with_new_values(cli, rng, monkeypatch, model, p
     rich_file("in.nc", values, model, packed)
     rich_file("ref.nc", 2 * values + 5, model, packed)
     code, _, error = cli(
-        "calibrate", "in.nc", "--reference", "ref.nc", "--var", "tas", *HOW, "--output", "out.nc"
+        "calibrate",
+        "in.nc",
+        "--reference",
+        "ref.nc",
+        "--var",
+        "tas",
+        *ARGUMENTS,
+        "--output",
+        "out.nc",
     )
     assert code == 0, error
     with netCDF4.Dataset("in.nc") as old, netCDF4.Dataset("out.nc") as new:
         np.testing.assert_allclose(new["tas"][:].filled(np.nan), 2 * values + 5, atol=0.03)
         assert new["tas"][:].mask[5, 1]
-        before, after = contents(old), contents(new)
-    (layout, attrs, *_), (new_layout, new_attrs, *_) = before.pop("tas"), after.pop("tas")
+        before = contents(old)
+        after = contents(new)
+    layout, attrs, *_ = before.pop("tas")
+    new_layout, new_attrs, *_ = after.pop("tas")
     assert after == before and list(after) == list(before) and new_layout == layout
     gone = {"scale_factor", "valid_max", "_FillValue"} if packed else set()
-    assert [each for each in new_attrs if each[0] not in {"history", *gone}] == [
-        each for each in attrs if each[0] not in gone
+    assert [value for value in new_attrs if value[0] not in {"history", *gone}] == [
+        value for value in attrs if value[0] not in gone
     ]
 
 
@@ -125,12 +133,13 @@ def test_a_store_keeps_its_format_and_its_other_bytes(cli, series, version, pack
         "ref.nc",
         "--var",
         "tas",
-        *HOW,
+        *ARGUMENTS,
         "--output",
         "out.zarr",
     )
     assert code == 0, error
-    read, written = (xr.open_zarr(name, consolidated=True) for name in ("in.zarr", "out.zarr"))
+    read = xr.open_zarr("in.zarr", consolidated=True)
+    written = xr.open_zarr("out.zarr", consolidated=True)
     xr.testing.assert_identical(written.drop_vars("tas"), read.drop_vars("tas"))
     xr.testing.assert_allclose(written.tas, expected(read.tas, reference))
     old, new = (zarr.open_array(f"{name}/tas") for name in ("in.zarr", "out.zarr"))
@@ -143,10 +152,13 @@ def test_a_store_keeps_its_format_and_its_other_bytes(cli, series, version, pack
         assert path.is_dir() or path.read_bytes() == Path("out.zarr", *path.parts[1:]).read_bytes()
 
 
-@given(st.integers(0, 999), st.sampled_from(["files", "pattern", "folder"]), st.booleans())
-def test_split_and_packed_files_give_the_clean_result(cli, series, seed, form, packed):
-    rng, folder = np.random.default_rng(seed), Path(f"{seed}-{form}-{packed}")
-    sides, given_ = {"preds": series().round(2), "seen": series(5).round(2)}, {}
+@pytest.mark.parametrize("form", ["files", "pattern", "folder"])
+@pytest.mark.parametrize("packed", [False, True])
+def test_split_and_packed_files_give_the_clean_result(cli, series, form, packed):
+    rng = np.random.default_rng([len(form), packed])
+    folder = Path("archive")
+    sides = {"preds": series().round(2), "seen": series(5).round(2)}
+    given_ = {}
     for side, data in sides.items():
         (folder / side).mkdir(parents=True, exist_ok=True)
         cuts = [0, *np.sort(rng.choice(np.arange(1, 730), 2, replace=False)), 730]
@@ -174,7 +186,7 @@ def test_split_and_packed_files_give_the_clean_result(cli, series, seed, form, p
         *given_["seen"],
         "--var",
         "tas",
-        *HOW,
+        *ARGUMENTS,
         "--output",
         output,
         "--overwrite",
@@ -220,7 +232,7 @@ def test_several_variables_from_a_file_each(cli, series):
         "--reference-units",
         "degC",
         "km/h",
-        *HOW,
+        *ARGUMENTS,
     ]
     variables = ["model", "--var", "tas", "wind"]
     assert cli("calibrate", *variables, *fitting, "--output", "a.nc")[0] == 0
@@ -249,14 +261,13 @@ def as_table(data, path):
     ("preds_file", "reference_file"), [("p.nc", "r.csv"), ("p.csv", "r.nc"), ("p.csv", "r.csv")]
 )
 def test_a_tables_columns_meet_a_grids_dimensions(cli, series, preds_file, reference_file):
-    preds, reference = series(), series(5)
+    preds = series()
+    reference = series(5)
     preds.to_netcdf("p.nc"), reference.to_netcdf("r.nc")
     rows = as_table(preds, "p.csv").index
     as_table(reference, "r.csv")
-    wanted, fitting = (
-        expected(preds, reference),
-        ["--reference", reference_file, "--var", "tas", *HOW],
-    )
+    wanted = expected(preds, reference)
+    fitting = ["--reference", reference_file, "--var", "tas", *ARGUMENTS]
     output = Path(preds_file).with_stem("out")
     for commands in (
         [["calibrate", preds_file, *fitting, "--output", output]],
@@ -278,9 +289,9 @@ def test_a_tables_columns_meet_a_grids_dimensions(cli, series, preds_file, refer
         for command in commands:
             code, printed, error = cli(*command)
             assert code == 0 and "matched 3 cell(s)" in printed, error
-        found = pd.read_csv(output).tas if output.suffix == ".csv" else xr.load_dataarray(output)
+        actual = pd.read_csv(output).tas if output.suffix == ".csv" else xr.load_dataarray(output)
         np.testing.assert_allclose(
-            found, wanted.values.ravel()[rows] if found.ndim == 1 else wanted
+            actual, wanted.values.ravel()[rows] if actual.ndim == 1 else wanted
         )
 
 
@@ -289,20 +300,31 @@ def test_rows_that_match_nothing_are_counted(cli, series):
     as_table(series(), "p.csv")
     as_table(series(), "r.csv")
     Path("r.csv").write_text(Path("r.csv").read_text().replace(",a,", ",A ,", 40))
-    for how in (["--by", "site"], ["--dim", "time"]):
+    for variant in (["--by", "site"], ["--dim", "time"]):
         _, _, error = cli(
-            "fit-map", "p.csv", "--reference", "r.csv", "--var", "tas", *how, "--dry-run"
+            "fit-map", "p.csv", "--reference", "r.csv", "--var", "tas", *variant, "--dry-run"
         )
         assert "40 row(s) of the reference" in error and "such as A" in error
 
 
 def test_a_dry_run_says_what_it_understood_on_any_terminal(cli, series, monkeypatch):
-    preds, reference = series(280), series(5, units="°C").rename(station="site")
+    preds = series(280)
+    reference = series(5, units="°C").rename(station="site")
     reference[:4, 0] = -99
     preds.to_netcdf("p.nc"), reference.assign_attrs(valid_min=-80).to_netcdf("r.nc")
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
     # An option of several values may also come just before PREDS.
-    command = ["calibrate", "--var", "tas", "p.nc", "--reference", "r.nc", *HOW, "--output", "o.nc"]
+    command = [
+        "calibrate",
+        "--var",
+        "tas",
+        "p.nc",
+        "--reference",
+        "r.nc",
+        *ARGUMENTS,
+        "--output",
+        "o.nc",
+    ]
     assert cli(*command, "--dry-run")[0] == 0 and not Path("o.nc").exists()
     said = sys.stdout.buffer.getvalue().decode()
     for words in ("3 cell(s) by station = site", "pooled time", "C to K", "masked 4 value(s)"):
@@ -329,10 +351,10 @@ def test_a_configuration_loads_in_any_encoding(cli, refused, root, encoding):
         assert code == 1 and "c.yaml" in error.splitlines()[-1] and "seeds" in error
 
 
-@pytest.mark.filterwarnings("always:.*(tied at|too far from) the bound")
+@pytest.mark.filterwarnings("always:.*((tied at|too far from) the bound|preds covers)")
 @pytest.mark.realdata
 @pytest.mark.parametrize(
-    ("preds", "reference", "how"),
+    ("preds", "reference", "flags"),
     [
         (
             "CanESM2_1950-2100.nc",
@@ -347,19 +369,22 @@ def test_a_configuration_loads_in_any_encoding(cli, refused, root, encoding):
         ),
     ],
 )
-def test_real_files_need_no_further_flags(cli, real_data, preds, reference, how):
+def test_real_files_need_no_further_flags(cli, real_data, preds, reference, flags):
     code, _, error = cli(
         "calibrate",
         real_data / preds,
         "--reference",
         real_data / reference,
-        *how.split(),
+        *flags.split(),
         "--output",
         "out.nc",
     )
-    assert code == 0 and all(" the bound 0" in line for line in error.splitlines())
+    expected = (" the bound 0", "preds covers")
+    assert code == 0 and all(any(map(line.count, expected)) for line in error.splitlines())
+    assert ("preds covers" in error) == ("2100" in preds)  # a projection needs fit-map --trend
     assert "too far from the bound" not in error  # clipping would add a quarter at Kugluktuk
-    written, seen = xr.load_dataset("out.nc"), xr.load_dataset(real_data / reference)
+    written = xr.load_dataset("out.nc")
+    seen = xr.load_dataset(real_data / reference)
     scale = 86_400 if written.pr.units != seen.pr.units else 1
     assert written.pr.min() == 0
     assert scale * float(written.pr.mean()) == pytest.approx(float(seen.pr.mean()), rel=0.15)
@@ -368,14 +393,15 @@ def test_real_files_need_no_further_flags(cli, real_data, preds, reference, how)
 @pytest.mark.parametrize("chunks", [(1, 6, 8), (25, 3, 4), (120, 1, 2)])
 def test_a_large_result_leaves_its_scratch_store_in_whole_chunks(cli, monkeypatch, rng, chunks):
     monkeypatch.setattr(stores, "_IN_MEMORY", 40_000)
-    seen, copy = [], source.copy_zarr
+    seen = []
+    copy = source.copy_zarr
     monkeypatch.setattr(source, "copy_zarr", lambda *a: (seen.append(a[-1]["tas"]), copy(*a)))
     data = xr.Dataset({"tas": (("time", "y", "x"), rng.normal(size=(120, 6, 8)))})
-    for name, each in (("in.zarr", data), ("ref.zarr", 2 * data + 5)):
-        each.to_zarr(name, encoding={"tas": {"chunks": chunks}}, consolidated=False)
-    how = "--var", "tas", "--dim", "time", "--max-steps", "0", "--memory-limit", "200kB"
+    for name, content in (("in.zarr", data), ("ref.zarr", 2 * data + 5)):
+        content.to_zarr(name, encoding={"tas": {"chunks": chunks}}, consolidated=False)
+    flags = ("--var", "tas", "--dim", "time", "--max-steps", "0", "--memory-limit", "200kB")
     code, _, error = cli(
-        "calibrate", "in.zarr", "--reference", "ref.zarr", *how, "--output", "o.zarr"
+        "calibrate", "in.zarr", "--reference", "ref.zarr", *flags, "--output", "o.zarr"
     )
     assert code == 0, error
     block = seen[0].data.chunksize

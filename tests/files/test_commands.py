@@ -9,12 +9,13 @@ import xarray as xr
 
 from dicali import Knowledge, XarrayMap, calibrate, calibrate_xarray
 
-HOW = ["--var", "tas", "--dim", "time", "--by", "time.season", "--max-steps", "3"]
+ARGUMENTS = ["--var", "tas", "--dim", "time", "--by", "time.season", "--max-steps", "3"]
 
 
 @pytest.fixture
 def pair(series):
-    preds, reference = series(280), series(5, 2, units="degC")
+    preds = series(280)
+    reference = series(5, 2, units="degC")
     dataset = preds.to_dataset().assign(other=preds * 2).assign_attrs(title="run")
     dataset.to_netcdf("preds.nc")
     reference.to_netcdf("ref.nc")
@@ -26,7 +27,15 @@ def test_calibrate(cli, pair, source, output):
     dataset, expected = pair
     dataset.chunk(time=100).to_zarr("preds.zarr")
     code, printed, _ = cli(
-        "calibrate", source, "--reference", "ref.nc", *HOW, "--output", output, "--figure", "f.png"
+        "calibrate",
+        source,
+        "--reference",
+        "ref.nc",
+        *ARGUMENTS,
+        "--output",
+        output,
+        "--figure",
+        "f.png",
     )
     before, after = map(float, re.search(r"(\S+) before, (\S+) after", printed).groups())
     assert code == 0 and after < before / 10
@@ -44,7 +53,7 @@ def test_maps_work_on_the_command_line_and_in_python(cli, pair):
             "preds.nc",
             "--reference",
             "ref.nc",
-            *HOW,
+            *ARGUMENTS,
             "--years",
             2000,
             2001,
@@ -109,8 +118,8 @@ def test_a_table_keeps_its_other_columns_and_order(cli, refused, rng):
     np.testing.assert_allclose(written.tas, expected.values)
 
 
-def cut(name, **how):
-    xr.load_dataset("preds.nc").drop_vars("station").to_netcdf(name, **how)
+def cut(name, **arguments):
+    xr.load_dataset("preds.nc").drop_vars("station").to_netcdf(name, **arguments)
     Path(name).write_bytes(Path(name).read_bytes()[:-3000])
     return name
 
@@ -148,20 +157,21 @@ def test_a_fault_is_one_line_and_leaves_nothing(refused, pair, source, more, mes
     name = source()
     before = sorted(Path().iterdir())
     assert message in refused(
-        "calibrate", name, "--reference", "ref.nc", *HOW, "--output", "out.nc", *more
+        "calibrate", name, "--reference", "ref.nc", *ARGUMENTS, "--output", "out.nc", *more
     )
     assert sorted(Path().iterdir()) == before
 
 
 def test_a_command_closes_its_inputs(cli, refused, pair, monkeypatch):
-    opened, plain = [], xr.open_dataset
+    opened = []
+    plain = xr.open_dataset
 
     def remember(*arguments, **keywords):
         opened.append(plain(*arguments, **keywords))
         return opened[-1]
 
     monkeypatch.setattr(xr, "open_dataset", remember)  # so that no collector closes them
-    command = ["calibrate", "preds.nc", "--reference", "ref.nc", *HOW, "--output"]
+    command = ["calibrate", "preds.nc", "--reference", "ref.nc", *ARGUMENTS, "--output"]
     assert cli(*command, "out.nc")[0] == 0
     assert "no variable" in refused(*command, "other.nc", "--reference-var", "absent")
     assert len(opened) >= 4
@@ -170,7 +180,7 @@ def test_a_command_closes_its_inputs(cli, refused, pair, monkeypatch):
 
 
 def test_an_output_is_replaced_only_if_asked(cli, refused, pair):
-    command = ["calibrate", "preds.nc", "--reference", "ref.nc", *HOW, "--output", "out.zarr"]
+    command = ["calibrate", "preds.nc", "--reference", "ref.nc", *ARGUMENTS, "--output", "out.zarr"]
     assert cli(*command, "--strength", "0")[0] == 0
     assert "--overwrite" in refused(*command)
     assert cli(*command, "--overwrite")[0] == 0

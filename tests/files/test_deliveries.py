@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 from dicali import CalibrationWarning, XarrayMap, calibrate_xarray
 from dicali.files.csv.table import CSVTable
-from dicali.labelled.datasets import open_dataset
+from dicali.xarray.opening import open_dataset
 
 
 @pytest.fixture
@@ -53,9 +53,9 @@ def test_an_archive_gives_what_one_file_would(run, rng, change, first_year):
     whole = grid(rng, xr.date_range(first_year, periods=40, freq="YS", use_cftime=True))
     whole.to_netcdf("whole.nc"), whole[:20].to_netcdf("b.nc"), change(whole).to_netcdf("a.nc")
     (2 * whole + 1).to_netcdf("seen.nc")
-    how = "--reference seen.nc --var tas --dim time --transport 1 --output"
-    assert run(f"calibrate a.nc b.nc {how} joined.nc")[1] == ""
-    run(f"calibrate whole.nc {how} one.nc")
+    flags = "--reference seen.nc --var tas --dim time --transport 1 --output"
+    assert run(f"calibrate a.nc b.nc {flags} joined.nc")[1] == ""
+    run(f"calibrate whole.nc {flags} one.nc")
     with open_dataset("joined.nc") as joined, open_dataset("one.nc") as one:
         xr.testing.assert_allclose(joined, one)
 
@@ -108,7 +108,8 @@ def test_a_file_that_was_cut_short_is_refused(form, records, alone):
 
 def stations(values, layout):
     """``values`` is (3, time), and NaN where a station has no observation."""
-    time, role = pd.date_range("2001", periods=values.shape[1]), {"cf_role": "timeseries_id"}
+    time = pd.date_range("2001", periods=values.shape[1])
+    role = {"cf_role": "timeseries_id"}
     names = {"wmo": ("station", ["Cedar", "Alder", "Birch"], role)}
     if layout == "orthogonal":
         return xr.Dataset({"tas": (("station", "time"), values)} | names, {"time": time})
@@ -128,7 +129,8 @@ def test_stations_in_every_layout(run, rng, own, other):
     values = rng.normal(size=(3, 60))
     values[0, 40:] = values[2, :5] = np.nan
     wanted = values * [[1], [2], [3]] + [[0], [10], [20]]
-    preds, seen = stations(values, own), stations(wanted, other)
+    preds = stations(values, own)
+    seen = stations(wanted, other)
     seen = seen.isel(station=[2, 0, 1]) if other == "orthogonal" else seen
     expected = stations(wanted, own).tas
     result = calibrate_xarray(preds, seen, dim="time", max_steps=0)
@@ -138,8 +140,8 @@ def test_stations_in_every_layout(run, rng, own, other):
     for layout in ("orthogonal", "indexed"):
         stations(values, layout).to_netcdf("new.nc")
         run("apply-map new.nc --map map.nc --var tas --output out.nc")
-        found = xr.load_dataset("out.nc").tas
-        np.testing.assert_allclose(found, stations(wanted, layout).tas, atol=1e-9)
+        actual = xr.load_dataset("out.nc").tas
+        np.testing.assert_allclose(actual, stations(wanted, layout).tas, atol=1e-9)
 
 
 def test_a_ragged_variable_without_its_dataset_gets_a_warning(rng):
@@ -149,9 +151,10 @@ def test_a_ragged_variable_without_its_dataset_gets_a_warning(rng):
 
 
 def test_cells_in_radians(rng):
-    where, order = rng.uniform(-80, 80, (2, 12)), rng.permutation(12)
+    where = rng.uniform(-80, 80, (2, 12))
+    order = rng.permutation(12)
     angles = zip(("latCell", "lonCell"), np.radians(where), strict=True)
-    coords = {name: ("n", each, {"units": "rad"}) for name, each in angles}
+    coords = {name: ("n", angle, {"units": "rad"}) for name, angle in angles}
     model = xr.DataArray(rng.normal(size=(30, 12)), coords, ("time", "n"))
     places = {"lat": ("cell", where[0, order]), "lon": ("cell", where[1, order] % 360)}
     seen = xr.DataArray(model.values[:, order] + order, places, ("time", "cell"))
@@ -186,9 +189,9 @@ def test_a_table_and_netcdf_give_the_same_values_and_warnings(run, spelling, see
         data.to_netcdf(f"{name}.nc")
         columns = spelling(data.indexes["time"]) | {f"tas ({data.units})": data.values}
         pd.DataFrame(columns).to_csv(f"{name}.csv", index=False)
-    how = "--var tas --dim time --by time.month time.hour --transport 1"
+    flags = "--var tas --dim time --by time.month time.hour --transport 1"
     said = [
-        run(f"calibrate model.{e} --reference seen.{e} {how} --output out.{e}")
+        run(f"calibrate model.{e} --reference seen.{e} {flags} --output out.{e}")
         for e in ("nc", "csv")
     ]
     assert "time step" in said[0][1] and said[0][1] == said[1][1]
@@ -225,16 +228,16 @@ def test_each_command_says_how_it_came_out(run, rng):
     past = series(rng.normal(0, 1, 372), "1950", "MS", units="K")
     past.to_netcdf("past.nc"), (past + 5).assign_attrs(units="K").to_netcdf("seen.nc")
     series(past.values + 2, "2050", "MS", units="K").to_netcdf("later.nc")
-    how = "past.nc --reference seen.nc --var tas --max-steps 0 --n-components 2"
+    flags = "past.nc --reference seen.nc --var tas --max-steps 0 --n-components 2"
     printed = [
-        run(f"calibrate {how} --output out.nc")[0],
-        run(f"fit-map {how} --trend additive --output map.nc")[0],
+        run(f"calibrate {flags} --output out.nc")[0],
+        run(f"fit-map {flags} --trend additive --output map.nc")[0],
         run("apply-map later.nc --map map.nc --var tas --output later_out.nc")[0],
     ]
     for text, values, after in zip(printed, (past, past, past + 2), (5, 5, 7), strict=True):
-        found = re.search(r"2-WD² to the reference: (\S+) before, (\S+) after", text).groups()
-        expected = (5 - float(values.mean() - past.mean())) ** 2, (after - 5) ** 2
-        np.testing.assert_allclose(np.float64(found), expected, atol=0.05)
+        actual = re.search(r"2-WD² to the reference: (\S+) before, (\S+) after", text).groups()
+        expected = ((5 - float(values.mean() - past.mean())) ** 2, (after - 5) ** 2)
+        np.testing.assert_allclose(np.float64(actual), expected, atol=0.05)
         assert f"range: {int((values < past.min() + 5).sum())} before" in text
     assert f"{int((past + 2 > past.max()).sum())} after, of 372" in printed[2]
     assert "fitted period: +2 K before, +2 K after" in printed[2]
@@ -243,15 +246,13 @@ def test_each_command_says_how_it_came_out(run, rng):
         ("later_out.nc", "trend=additive"),
     ):
         history = xr.load_dataset(name).tas.history
-        assert all(each in history for each in (command, "n_components=2", "bandwidth=3.0"))
+        assert all(phrase in history for phrase in (command, "n_components=2", "bandwidth=3.0"))
 
 
 def test_a_full_disk_names_the_output_and_leaves_nothing(refused, rng):
     series(rng.normal(size=40_000), freq="h").to_netcdf("in.nc")
-    words, limits = (
-        "calibrate in.nc --reference in.nc --var tas --max-steps 0 --output",
-        resource.getrlimit(resource.RLIMIT_FSIZE),
-    )
+    words = "calibrate in.nc --reference in.nc --var tas --max-steps 0 --output"
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     for output in ("out.nc", "out.zarr", "out.csv"):
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
         try:

@@ -22,7 +22,7 @@ def rain(score, dry):
 
 @pytest.mark.parametrize("dry", [0, 0.6])
 def test_one_day_is_forecast_as_it_is_among_many(dry):
-    x, y = (rain(each, dry) for each in pairs(3000))
+    x, y = (rain(column, dry) for column in pairs(3000))
     errors = ErrorModel.fit(x, y)
     errors.save("e.json")
     whole = errors.predict(x[:40]).crps(y[:40])
@@ -63,7 +63,7 @@ def test_a_group_that_was_never_seen():
 
 @pytest.mark.parametrize("value", [0, -1.8])
 def test_a_cell_that_is_always_dry_or_frozen(value):
-    x, y = (rain(each, 0.5) * [1, 0] + [0, value] for each in pairs(500, 2))
+    x, y = (rain(column, 0.5) * [1, 0] + [0, value] for column in pairs(500, 2))
     forecast = ErrorModel.fit(x, y, groups=[0, 1]).predict(x, groups=[0, 1])
     np.testing.assert_allclose(forecast.mean[:, 1], value)
 
@@ -71,7 +71,7 @@ def test_a_cell_that_is_always_dry_or_frozen(value):
 @pytest.mark.parametrize("ranks", ["batch", "fitted"])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_wide_tie_has_the_true_chances(ranks, sign):
-    x, y = (sign * rain(each, 0.9) for each in pairs(60_000, rho=0.9))
+    x, y = (sign * rain(column, 0.9) for column in pairs(60_000, rho=0.9))
     forecast = ErrorModel.fit(x, y).predict(x, y, ranks=ranks)
     assert forecast.sample(5).mean() == pytest.approx(y.mean(), rel=0.04)
     said = forecast.exceedance(sign * 3)[x == 0].mean()
@@ -81,7 +81,8 @@ def test_a_wide_tie_has_the_true_chances(ranks, sign):
 @pytest.mark.parametrize("ranks", ["batch", "fitted"])
 @pytest.mark.parametrize("size", [10, 20, 60])
 def test_small_groups_cover(ranks, size):
-    cells, (x, y) = np.arange(300), pairs(size, 300, rho=0.95, seed=1)
+    cells = np.arange(300)
+    x, y = pairs(size, 300, rho=0.95, seed=1)
     errors = ErrorModel.fit(*pairs(size, 300, rho=0.95), groups=cells)
     low, high = errors.predict(x, NORMAL, groups=cells, ranks=ranks).quantile([0.05, 0.95])
     assert np.mean((low < y) & (y < high)) == pytest.approx(0.9, abs=0.03)

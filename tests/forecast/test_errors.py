@@ -23,28 +23,31 @@ def rain(score):
 def test_normal_data_has_the_closed_forms(rng):
     preds = stats.norm.ppf((rng.permutation(4001) + 0.5) / 4001)
     forecast = ErrorModel({None: 0.8}, 0.8).predict(np.exp(preds), Knowledge.normal(10, 2))
-    exact, body = stats.norm(10 + 1.6 * preds, 1.2), np.abs(preds) < 2.5
+    exact = stats.norm(10 + 1.6 * preds, 1.2)
+    body = np.abs(preds) < 2.5
     target = exact.rvs(random_state=rng)
     t = (target - exact.mean()) / 1.2
     crps = 1.2 * (t * (2 * stats.norm.cdf(t) - 1) + 2 * stats.norm.pdf(t) - np.pi**-0.5)
-    for found, expected in (
+    for actual, expected in (
         (forecast.mean, exact.mean()),
         (forecast.quantile([0.05, 0.7]), exact.ppf([[0.05], [0.7]])),
         (forecast.exceedance(11), exact.sf(11)),
         (forecast.exceedance(target), exact.sf(target)),
         (forecast.crps(target), crps),
     ):
-        np.testing.assert_allclose(found[..., body], expected[..., body], atol=1e-3)
+        np.testing.assert_allclose(actual[..., body], expected[..., body], atol=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_intervals_cover_and_draws_fit_under_any_monotone_shift(seed):
     rng = np.random.default_rng(seed)
-    rho, truth = rng.uniform(0.1, 0.98), stats.gamma(rng.uniform(1, 9), loc=rng.normal(0, 99))
+    rho = rng.uniform(0.1, 0.98)
+    truth = stats.gamma(rng.uniform(1, 9), loc=rng.normal(0, 99))
     errors = ErrorModel.fit(*pairs(rng, rho, 20_000))
     assert errors.pooled == pytest.approx(rho, abs=0.02)
     z, score = pairs(rng, rho, 20_000)
-    forecast, target = errors.predict(np.sinh(z) - 5, truth), truth.ppf(stats.norm.cdf(score))
+    forecast = errors.predict(np.sinh(z) - 5, truth, trust=1)
+    target = truth.ppf(stats.norm.cdf(score))
     for level in (0.5, 0.9, 0.98):
         low, high = forecast.quantile([0.5 - level / 2, 0.5 + level / 2])
         assert np.mean((low < target) & (target < high)) == pytest.approx(level, abs=0.015)
@@ -55,11 +58,13 @@ def test_intervals_cover_and_draws_fit_under_any_monotone_shift(seed):
 @pytest.mark.parametrize("model", [lambda z: z, rain], ids=["drizzling", "dry days"])
 def test_dry_days_count_as_censored(rng, model):
     z, score = pairs(rng, 0.8, 20_000)
-    preds, target = model(z), rain(score)
+    preds = model(z)
+    target = rain(score)
     errors = ErrorModel.fit(preds, target)
     assert errors.pooled == pytest.approx(0.8, abs=0.015)
     forecast = errors.predict(preds, rain(rng.normal(size=50_000)))
-    draws, wet = forecast.sample(200), forecast.exceedance(0)
+    draws = forecast.sample(200)
+    wet = forecast.exceedance(0)
     assert draws.min() == 0
     assert np.mean(draws == 0) == pytest.approx(0.6, abs=0.015)
     assert np.abs(np.mean(draws > 0, axis=0) - wet).mean() < 0.03
@@ -94,7 +99,7 @@ def test_small_groups_borrow_and_large_ones_keep_their_own(rng):
         "new": Knowledge.normal(9, 1),
     }
     with pytest.warns(CalibrationWarning, match="such as 'new', had no validation data"):
-        mean = errors.predict(z, known, groups=["a", "b", "new"]).mean
+        mean = errors.predict(z, known, groups=["a", "b", "new"], trust=1).mean
     np.testing.assert_allclose(mean.mean(axis=0), [0, 50, 9], atol=0.01)
     np.testing.assert_allclose(mean.std(axis=0), [0.3, 0.9, errors.pooled], atol=0.04)
 
@@ -121,7 +126,8 @@ def test_shape_kind_gaps_and_bounds_are_kept(rng, kind):
 
 def test_labelled_targets_and_thresholds_are_matched_by_name(rng):
     preds = xr.DataArray(rng.normal(size=(9, 9)), dims=("x", "y"))
-    forecast, other = ErrorModel.fit(preds, preds.T).predict(preds, preds), preds + 0.1
+    forecast = ErrorModel.fit(preds, preds.T).predict(preds, preds)
+    other = preds + 0.1
     np.testing.assert_array_equal(forecast.crps(other.T), forecast.crps(other))
     np.testing.assert_array_equal(forecast.exceedance(other.T), forecast.exceedance(other))
 
@@ -133,10 +139,11 @@ def test_a_month_with_no_rain_is_forecast_dry(rng):
 
 
 def test_memory_is_linear_in_what_is_asked_for(rng):
-    preds, known = rng.normal(size=200_000), Knowledge.normal(0, 1)
+    preds = rng.normal(size=200_000)
+    known = Knowledge.normal(0, 1)
     forecast = ErrorModel({None: 0.5}, 0.5).predict(preds, known)
     tracemalloc.start()
-    forecast.crps(forecast.mean)
+    forecast.crps(preds)  # which goes through the same nodes as the mean does
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * preds.nbytes
@@ -157,10 +164,11 @@ def test_what_cannot_be_measured_gets_a_message(rng):
         assert ErrorModel.fit(z[:9], z[:9]).pooled < 0.98
     with pytest.warns(CalibrationWarning, match="negative correlation"):
         useless = ErrorModel.fit(z, -score)
-    errors, known = ErrorModel.fit(z, score), Knowledge.normal(5, 2)
+    errors = ErrorModel.fit(z, score)
+    known = Knowledge.normal(5, 2)
     with pytest.warns(CalibrationWarning, match="are constant"):
-        constant = errors.predict(np.ones(30), known)
-    for forecast in (useless.predict(z, known), constant):
+        constant = errors.predict(np.ones(30), known, trust=1)
+    for forecast in (useless.predict(z, known, trust=1), constant):
         np.testing.assert_allclose(forecast.quantile(0.9), known.quantile(0.9))
     with pytest.warns(CalibrationWarning, match="fitted without groups"):
         errors.predict(z, known, groups=np.arange(200) % 2)
@@ -175,7 +183,8 @@ def test_what_cannot_be_measured_gets_a_message(rng):
 
 @pytest.mark.parametrize("groups", [None, [1, 2], ["1", "b"], [0.5, 2.0]])
 def test_it_is_saved_as_json(rng, tmp_path, groups):
-    errors, path = ErrorModel.fit(*pairs(rng, 0.8, (99, 2)), groups=groups), tmp_path / "e.json"
+    errors = ErrorModel.fit(*pairs(rng, 0.8, (99, 2)), groups=groups)
+    path = tmp_path / "e.json"
     errors.save(path)
     assert ErrorModel.load(path) == errors
     saved = json.loads(path.read_text())

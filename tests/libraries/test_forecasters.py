@@ -21,7 +21,10 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:Calibration made the .* worse",  # these models are hardly trained
 )
 
-NAMES, MEAN, STD, SIDE = ["t2m", "u10", "v10"], [280.0, 0, 0], [5.0, 3, 3], 10
+NAMES = ["t2m", "u10", "v10"]
+MEAN = [280.0, 0, 0]
+STD = [5.0, 3, 3]
+SIDE = 10
 QUIET = {"enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
 
 
@@ -29,7 +32,9 @@ def simulated_datastore():
     from neural_lam.datastore.base import BaseRegularGridDatastore, CartesianGridShape
 
     class Datastore(BaseRegularGridDatastore):
-        root_path, config, step_length = Path.cwd(), None, timedelta(hours=3)
+        root_path = Path.cwd()
+        config = None
+        step_length = timedelta(hours=3)
         boundary_mask = xr.DataArray(np.arange(SIDE**2) < SIDE).astype(int)
         coords_projection = state_feature_weights_values = None
         grid_shape_state = CartesianGridShape(SIDE, SIDE)
@@ -45,8 +50,8 @@ def simulated_datastore():
         def get_standardization_dataarray(self, category):
             state = {"mean": MEAN, "std": STD, "diff_mean_standardized": [0.0] * 3}
             state["diff_std_standardized"] = [0.3] * 3
-            each = state if category == "state" else {"mean": [0.0], "std": [1.0]}
-            return xr.Dataset({f"{category}_{key}": ("feature", v) for key, v in each.items()})
+            moments = state if category == "state" else {"mean": [0.0], "std": [1.0]}
+            return xr.Dataset({f"{category}_{key}": ("feature", v) for key, v in moments.items()})
 
         def get_dataarray(self, category, split, standardize=False):
             return xr.DataArray(np.linspace(-1, 1, SIDE**2)[:, None])
@@ -71,10 +76,13 @@ def graph_lam(datastore):
 def test_the_guard_inside_neural_lams_rollout():
     from neural_lam.create_graph import create_graph_from_datastore
 
-    datastore, mean, std = simulated_datastore(), torch.tensor(MEAN), torch.tensor(STD)
+    datastore = simulated_datastore()
+    mean = torch.tensor(MEAN)
+    std = torch.tensor(STD)
     create_graph_from_datastore(datastore, "graph/multiscale", n_max_levels=1)
-    states, module = mean + std * torch.randn(4, 62, SIDE**2, 3), graph_lam(datastore)
-    columns = states[:, :2], states[:, 2:], torch.randn(4, 60, SIDE**2, 3), torch.zeros(4, 60)
+    states = mean + std * torch.randn(4, 62, SIDE**2, 3)
+    module = graph_lam(datastore)
+    columns = (states[:, :2], states[:, 2:], torch.randn(4, 60, SIDE**2, 3), torch.zeros(4, 60))
     snapshots = torch.randn(300, SIDE**2, 3)
     guard = dicali.ClimateGuard.fit(snapshots, channel_axis=-1, grid="unstructured")
     inputs = []
@@ -82,7 +90,8 @@ def test_the_guard_inside_neural_lams_rollout():
     for callbacks in ([], [dicali.FeedbackCallback(guard, capture="forecaster.predictor", key=0)]):
         run = lightning.Trainer(callbacks=callbacks, logger=False, **QUIET)
         run.validate(module, DataLoader(TensorDataset(*columns), batch_size=4), verbose=False)
-    raw, guarded = (float(inputs[lead].square().mean().sqrt()) for lead in (59, 119))
+    raw = float(inputs[59].square().mean().sqrt())
+    guarded = float(inputs[119].square().mean().sqrt())
     assert guarded < 2 < raw and len(callbacks[0].scores) == 60
 
 
@@ -90,10 +99,12 @@ def test_the_guard_inside_neural_lams_rollout():
 def test_neural_lam(capture):
     from neural_lam.create_graph import create_graph_from_datastore
 
-    datastore, mean, std = simulated_datastore(), torch.tensor(MEAN), torch.tensor(STD)
+    datastore = simulated_datastore()
+    mean = torch.tensor(MEAN)
+    std = torch.tensor(STD)
     create_graph_from_datastore(datastore, "graph/multiscale", n_max_levels=1)
     states = mean + std * torch.randn(6, 6, SIDE**2, 3)
-    columns = states[:, :2], states[:, 2:], torch.randn(6, 4, SIDE**2, 3), torch.zeros(6, 4)
+    columns = (states[:, :2], states[:, 2:], torch.randn(6, 4, SIDE**2, 3), torch.zeros(6, 4))
     batches = DataLoader(TensorDataset(*columns), batch_size=4)
     knowledge = {"t2m": dicali.Knowledge.normal(280, 5), "v10": dicali.Knowledge.normal(0, 3)}
 
@@ -113,7 +124,8 @@ def test_neural_lam(capture):
         logger.log_hyperparams = lambda *_: None  # which YAML cannot hold
         return lightning.Trainer(callbacks=[callback], logger=logger, max_epochs=1, **QUIET)
 
-    module, first = graph_lam(datastore), trainer()
+    module = graph_lam(datastore)
+    first = trainer()
     first.fit(module, batches, batches)
     first.save_checkpoint("a.ckpt")
     validated = dict(first.callback_metrics)
@@ -125,8 +137,9 @@ def test_neural_lam(capture):
         module.common_step(module.on_after_batch_transfer(columns, 0))
     preds = mean + std * (calls[0] if capture == "forecaster" else torch.stack(calls, 1))
     for name, known in knowledge.items():
-        own, target = (each[..., NAMES.index(name)] for each in (preds, columns[1]))
-        values = dicali.calibrate(own, known, groups=np.arange(4)[:, None]).values
+        of_variable = preds[..., NAMES.index(name)]
+        target = columns[1][..., NAMES.index(name)]
+        values = dicali.calibrate(of_variable, known, groups=np.arange(4)[:, None]).values
         expected = pytest.approx((values - target).square().mean().item(), rel=1e-3)
         assert validated[f"val/{name}/calibrated/mse"].item() == expected
         assert tested[f"test/{name}/calibrated/mse"] == expected
@@ -136,10 +149,12 @@ def test_darts():
     from darts import TimeSeries
     from darts.models import NLinearModel
 
-    rng, knowledge = np.random.default_rng(0), dicali.Knowledge.normal(0, 1)
+    rng = np.random.default_rng(0)
+    knowledge = dicali.Knowledge.normal(0, 1)
     series = [TimeSeries.from_values(rng.normal(size=(12, 1)).astype("f4")) for _ in range(60)]
-    pasts, leads = [each[:8] for each in series], np.arange(4)[:, None]
-    truth = np.stack([each.values()[8:] for each in series])
+    pasts = [member[:8] for member in series]
+    leads = np.arange(4)[:, None]
+    truth = np.stack([member.values()[8:] for member in series])
 
     def trainer(*callbacks):
         return lightning.Trainer(callbacks=list(callbacks), logger=False, max_epochs=2, **QUIET)
@@ -158,12 +173,16 @@ def test_darts():
         )
 
     def forecasts(trainer):
-        return np.stack([each.values() for each in model.predict(4, pasts, trainer=trainer)])
+        return np.stack(
+            [forecast.values() for forecast in model.predict(4, pasts, trainer=trainer)]
+        )
 
-    model, ours = NLinearModel(8, 4, random_state=0), callback()
+    model = NLinearModel(8, 4, random_state=0)
+    ours = callback()
     first = trainer(ours)
     model.fit(series, val_series=series, trainer=first)
-    logged, state = first.callback_metrics["val/calibrated/mse"].item(), ours.state_dict()
+    logged = first.callback_metrics["val/calibrated/mse"].item()
+    state = ours.state_dict()
     expected = dicali.calibrate(forecasts(trainer()), knowledge, groups=leads).values
     assert logged == pytest.approx(np.mean((expected - truth) ** 2), rel=1e-3)
     np.testing.assert_allclose(forecasts(trainer(ours)), expected, atol=0.01)

@@ -39,12 +39,13 @@ def test_the_line_in_the_error_gives_the_metrics_of_calibrate(make):
     with pytest.raises(ValueError, match=f'capture="forward", target="{target_key}"'):
         trainer(dicali.KSDCalibrationCallback(KNOWLEDGE)).fit(module, batches, batches)
 
-    how = {"capture": "forward", "target": target_key, "refit": "validation"}
-    runner = trainer(dicali.KSDCalibrationCallback(KNOWLEDGE, **how))
+    arguments = {"capture": "forward", "target": target_key, "refit": "validation"}
+    runner = trainer(dicali.KSDCalibrationCallback(KNOWLEDGE, **arguments))
     runner.fit(module, batches, batches)
     with torch.no_grad():
         preds = torch.cat([module.eval()(batch[input_key]) for batch in batches])
-    result, target = dicali.calibrate(preds, KNOWLEDGE), target.reshape(preds.shape)
+    result = dicali.calibrate(preds, KNOWLEDGE)
+    target = target.reshape(preds.shape)
     for stage, values in (
         ("raw", preds),
         ("normalized", result.normalized),
@@ -58,14 +59,17 @@ def test_the_line_in_the_error_gives_the_metrics_of_calibrate(make):
             logged = runner.callback_metrics[f"val/{stage}/{name}"]
             assert logged.item() == pytest.approx(expected.item(), rel=1e-4)
 
-    unlabelled = inputs if make is returns_a_loss else [{input_key: each} for each in inputs]
+    unlabelled = inputs if make is returns_a_loss else [{input_key: item} for item in inputs]
     outputs = runner.predict(module, DataLoader(unlabelled, batch_size=8))
-    found = torch.cat([each["pred"] if isinstance(each, dict) else each for each in outputs])
-    torch.testing.assert_close(found, result.values)
+    actual = torch.cat(
+        [output["pred"] if isinstance(output, dict) else output for output in outputs]
+    )
+    torch.testing.assert_close(actual, result.values)
 
 
 def test_a_hybrid_loss_brings_a_library_module_toward_the_knowledge():
-    knowledge, distances = dicali.Knowledge.normal(1, 2), []
+    knowledge = dicali.Knowledge.normal(1, 2)
+    distances = []
     for weight in (0, 10):
         torch.manual_seed(0)
         module, columns = returns_a_loss()
@@ -79,10 +83,16 @@ def test_a_hybrid_loss_brings_a_library_module_toward_the_knowledge():
 @pytest.mark.parametrize("make", [returns_a_loss, returns_nothing])
 @pytest.mark.filterwarnings("ignore:The predictions show no skill")  # after so few steps
 def test_compare_trains_a_library_module(make):
-    columns = make()[1]
-    rows = torch.utils.data.StackDataset(**columns)
-    data = lightning.LightningDataModule.from_datasets(rows, rows, rows, batch_size=10)
-    how = {"methods": ["raw", "tuned", "hybrid_wasserstein_unlabelled"], "hybrid_weights": [1]}
-    how |= {"seeds": [0], "max_epochs": 8, "target": [*columns][1]}
-    results = dicali.compare(lambda: make()[0], data, KNOWLEDGE, **how).set_index("method")
+    splits = [make()[1] for _ in range(3)]
+    rows = [torch.utils.data.StackDataset(**columns) for columns in splits]
+    data = lightning.LightningDataModule.from_datasets(*rows, batch_size=10)
+    _, target_key = splits[0]
+    arguments = {
+        "methods": ["raw", "tuned", "hybrid_wasserstein_unlabelled"],
+        "hybrid_weights": [1],
+        "seeds": [0],
+        "max_epochs": 8,
+        "target": target_key,
+    }
+    results = dicali.compare(lambda: make()[0], data, KNOWLEDGE, **arguments).set_index("method")
     assert results.w2sq["raw"] > max(results.w2sq.drop("raw"))

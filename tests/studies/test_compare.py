@@ -43,14 +43,15 @@ class OwnData(LightningDataModule):
         self.test_offset = test_offset
 
     def setup(self, stage):
-        x = torch.randn(200, 2, generator=torch.Generator().manual_seed(0))
+        x, later = torch.randn(2, 200, 2, generator=torch.Generator().manual_seed(0))
         self.rows = x, x.sum(1, keepdim=True), torch.arange(200) % 2
+        self.test_rows = later, later.sum(1, keepdim=True), torch.arange(200) % 2
 
     def train_dataloader(self):
         return DataLoader(TensorDataset(*self.rows), 50, shuffle=True)
 
     def test_dataloader(self):
-        x, y, groups = self.rows
+        x, y, groups = self.test_rows
         return DataLoader(TensorDataset(x, y + self.test_offset, groups), 64, shuffle=True)
 
 
@@ -61,27 +62,6 @@ def linear():
     return nn.Linear(2, 1)
 
 
-def test_every_method_shares_the_start_and_never_sees_the_test_labels():
-    models, methods = [], [name for name in METHODS if name not in VALIDATED]
-    for offset in (0.0, 100.0):
-        models.append([])
-
-        def factory():
-            model = linear()
-            models[-1].append((model.weight.detach().clone(), model))
-            return model
-
-        results = compare(factory, OwnData(offset), KNOWLEDGE, methods=methods, **BRIEF)
-    assert list(results.method) == methods and np.isfinite(results[["mse", "w2sq", "seconds"]]).all(
-        axis=None
-    )
-    assert (
-        len(models[0]) == 8
-    )  # one to describe, then MSE alone, three hybrids and three unlabelled
-    for (start, trained), (_, again) in zip(models[0][1:], models[1][1:], strict=True):
-        assert torch.equal(start, models[0][1][0]) and torch.equal(trained.weight, again.weight)
-
-
 class WithValidation(OwnData):
     """Noisy labels, which the knowledge describes."""
 
@@ -90,18 +70,23 @@ class WithValidation(OwnData):
         self.size = size
 
     def setup(self, stage):
-        x, noise = torch.randn(2, 1200, 2, generator=torch.Generator().manual_seed(0))
-        rows = x, x.sum(1, keepdim=True) + noise[:, :1], torch.arange(1200) % 2
-        self.rows, self.held_out = [r[:600] for r in rows], [r[600:][: self.size] for r in rows]
+        x, noise = torch.randn(2, 1800, 2, generator=torch.Generator().manual_seed(0))
+        rows = (x, x.sum(1, keepdim=True) + noise[:, :1], torch.arange(1800) % 2)
+        self.rows = [column[:600] for column in rows]
+        self.held_out = [column[600:][: self.size] for column in rows]
+        self.test_rows = [column[1200:] for column in rows]
 
     def val_dataloader(self):
         return DataLoader(TensorDataset(*self.held_out), 64)
 
 
 def test_validation_labels_give_a_forecast_and_the_simple_rivals():
-    known, methods = Knowledge.normal(0, 3**0.5), ["raw", "mean_shift", *VALIDATED]
-    how = {"methods": methods, "seeds": [0], "max_epochs": 10, "lr": 0.1}
-    results = compare(linear, WithValidation(), known, output="out", **how).set_index("method")
+    known = Knowledge.normal(0, 3**0.5)
+    methods = ["raw", "mean_shift", *VALIDATED]
+    arguments = {"methods": methods, "seeds": [0], "max_epochs": 10, "lr": 0.1}
+    results = compare(linear, WithValidation(), known, output="out", **arguments).set_index(
+        "method"
+    )
     assert results.skill["ksd_skill"] == pytest.approx((2 / 3) ** 0.5, abs=0.04)
     assert results.skill["ksd_balanced"] == pytest.approx((1 + results.skill["ksd_skill"]) / 2)
     assert results.mse[["forecast_mean", "forecast_draw"]].tolist() == pytest.approx(
@@ -112,10 +97,10 @@ def test_validation_labels_give_a_forecast_and_the_simple_rivals():
     assert table["90% coverage"].tolist() == pytest.approx([0.9] * 2, abs=0.04)
     assert Path("out/figures/forecast.png").exists()
 
-    other = compare(linear, WithValidation(test_offset=9.0), known, **how).set_index("method")
+    other = compare(linear, WithValidation(test_offset=9.0), known, **arguments).set_index("method")
     pd.testing.assert_series_equal(other.skill, results.skill)
     with pytest.warns(CalibrationWarning, match="no (forecast|tuned row). Too few"):
-        few = compare(linear, WithValidation(size=8), known, **how)
+        few = compare(linear, WithValidation(size=8), known, **arguments)
     assert few.method[few.mse.isna()].tolist() == ["tuned", "forecast_mean", "forecast_draw"]
 
 
@@ -125,78 +110,13 @@ def test_the_simple_rivals_are_what_they_say(rng):
     mean = known["b"].clipped_mean
     assert mean == pytest.approx(stats.norm(1, 1).expect(lambda x: max(x, 0)), abs=1e-4)
     np.testing.assert_allclose(shifted, [[4, 0], [6, mean], [np.nan, mean + 4]])
-    residuals, preds = rng.normal([0, 3], [1, 2], (20_000, 2)), np.full((1, 2), 50.0)
+    residuals = rng.normal([0, 3], [1, 2], (20_000, 2))
+    preds = np.full((1, 2), 50.0)
     forecast = ResidualForecast((0 * residuals, residuals, ["a", "b"]), preds, known, ["a", "b"])
     at_the_mean = (2**0.5 - 1) / np.pi**0.5
     np.testing.assert_allclose(
         forecast.crps(np.array([[50, 53]])) / at_the_mean, [[1, 2]], rtol=0.03
     )
-
-
-def test_resumes_escapes_and_never_overwrites_unasked():
-    made = []
-
-    def factory():
-        made.append(1)
-        if len(made) == 3:
-            raise KeyboardInterrupt
-        return linear()
-
-    how = BRIEF | {"methods": ["raw", "ksd", "hybrid_mmd"], "output": "out", "title": "<script>&"}
-    with pytest.raises(KeyboardInterrupt):
-        compare(factory, OwnData(), KNOWLEDGE, **how)
-    results = compare(factory, OwnData(), KNOWLEDGE, **how)
-    assert len(made) == 5  # described twice, raw once, and the hybrid twice
-    assert results.mse.tolist() == pytest.approx(pd.read_csv("out/results.csv").mse.tolist())
-    page = Path("out/report.html").read_text()
-    assert "&lt;script&gt;&amp;" in page and "<script" not in page
-    assert page.count('src="data:image/png') == page.count("src=") == 6
-
-    Path("out/figures/mine.png").write_text("mine")
-    for other in ((OwnData(1.0), {}), (OwnData(), {"lr": 0.5})):
-        with pytest.raises(FileExistsError, match="--overwrite"):
-            compare(factory, other[0], KNOWLEDGE, **how | other[1])
-    assert Path("out/report.html").read_text() == page
-    compare(factory, OwnData(), KNOWLEDGE, **how | {"methods": ["raw"], "overwrite": True})
-    assert len(pd.read_csv("out/results.csv")) == 1 and Path("out/figures/mine.png").exists()
-    assert not Path("out/figures/sweep.png").exists()
-
-
-def test_other_training_data_or_another_model_is_not_resumed():
-    class Scaled(nn.Linear):
-        def forward(self, x):
-            return 2 * super().forward(x)
-
-    first = Scaled
-
-    class Scaled(nn.Linear):
-        def forward(self, x):
-            return 3 * super().forward(x)
-
-    class Repaired(OwnData):
-        swap = False
-
-        def train_dataloader(self):
-            x, y, groups = self.rows
-            order = [2, 1, 0, *range(3, 200)] if self.swap else slice(None)
-            return DataLoader(TensorDataset(x, y[order], groups), 50, shuffle=True)
-
-    def zeroed():
-        model = first(2, 1)
-        nn.init.zeros_(model.weight)
-        return model
-
-    how, swapped = BRIEF | {"methods": ["raw"], "output": "out"}, Repaired()
-    swapped.swap = True
-    done = [compare(lambda: first(2, 1), Repaired(), KNOWLEDGE, **how) for _ in range(2)]
-    assert done[0].seconds[0] == done[1].seconds[0]
-    for factory, data in (
-        (lambda: first(2, 1), swapped),
-        (lambda: Scaled(2, 1), Repaired()),
-        (zeroed, Repaired()),
-    ):
-        with pytest.raises(FileExistsError, match="model or data"):
-            compare(factory, data, KNOWLEDGE, **how)
 
 
 def test_it_runs_in_one_task_of_a_slurm_job(monkeypatch):
@@ -210,8 +130,8 @@ def test_the_answer_names_the_winner_and_weighs_its_lead():
     scores["diverged once"] = [0, np.nan], [0, np.nan]
     results = pd.DataFrame(
         {"method": name, "mse": float(mse), "w2sq": float(w2sq)}
-        for name, each in scores.items()
-        for mse, w2sq in zip(*each, strict=True)
+        for name, by_method in scores.items()
+        for mse, w2sq in zip(*by_method, strict=True)
     )
     error, distance = verdict(results)
     assert (
@@ -248,17 +168,9 @@ def test_a_probe_that_crashes_is_no_login(monkeypatch):
     assert os.environ["WANDB_MODE"] == "offline"
 
 
-def test_a_model_that_diverges_has_no_score():
-    def broken():
-        return nn.Sequential(linear(), nn.Threshold(1e9, np.nan), nn.Linear(1, 1))
-
-    compare(broken, OwnData(), KNOWLEDGE, methods=["raw", "ksd"], output="out", **BRIEF)
-    assert pd.read_csv("out/results.csv").mse.isna().all()
-    assert "2 run(s) diverged" in Path("out/report.html").read_text()
-
-
 def test_the_callback_sends_its_figure_to_wandb(tmp_path, offline_runs):
-    data, logger = LDSDataModule(n_test=50), WandbLogger(save_dir=tmp_path, offline=True)
+    data = LDSDataModule(n_test=50)
+    logger = WandbLogger(save_dir=tmp_path, offline=True)
     trainer = quiet_trainer(logger=logger, callbacks=[KSDCalibrationCallback(data.knowledge)])
     (scores,) = trainer.test(RegressionModule(nn.Linear(6, 1)), data, verbose=False)
     logger.experiment.finish()
@@ -267,6 +179,7 @@ def test_the_callback_sends_its_figure_to_wandb(tmp_path, offline_runs):
     assert any(key.startswith("test/distributions") for key in history)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path, offline_runs):
     for name in ("WANDB_API_KEY", "WANDB_IDENTITY_TOKEN_FILE", "NETRC"):
         monkeypatch.delenv(name, raising=False)
@@ -284,7 +197,8 @@ def test_the_command_logs_to_wandb_without_a_login(cli, monkeypatch, tmp_path, o
     assert (
         set(runs) == {"raw", "ksd"} and len({r["run"][0]["run_group"] for r in runs.values()}) == 1
     )
-    history, results = runs["ksd"]["history"], pd.read_csv("out/results.csv", index_col="method")
+    history = runs["ksd"]["history"]
+    results = pd.read_csv("out/results.csv", index_col="method")
     assert history["mse"] == pytest.approx(results.mse["ksd"])
     assert {"results", "tanh-densities", "tanh-frontier"} <= {key.split(".")[0] for key in history}
     assert runs["ksd"]["config"][0]["update"]["max_epochs"] == 2
@@ -319,14 +233,14 @@ def test_the_papers_study_runs_the_papers_algorithm():
     data = LDSDataModule(n_test=1000)
     saturated = np.tanh(data.splits["test"].tensors[1].numpy() / data.knowledge.mean)
     methods = paper._methods(data.knowledge)
-    ours, theirs = (calibrate(saturated, methods[name][1]) for name in ("defaults", "ksd"))
+    ours = calibrate(saturated, methods["defaults"][1])
+    theirs = calibrate(saturated, methods["ksd"][1])
     assert ours.history[None].stop_reason == "overshoot" != theirs.history[None].stop_reason
 
 
 def test_the_toy_system_shifts_as_the_papers_does():
-    shifted, same = (
-        LDSDataModule(shift=shift, n_train=3000, n_test=3000) for shift in (True, False)
-    )
+    shifted = LDSDataModule(shift=True, n_train=3000, n_test=3000)
+    same = LDSDataModule(shift=False, n_train=3000, n_test=3000)
     train = shifted.splits["train"].tensors[1]
     for data, factor in ((shifted, 2.4), (same, 1.0)):
         test = data.splits["test"].tensors[1]

@@ -62,16 +62,18 @@ def make(package=lightning, test_offset=0):
 @pytest.mark.filterwarnings("ignore:.*(num_workers|LeafSpec)")
 @pytest.mark.parametrize("package", [lightning, pytorch_lightning])
 def test_the_scores_are_those_of_the_modules_own_training(package):
-    (factory, data), how = make(package), {"max_epochs": 4, "gradient_clip_val": 0.2}
+    factory, data = make(package)
+    arguments = {"max_epochs": 4, "gradient_clip_val": 0.2}
     run = {"methods": ["raw", "ksd", "hybrid_mmd"], "seeds": [3], "hybrid_weights": [2]}
-    results = compare(factory, data, KNOWN, trainer=how, **run, **WHERE).set_index(
+    results = compare(factory, data, KNOWN, trainer=arguments, **run, **WHERE).set_index(
         ["channel", "method"]
     )
     for weight, stages in ((0, {"raw": "raw", "ksd": "calibrated"}), (2, {"hybrid_mmd": "raw"})):
         torch.manual_seed(3)
-        module, scorer = factory(), dicali.KSDCalibrationCallback(KNOWN, **WHERE)
+        module = factory()
+        scorer = dicali.KSDCalibrationCallback(KNOWN, **WHERE)
         hybrid = dicali.HybridLossCallback(KNOWN, weight=weight, discrepancy="mmd", **WHERE)
-        quiet_trainer(package, callbacks=[hybrid], **how).fit(module, data)
+        quiet_trainer(package, callbacks=[hybrid], **arguments).fit(module, data)
         (logged,) = quiet_trainer(package, callbacks=[scorer]).validate(
             module, data.test_dataloader(), verbose=False
         )
@@ -84,11 +86,14 @@ def test_the_scores_are_those_of_the_modules_own_training(package):
 
 
 @pytest.mark.filterwarnings("ignore:The predictions show no skill")  # after so few steps
+@pytest.mark.usefixtures("no_pictures")
+@pytest.mark.usefixtures("no_pictures")
 def test_validation_chooses_the_weight_and_test_labels_choose_nothing(offline_runs):
     run = {
         "methods": ["raw", "tuned", "validation_bias", "hybrid_wasserstein_unlabelled"],
         "seeds": [0],
     }
+    run["choose_by"] = "validation"
     run |= {"hybrid_weights": [0.01, 3], "max_epochs": 3, "patience": 2, **WHERE}
     results = compare(*make(), KNOWN, output="out", logger="wandb", **run)
     other = compare(*make(test_offset=2), KNOWN, **run)
@@ -100,7 +105,7 @@ def test_validation_chooses_the_weight_and_test_labels_choose_nothing(offline_ru
         hybrids.groupby("weight").validation.mean().idxmin()
     }
     assert pd.read_csv("out/tables/t-bound.csv").method.tolist() == run["methods"][-1:]
-    assert "For u, " in Path("out/report.html").read_text()
+    assert "The answer (u)" in Path("out/report.html").read_text()
 
     runs = offline_runs("out")
     logged = set(runs["hybrid_wasserstein_unlabelled"]["history"])
@@ -108,7 +113,7 @@ def test_validation_chooses_the_weight_and_test_labels_choose_nothing(offline_ru
         f"weight=3/seed=0/{name}" for name in ("train/total", "train/hybrid/wasserstein", "own")
     } <= logged
     assert {"t/mse", "u/weight=3/w2sq"} <= logged
-    assert [name for name, each in runs.items() if "verdict" in each["history"]] == ["raw"]
+    assert [name for name, item in runs.items() if "verdict" in item["history"]] == ["raw"]
 
 
 @pytest.mark.parametrize("calls_forward", [True, False])
@@ -122,20 +127,19 @@ def test_a_module_with_only_a_training_step_needs_no_argument(calls_forward):
             return self.net(x)
 
         def training_step(self, batch, batch_idx):
-            self.log(
-                "loss",
-                loss := ((self if calls_forward else self.net)(batch[0]) - batch[1])
-                .square()
-                .mean(),
-            )
+            network = self if calls_forward else self.net
+            loss = (network(batch[0]) - batch[1]).square().mean()
+            self.log("loss", loss)
             return loss
 
         def configure_optimizers(self):
             return torch.optim.SGD(self.parameters(), lr=0.2)
 
-    x = torch.randn(64, 2)
-    rows = torch.utils.data.TensorDataset(x, x.sum(1, keepdim=True) + 10)
-    data = lightning.LightningDataModule.from_datasets(rows, test_dataset=rows, batch_size=16)
+    training, test = (
+        torch.utils.data.TensorDataset(x, x.sum(1, keepdim=True) + 10)
+        for x in torch.randn(2, 64, 2)
+    )
+    data = lightning.LightningDataModule.from_datasets(training, test_dataset=test, batch_size=16)
     results = compare(
         Module, data, Knowledge.normal(10, 2), methods=["raw"], seeds=[0], max_epochs=10
     )

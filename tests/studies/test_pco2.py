@@ -40,7 +40,8 @@ def table(members):
         .reset_index()
     )
     rows = rows.assign(year=1982 + rows.time // 12, month=1 + rows.time % 12).drop(columns="time")
-    rows.loc[:99, "chl"], rows.loc[100, "pco2"] = np.nan, 3000
+    rows.loc[:99, "chl"] = np.nan
+    rows.loc[100, "pco2"] = 3000
     return rows.astype(float).round(3)
 
 
@@ -65,7 +66,8 @@ def test_a_testbed_folder_is_read_by_position_and_its_zeros_are_not_data(folder,
         and (pco2.pCO2_socat == 0).any()
     )
 
-    source, expected = PCO2DataModule(folder).source, gridded_source(*members, "")
+    source = PCO2DataModule(folder).source
+    expected = gridded_source(*members, "")
     assert len(source.observed) == (members[0].observed[:336] > 0).sum()
     np.testing.assert_array_equal(source.evaluated.features, expected.evaluated.features)
     np.testing.assert_array_equal(source.known.pco2, members[1].pco2[336:].to_series().dropna())
@@ -105,7 +107,8 @@ def test_the_evaluated_years_reach_neither_training_nor_the_knowledge(table):
     table.to_csv("a.csv", index=False)
     table.loc[table.year.isin([2010, 2012, 2014, 2016]), ["pco2", "sst", "xco2"]] += 30
     table.to_csv("b.csv", index=False)
-    a, b = PCO2DataModule("a.csv"), PCO2DataModule("b.csv")
+    a = PCO2DataModule("a.csv")
+    b = PCO2DataModule("b.csv")
     for split in ("train", "val"):
         torch.testing.assert_close(a.splits[split].tensors, b.splits[split].tensors, rtol=0, atol=0)
     assert {g: k.mean for g, k in a.knowledge.items()} == {
@@ -116,13 +119,16 @@ def test_the_evaluated_years_reach_neither_training_nor_the_knowledge(table):
 
 def test_a_sparse_province_uses_the_shared_network_and_says_so():
     torch.manual_seed(0)
-    data, module = PCO2DataModule(resolution=10, batch_size=256), SOMFFN()
+    data = PCO2DataModule(resolution=10, batch_size=256)
+    module = SOMFFN()
     with pytest.warns(UserWarning, match="fall back on a shared network"):
         quiet_trainer(max_epochs=15).fit(module, data)
     inputs, target, _ = data.splits["val"].tensors
     assert (module.eval()(inputs) - target).square().mean() < 0.5 * target.var()
-    own = set(range(1, 17)) - set(data.sparse_provinces)
-    assert set(module.model.network_of.tolist()) == {0} | own and 0 < len(own) < 16
+    with_network = set(range(1, 17)) - set(data.sparse_provinces)
+    assert (
+        set(module.model.network_of.tolist()) == {0} | with_network and 0 < len(with_network) < 16
+    )
 
 
 def test_the_comparison_on_a_grid_writes_the_field(cli, folder, members):
@@ -148,6 +154,7 @@ def test_the_comparison_on_a_grid_writes_the_field(cli, folder, members):
     }
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_comparison_on_a_table(cli, table):
     table.to_csv("t.csv", index=False)
     assert (

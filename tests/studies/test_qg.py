@@ -49,7 +49,9 @@ def saved():
 
 @pytest.mark.parametrize("regime", ["eddy", "jet"])
 def test_the_operators_agree_with_pyqg(regime):
-    model, q, grid = make_model(Run(32, regime)), eddies(32), Grid.of(regime, 32)
+    model = make_model(Run(32, regime))
+    q = eddies(32)
+    grid = Grid.of(regime, 32)
     set_state(model, q)
     np.testing.assert_allclose(grid.velocities(q), [model.u, model.v], atol=1e-13)
     model._do_advection()
@@ -73,7 +75,9 @@ def test_coarsening_agrees_with_gcm_filters_and_keeps_large_scales(rng):
 
 
 def test_the_five_targets_imply_consistent_tendencies():
-    q, fine, coarse = eddies(64, reach=7), Grid(64), Grid(32)
+    q = eddies(64, reach=7)
+    fine = Grid(64)
+    coarse = Grid(32)
     implied = {
         t: as_q_tendency(subgrid_target(q, fine, coarse, "gaussian", t), coarse, t)
         for t in TARGET_CHANNELS
@@ -88,7 +92,7 @@ def test_the_five_targets_imply_consistent_tendencies():
 
 
 def test_the_driver_agrees_with_plain_pyqg_and_leaves_the_global_generator():
-    state = np.random.get_state()[1].copy(), np.random.get_state()[2]
+    state = (np.random.get_state()[1].copy(), np.random.get_state()[2])
     ours = simulate(BRIEF, initial=eddies(16))
     assert (np.random.get_state()[1] == state[0]).all() and np.random.get_state()[2] == state[1]
     model = pyqg.QGModel(nx=16, dt=3600, tmax=3600 * 300, tavestart=0, taveint=3600, log_level=0)
@@ -110,7 +114,9 @@ def test_calibration_reaches_the_running_model():
 
 @pytest.mark.parametrize(("every", "spinup"), [(100, 0), (50, 0), (200, 0), (150, 70), (30, 0)])
 def test_snapshots_in_mid_cycle_are_half_a_cycle_old_on_average(every, spinup):
-    run, hours, calibrated = Run(16, "eddy", 0, spinup, 7, 100), [], []
+    run = Run(16, "eddy", 0, spinup, 7, 100)
+    hours = []
+    calibrated = []
 
     def progress(hour):
         hours.extend([hour] * (len(calibrated) - len(hours)))
@@ -213,7 +219,8 @@ def test_the_network_is_the_papers():
         *[(32, 3)] * 5,
         (1, 3),
     ]
-    network, x = FCNN(["q"], width=0.1).eval(), torch.randn(1, 2, 1, 8, 8)
+    network = FCNN(["q"], width=0.1).eval()
+    x = torch.randn(1, 2, 1, 8, 8)
     torch.testing.assert_close(network(x.roll(3, -1)), network(x).roll(3, -1))
 
 
@@ -239,7 +246,8 @@ def test_all_35_forms_come_from_a_saved_dataset_without_pyqg(saved, monkeypatch)
 @pytest.mark.parametrize("hybrid", [False, True])
 def test_a_closure_learns_and_runs_inside_pyqg(saved, hybrid):
     torch.manual_seed(0)
-    data, module = QGDataModule(saved, coarse_nx=16, batch_size=2), FCNNModule(width=0.25, lr=0.01)
+    data = QGDataModule(saved, coarse_nx=16, batch_size=2)
+    module = FCNNModule(width=0.25, lr=0.01)
     if hybrid:
         module = HybridLossModule(
             module.model.take_scales(data), data.knowledge, weight=0.1, lr=0.01
@@ -247,8 +255,6 @@ def test_a_closure_learns_and_runs_inside_pyqg(saved, hybrid):
     quiet_trainer(max_epochs=12).fit(module, data)
     x, y, _ = data.splits["train"].tensors
     assert (module(x) - y).square().mean() < 0.8
-    plain, closed = (
-        simulate(BRIEF, initial=data.snapshots()[0], closure=c)
-        for c in (None, Closure(module.model, every=25))
-    )
+    plain = simulate(BRIEF, initial=data.snapshots()[0], closure=None)
+    closed = simulate(BRIEF, initial=data.snapshots()[0], closure=Closure(module.model, every=25))
     assert np.isfinite(closed.q).all() and np.abs(closed.q - plain.q).max() > 0.01 * plain.q.std()

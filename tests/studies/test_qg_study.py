@@ -44,16 +44,16 @@ LOW_RES = [run_of(0.5 * TRUTH)]
     ("factor", "score"), [(1, 1), (0.5, 0), (0.75, 0.5), (1.25, 0.5), (1.5, 0), (0, -1), (3, -3)]
 )
 def test_the_score_is_the_share_of_the_gap_that_is_closed(factor, score):
-    found = YARDSTICK.improvement([run_of(factor * TRUTH)], LOW_RES)
-    np.testing.assert_allclose(found, [score] * 4, atol=1e-12)
+    actual = YARDSTICK.improvement([run_of(factor * TRUTH)], LOW_RES)
+    np.testing.assert_allclose(actual, [score] * 4, atol=1e-12)
     assert YARDSTICK.relative_error(run_of(factor * TRUTH)) == pytest.approx((1 - factor) ** 2)
 
 
 def test_each_spectrum_is_scored_by_itself_and_below_the_cut_off():
     spectra = np.where(WAVES <= 5, TRUTH, 1e9)
     spectra[2, 4] += np.linalg.norm(0.5 * TRUTH[2, :5])
-    found = YARDSTICK.improvement([run_of(spectra)], LOW_RES)
-    np.testing.assert_allclose(found, [1, 1, 0, 1], atol=1e-12)
+    actual = YARDSTICK.improvement([run_of(spectra)], LOW_RES)
+    np.testing.assert_allclose(actual, [1, 1, 0, 1], atol=1e-12)
 
 
 def test_a_mean_of_more_runs_scores_higher_by_chance_alone(rng):
@@ -68,8 +68,8 @@ def test_a_mean_of_more_runs_scores_higher_by_chance_alone(rng):
 
 def test_the_standard_error_is_that_of_a_mean_where_the_score_is_linear():
     factors = np.array([0.6, 0.7, 0.75, 0.9])
-    found = YARDSTICK.standard_error([run_of(f * TRUTH) for f in factors], LOW_RES * 4)
-    assert found == pytest.approx((2 * factors - 1).std(ddof=1) / 2)
+    actual = YARDSTICK.standard_error([run_of(f * TRUTH) for f in factors], LOW_RES * 4)
+    assert actual == pytest.approx((2 * factors - 1).std(ddof=1) / 2)
     assert np.isnan(YARDSTICK.standard_error([run_of(TRUTH)], LOW_RES))
 
 
@@ -80,8 +80,8 @@ def test_one_blow_up_leaves_a_method_without_a_score():
 
 def test_the_pairwise_table_is_each_row_over_each_column():
     _, table = improvement_matrices(YARDSTICK, {"a": LOW_RES, "b": [run_of(0.9 * TRUTH)]})
-    found = table[table.spectrum == "KEflux"][["a", "b"]]
-    np.testing.assert_allclose(found, [[0, -4], [0.8, 0]], atol=1e-12)
+    actual = table[table.spectrum == "KEflux"][["a", "b"]]
+    np.testing.assert_allclose(actual, [[0, -4], [0.8, 0]], atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -113,10 +113,11 @@ def test_every_calibrator_has_the_same_knowledge(operator):
     data = QGDataModule(**GRIDS, seeds=[0], operator=operator, cache="cache")
     known = data.snapshots()
     for calibrator in study._calibrators(config, data).values():
-        found = calibrator(0.3 * known[1]).std(axis=(1, 2))
-        np.testing.assert_allclose(found, known.std(axis=(0, 2, 3)), rtol=1e-4)
+        actual = calibrator(0.3 * known[1]).std(axis=(1, 2))
+        np.testing.assert_allclose(actual, known.std(axis=(0, 2, 3)), rtol=1e-4)
 
 
+@pytest.mark.usefixtures("no_pictures")
 def test_the_study_compares_like_with_like_and_logs_to_wandb(cli, offline_runs):
     methods = ["low_res", "ksd", "ksd_output", "hybrid_wasserstein"]
     given = TINY | {"methods": methods, "hybrid_weights": [0.1, 10], "references": 2}
@@ -138,7 +139,8 @@ def test_the_study_compares_like_with_like_and_logs_to_wandb(cli, offline_runs):
     ceiling = [yardstick.relative_error(run) for run in data.runs[::3]]
     np.testing.assert_allclose(results.mse["high_res"], ceiling)
 
-    fitted, known = CalibrationMap.load("out/maps/ksd.json"), data.snapshots()[1:]
+    fitted = CalibrationMap.load("out/maps/ksd.json")
+    known = data.snapshots()[1:]
     mapped = fitted(known, groups=np.arange(2)[:, None, None])
     np.testing.assert_allclose(mapped.std(axis=(0, 2, 3)), known.std(axis=(0, 2, 3)), rtol=0.3)
 

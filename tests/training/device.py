@@ -23,9 +23,9 @@ _WAITING = {_aten._local_scalar_dense, _aten.equal, _aten.is_nonzero, _aten.item
 class DeviceTensor(torch.Tensor):
     @staticmethod
     def __new__(cls, numbers):
-        how = {"strides": numbers.stride(), "dtype": numbers.dtype, "device": DEVICE}
+        arguments = {"strides": numbers.stride(), "dtype": numbers.dtype, "device": DEVICE}
         with torch.inference_mode(False):
-            tensor = torch.Tensor._make_wrapper_subclass(cls, numbers.shape, **how)
+            tensor = torch.Tensor._make_wrapper_subclass(cls, numbers.shape, **arguments)
         tensor.numbers = numbers
         return tensor
 
@@ -37,9 +37,11 @@ class DeviceTensor(torch.Tensor):
 
 
 def _run(operation, args, kwargs, copies):
-    tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
-    here = [isinstance(each, DeviceTensor) for each in tensors]
-    hosts = [each for each, own in zip(tensors, here, strict=True) if each.ndim and not own]
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    here = [isinstance(tensor, DeviceTensor) for tensor in tensors]
+    hosts = [
+        tensor for tensor, is_here in zip(tensors, here, strict=True) if tensor.ndim and not is_here
+    ]
     kind = operation.overloadpacket
     if any(here) and hosts and (kind not in _MIXING or (kind is not _aten.copy_ and not here[0])):
         raise RuntimeError(f"{operation} got tensors on two devices")

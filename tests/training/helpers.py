@@ -68,7 +68,8 @@ class Rollout(lightning.LightningModule):
 
     def __init__(self, variables=3, leads=4):
         super().__init__()
-        self.net, self.leads = nn.Linear(variables, variables), leads
+        self.net = nn.Linear(variables, variables)
+        self.leads = leads
 
     def roll(self, state):
         return torch.stack([state := self.net(state) for _ in range(self.leads)], 1)

@@ -29,8 +29,10 @@ def data(rng):
 @pytest.mark.parametrize("size", [1, 64, 150])
 def test_equals_calibrate_on_the_pooled_epoch(data, size):
     preds, target = data
-    callback, expected = KSDCalibrationCallback(KNOWLEDGE), calibrate(preds, KNOWLEDGE)
-    module, runner = RegressionModule(nn.Identity()), trainer(callback)
+    callback = KSDCalibrationCallback(KNOWLEDGE)
+    expected = calibrate(preds, KNOWLEDGE)
+    module = RegressionModule(nn.Identity())
+    runner = trainer(callback)
     (logged,) = runner.test(module, loader(*data, size=size), verbose=False)
     np.testing.assert_array_equal(callback.result.values, expected.values)
     for stage, values in {
@@ -52,12 +54,12 @@ def test_equals_calibrate_on_the_pooled_epoch(data, size):
 
 @pytest.mark.parametrize("package", [lightning, pytorch_lightning])
 def test_several_loaders_without_targets_under_both_packages(data, package):
-    preds, callback = data[0], KSDCalibrationCallback(KNOWLEDGE, name="sst")
-    runner, module = trainer(callback, package=package), module_of(lambda x: x, package)
-    loaders, expected = (
-        [loader(preds), loader(-preds[:70])],
-        calibrate(-preds[:70], KNOWLEDGE).values,
-    )
+    preds = data[0]
+    callback = KSDCalibrationCallback(KNOWLEDGE, name="sst")
+    runner = trainer(callback, package=package)
+    module = module_of(lambda x: x, package)
+    loaders = [loader(preds), loader(-preds[:70])]
+    expected = calibrate(-preds[:70], KNOWLEDGE).values
     runner.validate(module, loaders, verbose=False)
     logged = runner.callback_metrics
     assert len(logged) == 12
@@ -70,7 +72,8 @@ def test_several_loaders_without_targets_under_both_packages(data, package):
 
 @pytest.mark.parametrize("size", [1, 3, 64])
 def test_a_label_for_each_sample_or_for_each_channel(data, size):
-    preds, labels = data[0][:40], torch.arange(40) % 2
+    preds = data[0][:40]
+    labels = torch.arange(40) % 2
     for step, groups in (
         (lambda x, g: {"preds": x, "groups": g}, labels[:, None, None]),
         (lambda x, g: {"preds": x, "groups": torch.tensor([[[0, 1, 1]]])}, torch.tensor([0, 1, 1])),
@@ -201,7 +204,8 @@ def test_bad_steps(step, message):
 
 
 def test_the_callback_says_when_clipping_has_raised_the_mean(rng):
-    rain, preds = rng.gamma(0.2, 5, 4000) * (rng.random(4000) < 0.5), rng.normal(size=1000)
+    rain = rng.gamma(0.2, 5, 4000) * (rng.random(4000) < 0.5)
+    preds = rng.normal(size=1000)
     runner = trainer(KSDCalibrationCallback(rain))
     with pytest.warns(dicali.CalibrationWarning, match="too far from the bound 0"):
         batches = runner.predict(RegressionModule(nn.Identity()), loader(torch.tensor(preds)))

@@ -34,8 +34,11 @@ def test_the_stand_in_is_strict_and_counts():
 @pytest.mark.parametrize("refit", ["always", "validation"])
 @pytest.mark.parametrize("function", [True, False])
 def test_the_callback_gives_the_hosts_results_and_copies_only_its_channels(refit, function):
-    x, y, module = torch.randn(24, 50, 5), torch.randn(24, 4, 50, 5), Rollout(5)
-    batches, std = loader(x, y, size=8), torch.linspace(0.8, 1.2, 5)
+    x = torch.randn(24, 50, 5)
+    y = torch.randn(24, 4, 50, 5)
+    module = Rollout(5)
+    batches = loader(x, y, size=8)
+    std = torch.linspace(0.8, 1.2, 5)
 
     def run(device, copies=(), **more):
         on_device = std.to(device)
@@ -58,11 +61,11 @@ def test_the_callback_gives_the_hosts_results_and_copies_only_its_channels(refit
 
     scores, outputs, _, _ = run("cpu")
     with stand_in_device() as copies:
-        found, predicted, layer, seen = run(DEVICE, copies, **trainer_arguments())
+        actual, predicted, layer, seen = run(DEVICE, copies, **trainer_arguments())
         exported = layer(module.roll(x).detach().to(DEVICE))
         assert isinstance(exported, DeviceTensor)
         torch.testing.assert_close(exported.cpu(), outputs)
-    np.testing.assert_allclose(found, scores, rtol=1e-5)
+    np.testing.assert_allclose(actual, scores, rtol=1e-5)
     torch.testing.assert_close(predicted, outputs)
     assert [size for size in seen if size > 50] == [8 * 4 * 50] * 6  # predictions and targets
 
@@ -77,20 +80,23 @@ def test_the_checksum_waits_for_the_device_once():
 
 @pytest.mark.parametrize("fitted", [True, False])
 def test_the_layer(fitted):
-    x, groups = torch.randn(40, 30), torch.arange(30) % 2
+    x = torch.randn(40, 30)
+    groups = torch.arange(30) % 2
     layer = KSDLayer(NORMAL).eval()
     expected = (layer.fit(x, groups) if fitted else layer)(x, groups)
     with stand_in_device() as copies:
-        layer, values = layer.to(DEVICE), x.to(DEVICE)
+        layer = layer.to(DEVICE)
+        values = x.to(DEVICE)
         copies.clear()
-        found = layer(values, groups.to(DEVICE))
+        actual = layer(values, groups.to(DEVICE))
         assert not fitted or copies == [30]
-        torch.testing.assert_close(found.cpu(), expected)
+        torch.testing.assert_close(actual.cpu(), expected)
 
 
 @pytest.mark.parametrize("kind", [KernelSteinDiscrepancy, SquaredWasserstein])
 def test_the_metrics(kind):
-    x, weights = torch.randn(2, 300), torch.rand(300)
+    x = torch.randn(2, 300)
+    weights = torch.rand(300)
     expected = kind(NORMAL)(x, weights=weights)
     with stand_in_device():
         metric = kind(NORMAL).to(DEVICE)
@@ -103,14 +109,38 @@ def test_the_metrics(kind):
 @pytest.mark.parametrize("kind", DISCREPANCIES.values())
 @pytest.mark.parametrize("grouped", [False, True])
 def test_a_loss_copies_only_a_few_numbers(kind, grouped):
-    x, loss = torch.randn(500, 4, requires_grad=True), kind(Knowledge.normal(1, 2))
+    x = torch.randn(500, 4, requires_grad=True)
+    loss = kind(Knowledge.normal(1, 2))
     x.data[0] = torch.tensor([torch.nan, 1e5, 0, 0])
     more = (torch.arange(4), torch.rand(500, 1)) if grouped else ()
     expected = loss(x, *more)
     with stand_in_device() as copies:
         there = x.detach().to(DEVICE).requires_grad_()
-        value = loss(there, *(each.to(DEVICE) for each in more))
+        value = loss(there, *(batch.to(DEVICE) for batch in more))
         value.backward()
     assert sum(copies) <= 8
     torch.testing.assert_close(value.numbers, expected)
     torch.testing.assert_close(there.grad.numbers, torch.autograd.grad(expected, x)[0])
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("kind", ["ksd", "knowledge", "target"])
+def test_a_metric_copies_nothing_to_the_host_before_compute(kind, weighted):
+    known = Knowledge.normal(0, 1)
+    make = {
+        "ksd": lambda: KernelSteinDiscrepancy(known),
+        "knowledge": lambda: SquaredWasserstein(known),
+        "target": SquaredWasserstein,
+    }[kind]
+    batches = torch.randn(3, 2, 20, 4, generator=torch.Generator().manual_seed(0))
+    batches[0, :, 0] = torch.nan
+    weights = torch.tensor([[0.0, 0.5, 1, 1.5]]) if weighted else None
+    on_host = make()
+    for preds, target in batches:
+        on_host.update(preds, target, weights)
+    with stand_in_device() as copies:
+        metric = make()
+        for preds, target in batches.to(DEVICE):
+            metric.update(preds, target, weights.to(DEVICE) if weighted else None)
+        assert not copies
+        assert metric.compute().item() == pytest.approx(on_host.compute().item(), rel=1e-9)

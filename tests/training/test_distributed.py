@@ -1,18 +1,17 @@
 """Real gloo processes give the single-process answer.
 
-Run as a script, this file is one rank: it goes through every scenario and saves what it got.
+Each scenario takes a rank and the number of ranks, and returns what that rank got. It runs once
+alone, and once on two or three ranks.
 """
 
 import os
-import socket
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from processes import run_ranks
 from torch.utils.data import DataLoader, TensorDataset
 
 from dicali import (
@@ -23,11 +22,13 @@ from dicali import (
     RegressionModule,
     SquaredWasserstein,
 )
-from dicali.core.group import Groups
 from dicali.core.options import Options
+from dicali.core.prepared import PreparedGroups
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.torch_processes import TorchProcesses
 from dicali.training.quiet import quiet_trainer
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fewer than 8 values")  # as group 2 has
 
 KNOWLEDGE = {
     0: Knowledge.normal(5, 2, bounds=(1, None)),
@@ -77,163 +78,233 @@ def shard(tensor, rank, size):
     return tensor.tensor_split(cuts)[rank]
 
 
-def scenarios(rank=0, size=1):
-    def trainer(callback=None, **more):
-        callback = callback or KSDCalibrationCallback(KNOWLEDGE, strength="auto", max_steps=10)
-        spread = (
-            {"strategy": "ddp", "devices": size, "plugins": [LightningEnvironment()]}
-            if size > 1
-            else {}
-        )
-        return quiet_trainer(callbacks=[callback], accelerator="cpu", **spread | more)
+def loader(n, rank=0, size=1):
+    """A rank's own shard of the data, which by default is all of it."""
+    tensors = [shard(tensor, rank, size) for tensor in dataset(n)]
+    return DataLoader(TensorDataset(*tensors), batch_size=50)
 
-    def loaders(own=False):
-        sets = [[shard(t, rank, size) if own else t for t in dataset(n)] for n in (601, 23)]
-        return [DataLoader(TensorDataset(*tensors), batch_size=50) for tensors in sets]
 
-    def metrics(runner):
-        return {key: value.item() for key, value in runner.callback_metrics.items()}
+def trainer(size, callback=None, **settings):
+    callback = callback or KSDCalibrationCallback(KNOWLEDGE, strength="auto", max_steps=10)
+    if size > 1:
+        settings |= {"strategy": "ddp", "devices": size, "plugins": [LightningEnvironment()]}
+    return quiet_trainer(callbacks=[callback], accelerator="cpu", **settings)
 
-    found, runner = {}, trainer(max_epochs=1)
-    runner.fit(Echo(), loaders()[1], loaders())
-    found["fit"] = metrics(runner)
-    for name, own in (("padded", False), ("own shards", True)):
-        runner = trainer(use_distributed_sampler=not own)
-        runner.test(Echo(), loaders(own), verbose=False)
-        found[name] = metrics(runner)
-        outputs = runner.predict(Echo(), loaders(own))
-        found[f"predict {name}"] = [torch.cat([o["preds"] for o in each]) for each in outputs or []]
 
-    # Only the ranks with the most values pass the limit.
-    for name, limit in (("held", "1GB"), ("streamed", "70kB" if size == 3 else "10kB")):
-        how = {"capture": "forward", "weights": np.linspace(0.1, 1, 10), "refit": "validation"}
-        how |= {"target": 1, "groups": 2, "memory_limit": limit, "max_steps": 10}
-        runner = trainer(KSDCalibrationCallback(KNOWLEDGE, **how), use_distributed_sampler=size < 3)
-        module, batches = Echo(), loaders(own=size == 3)[0]
-        runner.validate(module, batches, verbose=False)
-        found[name] = metrics(runner)
-        outputs = runner.predict(module, batches) or []
-        found[f"predict {name}"] = torch.cat([torch.empty(0, 10), *(o["preds"] for o in outputs)])
+def logged(runner):
+    return {key: value.item() for key, value in runner.callback_metrics.items()}
 
-    # Each rank's batch is the same, so the averaged gradient is that of one process.
-    torch.manual_seed(0)
-    module, rows = (
-        RegressionModule(torch.nn.Linear(1, 1), lr=0.1),
-        torch.linspace(0, 1, 20)[:, None],
+
+def joined(outputs):
+    return torch.cat([torch.empty(0, 10), *(output["preds"] for output in outputs or [])])
+
+
+def on_ranks(scenario, size):
+    """What one process gets, and a list of what each of several ranks gets."""
+
+    def be_one_rank():
+        rank = int(os.environ["LOCAL_RANK"])
+        torch.save(scenario(rank, size), f"rank{rank}.pt")
+
+    alone = scenario(0, 1)
+    run_ranks(be_one_rank, size)
+    return alone, [torch.load(f"rank{rank}.pt") for rank in range(size)]
+
+
+def test_validation_during_a_fit():
+    def scenario(rank, size):
+        runner = trainer(size, max_epochs=1)
+        runner.fit(Echo(), loader(23), [loader(601), loader(23)])
+        return logged(runner)
+
+    alone, ranks = on_ranks(scenario, size=2)
+    assert len(alone) == 18
+    assert ranks == [pytest.approx(alone, rel=1e-6)] * 2
+
+
+def test_the_samplers_repeats_are_dropped():
+    def scenario(rank, size):
+        runner = trainer(size)
+        loaders = [loader(601), loader(23)]
+        runner.test(Echo(), loaders, verbose=False)
+        return logged(runner), [joined(outputs) for outputs in runner.predict(Echo(), loaders)]
+
+    (expected, wholes), ranks = on_ranks(scenario, size=3)
+    for rank, (scores, preds) in enumerate(ranks):
+        assert scores == pytest.approx(expected, rel=1e-6)
+        for ours, whole in zip(preds, wholes, strict=True):
+            np.testing.assert_allclose(ours, whole[rank::3], rtol=1e-9)
+
+
+def test_uneven_shards_and_an_empty_one():
+    def scenario(rank, size):
+        runner = trainer(size, use_distributed_sampler=False)
+        runner.test(Echo(), loader(601, rank, size), verbose=False)
+        return logged(runner), joined(runner.predict(Echo(), loader(601, rank, size)))
+
+    (expected, whole), ranks = on_ranks(scenario, size=3)
+    for rank, (scores, preds) in enumerate(ranks):
+        np.testing.assert_allclose(preds, shard(whole, rank, 3), rtol=1e-9)
+        if len(preds):
+            assert scores == pytest.approx(expected, rel=1e-6)
+
+
+def validated_and_predicted(size, batches, memory_limit, **settings):
+    callback = KSDCalibrationCallback(
+        KNOWLEDGE,
+        capture="forward",
+        target=1,
+        groups=2,
+        weights=np.linspace(0.1, 1, 10),
+        refit="validation",
+        memory_limit=memory_limit,
+        max_steps=10,
     )
-    batches = DataLoader(TensorDataset(rows, rows), 20)
-    callback = HybridLossCallback(KNOWLEDGE[2], capture="model", unlabelled=[[rows + 1]])
-    trainer(callback, max_epochs=5, use_distributed_sampler=False).fit(module, batches)
-    found["hybrid"] = [each.item() for each in module.parameters()]
+    runner = trainer(size, callback, **settings)
+    module = Echo()
+    runner.validate(module, batches, verbose=False)
+    return logged(runner), joined(runner.predict(module, batches))
 
-    for name, n, limit in (("tuned", 601, "1GB"), ("tuned on a sample", 16_001, "1MB")):
+
+@pytest.mark.parametrize(
+    ("memory_limit", "score_tolerance", "value_tolerance"),
+    [("1GB", 1e-6, 1e-7), ("10kB", 1e-3, 0.02)],
+)
+def test_a_fixed_map_with_weights(memory_limit, score_tolerance, value_tolerance):
+    def scenario(rank, size):
+        return validated_and_predicted(size, loader(601), memory_limit if size > 1 else "1GB")
+
+    (expected, whole), ranks = on_ranks(scenario, size=2)
+    for rank, (scores, preds) in enumerate(ranks):
+        assert scores == pytest.approx(expected, rel=score_tolerance)
+        np.testing.assert_allclose(preds, whole[rank::2], atol=value_tolerance)
+
+
+def test_only_the_rank_with_the_most_values_passes_the_memory_limit():
+    def scenario(rank, size):
+        memory_limit = "70kB" if size > 1 else "1GB"
+        batches = loader(601, rank, size)
+        return validated_and_predicted(size, batches, memory_limit, use_distributed_sampler=False)
+
+    (expected, whole), ranks = on_ranks(scenario, size=3)
+    for rank, (scores, preds) in enumerate(ranks):
+        np.testing.assert_allclose(preds, shard(whole, rank, 3), atol=0.02)
+        if len(preds):
+            assert scores == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_hybrid_loss():
+    """Each rank's batch is the same, so the averaged gradient is that of one process."""
+
+    def scenario(rank, size):
+        torch.manual_seed(0)
+        module = RegressionModule(torch.nn.Linear(1, 1), lr=0.1)
+        rows = torch.linspace(0, 1, 20)[:, None]
+        callback = HybridLossCallback(KNOWLEDGE[2], capture="model", unlabelled=[[rows + 1]])
+        runner = trainer(size, callback, max_epochs=5, use_distributed_sampler=False)
+        runner.fit(module, DataLoader(TensorDataset(rows, rows), 20))
+        return [parameter.item() for parameter in module.parameters()]
+
+    alone, ranks = on_ranks(scenario, size=2)
+    assert ranks == [pytest.approx(alone, rel=1e-5)] * 2
+
+
+@pytest.mark.parametrize(
+    ("n_samples", "memory_limit", "tolerance"),
+    [(601, "1GB", 1e-5), (16_001, "1MB", 1e-3)],
+    ids=["on all pairs", "on a sample"],
+)
+def test_tuning(n_samples, memory_limit, tolerance):
+    def scenario(rank, size):
         known = {group: Knowledge.normal(7, 1.5) for group in KNOWLEDGE}
-        runner = trainer(KSDCalibrationCallback(known, objective="balanced", memory_limit=limit))
-        preds, target, groups = dataset(n)
-        module, batches = Echo(), DataLoader(TensorDataset(preds, target, groups % 2), n // 9)
-        found[name] = runner.validate(module, batches, verbose=False)[0]
-        found[name] |= runner.test(module, batches, verbose=False)[0]
+        callback = KSDCalibrationCallback(known, objective="balanced", memory_limit=memory_limit)
+        runner = trainer(size, callback)
+        preds, target, groups = dataset(n_samples)
+        batches = DataLoader(TensorDataset(preds, target, groups % 2), n_samples // 9)
+        module = Echo()
+        (validated,) = runner.validate(module, batches, verbose=False)
+        (tested,) = runner.test(module, batches, verbose=False)
+        return validated | tested
 
+    alone, ranks = on_ranks(scenario, size=2)
+    for scores in ranks:
+        assert scores == pytest.approx(alone, rel=tolerance)
+        for key in ("val/calibrated/mse", "val/calibrated/w2sq"):
+            assert scores[key] == pytest.approx(alone[key], rel=1e-6)
+
+
+FRACTIONS = torch.linspace(0, 2.5, 601)[:, None].expand(601, 10)
+
+
+@pytest.mark.parametrize("weights", [FRACTIONS, FRACTIONS.round()], ids=["relative", "repeats"])
+def test_weighted_rain(weights):
+    def scenario(rank, size):
+        callback = KSDCalibrationCallback(RAIN, weights=3, strength="auto", transport=0.5)
+        batches = DataLoader(TensorDataset(*dataset(601), weights), batch_size=50)
+        trainer(size, callback).test(Echo(), batches, verbose=False)
+        return [callback.result.strength[1], *callback.map(np.linspace(0, 20, 50), 1).tolist()]
+
+    alone, ranks = on_ranks(scenario, size=2)
+    assert ranks == [pytest.approx(alone, rel=1e-7)] * 2
+
+
+def join_the_other_ranks(rank, size):
+    if size > 1:
+        torch.distributed.init_process_group("gloo", rank=rank, world_size=size)
+
+
+def test_the_metrics():
     preds, target, _ = dataset(601)
     preds[3, 3] = 400
-    streamed = {
-        "ksd": KernelSteinDiscrepancy(KNOWLEDGE[0]),
-        "knowledge": SquaredWasserstein(KNOWLEDGE[0]),
-        "targets": SquaredWasserstein(),
-        "quantiles": SquaredWasserstein(n_quantiles=999),
-    }
-    for metric in streamed.values():
-        if len(shard(preds, rank, size)):
-            metric.update(shard(preds, rank, size), shard(target, rank, size)[:, ::2])
-    found["metrics"] = {name: metric.compute().item() for name, metric in streamed.items()}
-
-    weights = torch.linspace(0, 2.5, 601)[:, None].expand(601, 10)
-    for name, given in (("fractional", weights), ("whole", weights.round())):
-        own = [shard(t, rank, size) for t in (preds, target, given)]
-        for kind, metric in streamed.items():
-            metric.reset()
-            if len(own[0]):
-                metric.update(*own)
-            found["metrics"][f"{name} {kind}"] = metric.compute().item()
-        how = {"weights": 3, "strength": "auto", "transport": 0.5}
-        callback = KSDCalibrationCallback(RAIN, **how)
-        batches = DataLoader(TensorDataset(*dataset(601), given), batch_size=50)
-        trainer(callback).test(Echo(), batches, verbose=False)
-        mapped = callback.map(np.linspace(0, 20, 50), 1)
-        found[name] = [callback.result.strength[1], *mapped.tolist()]
-    return found
-
-
-def traffic(rank, n):
-    """The bytes that this rank hands to collectives to calibrate n values of its own."""
-
-    class Counting(TorchProcesses):
-        sent = 0
-
-        def sum(self, values):
-            self.sent += values.nbytes
-            return super().sum(values)
-
-        def exchange(self, parts):
-            self.sent += sum(part.nbytes for part in parts)
-            return super().exchange(parts)
-
-    ranks, values = Counting(), np.random.default_rng(rank).normal(size=n)
-    Groups.of(Pool.of(values, processes=ranks), KNOWLEDGE[0].stack, Options())
-    return ranks.sent
-
-
-@pytest.mark.parametrize("size", [2, 3])
-def test_ranks_agree_with_one_process(size):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-    ranks = [
-        subprocess.Popen(
-            [sys.executable, __file__],
-            env=os.environ | meeting | {"LOCAL_RANK": str(rank), "WORLD_SIZE": str(size)},
-        )
-        for rank in range(size)
+    updates = [
+        (preds, target[:, ::2]),
+        (preds, target, FRACTIONS),
+        (preds, target, FRACTIONS.round()),
     ]
-    try:
-        with pytest.warns(UserWarning, match="fewer than 8 values"):
-            expected = scenarios()
-        assert [process.wait(timeout=600) for process in ranks] == [0] * size
-    finally:
-        for process in ranks:
-            process.kill()
 
-    for rank in range(size):
-        found = torch.load(f"rank{rank}.pt")
-        assert len(expected["fit"]) == 18
-        assert found["fit"] == pytest.approx(expected["fit"], rel=1e-6)
-        assert found["hybrid"] == pytest.approx(expected["hybrid"], rel=1e-5)
-        assert found["tuned"] == pytest.approx(expected["tuned"], rel=1e-5)
-        for key in ("val/calibrated/mse", "val/calibrated/w2sq", "test/calibrated/mse"):
-            ours, alone = found["tuned on a sample"][key], expected["tuned on a sample"][key]
-            assert ours == pytest.approx(alone, rel=1e-6 if "val" in key else 1e-3)
-        assert found["padded"] == pytest.approx(expected["padded"], rel=1e-6)
-        for ours, whole in zip(found["predict padded"], expected["predict padded"], strict=True):
-            np.testing.assert_allclose(ours, whole[rank::size], rtol=1e-9)
-        if rank < size - 1:
-            assert found["own shards"] == pytest.approx(expected["padded"], rel=1e-6)
-            whole = expected["predict padded"][0]
-            np.testing.assert_allclose(
-                found["predict own shards"][0], shard(whole, rank, size), rtol=1e-9
-            )
-            assert found["held"] == pytest.approx(expected["held"], rel=1e-6)
-            assert found["streamed"] == pytest.approx(expected["held"], rel=1e-3)
-        whole = expected["predict held"]
-        own = shard(whole, rank, size) if size == 3 else whole[rank::size]
-        np.testing.assert_allclose(found["predict held"], own, rtol=1e-7)
-        np.testing.assert_allclose(found["predict streamed"], own, atol=0.02)
-        assert found["metrics"] == pytest.approx(expected["metrics"], rel=1e-9)
-        for name in ("fractional", "whole"):
-            assert found[name] == pytest.approx(expected[name], rel=1e-7)
-        assert 0 < found["traffic"][0] == found["traffic"][1]
+    def scenario(rank, size):
+        join_the_other_ranks(rank, size)
+        scores = []
+        for tensors in updates:
+            local = [shard(tensor, rank, size) for tensor in tensors]
+            for metric in (
+                KernelSteinDiscrepancy(KNOWLEDGE[0]),
+                SquaredWasserstein(KNOWLEDGE[0]),
+                SquaredWasserstein(),
+                SquaredWasserstein(n_quantiles=999),
+            ):
+                if len(local[0]):
+                    metric.update(*local)
+                scores.append(metric.compute().item())
+        return scores
+
+    alone, ranks = on_ranks(scenario, size=3)
+    assert ranks == [pytest.approx(alone, rel=1e-9)] * 3
 
 
-if __name__ == "__main__":
-    me = int(os.environ["LOCAL_RANK"])
-    results = scenarios(me, int(os.environ["WORLD_SIZE"]))
-    torch.save(results | {"traffic": [traffic(me, n) for n in (5_000, 500_000)]}, f"rank{me}.pt")
+class Counting(TorchProcesses):
+    """Counts the bytes that this rank hands to collectives."""
+
+    sent = 0
+
+    def sum(self, values):
+        self.sent += values.nbytes
+        return super().sum(values)
+
+    def exchange(self, parts):
+        self.sent += sum(part.nbytes for part in parts)
+        return super().exchange(parts)
+
+
+def test_what_a_calibration_sends_does_not_grow_with_the_data():
+    def be_one_rank():
+        rank = int(os.environ["LOCAL_RANK"])
+        join_the_other_ranks(rank, size=2)
+        few = Counting()
+        many = Counting()
+        for processes, n_values in ((few, 5_000), (many, 500_000)):
+            values = np.random.default_rng(rank).normal(size=n_values)
+            PreparedGroups.of(Pool.of(values, processes=processes), KNOWLEDGE[0].stack, Options())
+        assert 0 < few.sent == many.sent
+
+    run_ranks(be_one_rank, size=2)

@@ -1,9 +1,5 @@
 import dataclasses
-import os
-import subprocess
-import sys
 from collections import namedtuple
-from pathlib import Path
 
 import lightning.pytorch as lightning
 import pandas as pd
@@ -13,6 +9,7 @@ import torch
 from device import DEVICE, stand_in_device, trainer_arguments
 from helpers import loader, trainer
 from lightning.pytorch.loggers import CSVLogger
+from processes import launching
 from torch import nn
 
 from dicali import (
@@ -34,7 +31,8 @@ Result = dataclasses.make_dataclass("Result", ["state"], frozen=True)
 class Step(nn.Module):
     def __init__(self, pack):
         super().__init__()
-        self.gain, self.pack = nn.Parameter(torch.tensor(2.0)), pack
+        self.gain = nn.Parameter(torch.tensor(2.0))
+        self.pack = pack
 
     def forward(self, state):
         return self.pack(self.gain * state)
@@ -70,7 +68,8 @@ def wrap(state):
     return state.where(state < 5, state - 5)
 
 
-ONES, WRAPPED = loader(torch.ones(4, 3), size=2), [2, 4, 3, 1, 2, 4]
+ONES = loader(torch.ones(4, 3), size=2)
+WRAPPED = [2, 4, 3, 1, 2, 4]
 
 
 def predicted(module, *callbacks, **more):
@@ -79,7 +78,8 @@ def predicted(module, *callbacks, **more):
 
 @pytest.mark.parametrize("package", [lightning, pytorch_lightning])
 def test_it_feeds_back_in_every_stage_but_training(package):
-    module, callback = emulator(package=package), FeedbackCallback(wrap, capture="net")
+    module = emulator(package=package)
+    callback = FeedbackCallback(wrap, capture="net")
     run = trainer(callback, package=package, max_epochs=1)
     run.fit(module, ONES, ONES)
     assert module.trained_on[0, -1, 0] == 64 and module.validated_on[0, :, 0].tolist() == WRAPPED
@@ -117,7 +117,8 @@ def test_key_picks_the_state(pack, pick, key):
 def test_increments_every_and_two_callbacks():
     module = emulator(lambda x: x / 2, lambda state, output: state + output)
     assert predicted(module, FeedbackCallback(wrap, capture="net", increment=True)) == WRAPPED
-    module, each_third = emulator(), FeedbackCallback(torch.Tensor.neg_, capture="net", every=3)
+    module = emulator()
+    each_third = FeedbackCallback(torch.Tensor.neg_, capture="net", every=3)
     assert predicted(module, each_third) == [2, 4, -8, -16, -32, 64]
     assert predicted(module, FeedbackCallback(wrap, capture="net"), each_third)[:4] == [
         2,
@@ -144,17 +145,20 @@ def test_compiled_modules(what):
 
 
 def test_an_unfitted_layer_is_the_papers_online_method():
-    layer, states = KSDLayer(Knowledge.normal(0, 1)), torch.randn(20, 10)
+    layer = KSDLayer(Knowledge.normal(0, 1))
+    states = torch.randn(20, 10)
     callback = FeedbackCallback(layer, capture="net")
-    (found,) = trainer(callback).predict(emulator(leads=2), loader(states))
+    (actual,) = trainer(callback).predict(emulator(leads=2), loader(states))
     assert layer.training and not layer.fitted
-    torch.testing.assert_close(found[:, 1], layer.eval()(2 * layer(2 * states)))
+    torch.testing.assert_close(actual[:, 1], layer.eval()(2 * layer(2 * states)))
 
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_it_works_beside_the_other_callbacks(order):
-    snapshots, module = torch.randn(200, 1, 32), emulator(leads=3)
-    guard, where = ClimateGuard.fit(snapshots), {"capture": "net", "lead_axis": 1}
+    snapshots = torch.randn(200, 1, 32)
+    module = emulator(leads=3)
+    guard = ClimateGuard.fit(snapshots)
+    where = {"capture": "net", "lead_axis": 1}
     callbacks = [
         FeedbackCallback(guard, capture="net"),
         KSDCalibrationCallback(Knowledge.normal(0, 1), target=1, **where),
@@ -187,7 +191,7 @@ def test_predict_logs_too():
 def test_warnings(module, arguments, message):
     with pytest.warns(CalibrationWarning) as caught:
         predicted(module, FeedbackCallback(**{"correction": wrap, "capture": "net"} | arguments))
-    assert pd.Series([str(each.message) for each in caught]).str.contains(message).any()
+    assert pd.Series([str(warning.message) for warning in caught]).str.contains(message).any()
 
 
 @pytest.mark.parametrize(
@@ -209,27 +213,39 @@ def test_mistakes_are_refused(arguments, message):
 
 
 def test_ranks_add_up_their_counts_and_send_them_home():
-    script = """
-import torch, test_feedback as t
-callback = t.FeedbackCallback(t.wrap, capture="net")
-run = t.trainer(callback, strategy="ddp_notebook", devices=2)
-(scores,) = run.test(t.emulator(), t.loader(torch.tensor([[1.0], [0.0]])), verbose=False)
-assert abs(scores["test/feedback/acted"] - 1 / 6) < 1e-6, scores
-assert callback.scores.acted.tolist() == [0, 0, 0.5, 0.5, 0, 0]
-"""
-    paths = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
-    subprocess.run([sys.executable, "-c", script], env=paths, check=True)
+    with launching():
+        callback = FeedbackCallback(wrap, capture="net")
+        run = trainer(callback, strategy="ddp_notebook", devices=2)
+        (scores,) = run.test(emulator(), loader(torch.tensor([[1.0], [0.0]])), verbose=False)
+        assert scores["test/feedback/acted"] == pytest.approx(1 / 6)
+        assert callback.scores.acted.tolist() == [0, 0, 0.5, 0.5, 0, 0]
 
 
 def test_the_guard_and_the_counts_stay_on_the_device():
     snapshots = torch.randn(40, 1, 32)
-    guard, module = ClimateGuard.fit(snapshots), emulator()
+    guard = ClimateGuard.fit(snapshots)
+    module = emulator()
     with stand_in_device() as copies:
         guarded = guard.to(DEVICE)(3 * snapshots.to(DEVICE))
         assert sum(copies) <= 2
-        found = guarded.cpu()
+        actual = guarded.cpu()
         run = trainer(FeedbackCallback(guard, capture="net"), **trainer_arguments())
         copies.clear()
         run.test(module, loader(snapshots), verbose=False)
     assert max(copies) <= 6 * 4
-    torch.testing.assert_close(found, ClimateGuard.fit(snapshots)(3 * snapshots))
+    torch.testing.assert_close(actual, ClimateGuard.fit(snapshots)(3 * snapshots))
+
+
+@pytest.mark.parametrize("hook", ["on_validation_epoch_end", "on_train_epoch_end"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_rollout_in_another_callback_is_warned_of_once(hook, order):
+    def draw(self, trainer, module):
+        module.predict_step([torch.ones(2, 1)])
+
+    plots = type("Plots", (lightning.Callback,), {hook: draw})()
+    callbacks = [plots, FeedbackCallback(torch.tanh, capture="net")][::order]
+    batches = loader(torch.ones(2, 1))
+    with pytest.warns(CalibrationWarning, match="net was called 6 times between") as caught:
+        trainer(*callbacks, max_epochs=2).fit(emulator(), batches, batches)
+    assert sum("between" in str(warning.message) for warning in caught) == 1
+    assert not torch.nn.modules.module._global_forward_hooks

@@ -30,7 +30,8 @@ def test_the_unlabelled_term_teaches_what_the_labels_cannot(discrepancy):
     """The second input is 0 in training and 1 in evaluation, where the knowledge is higher."""
     torch.manual_seed(0)
     x = torch.randn(256)
-    seen, unseen = (torch.stack([x, torch.full_like(x, flag)], 1) for flag in (0, 1))
+    seen = torch.stack([x, torch.full_like(x, 0)], 1)
+    unseen = torch.stack([x, torch.full_like(x, 1)], 1)
     module = HybridLossModule(
         nn.Linear(2, 1),
         Knowledge.normal(1.5, 1),

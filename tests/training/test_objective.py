@@ -12,7 +12,7 @@ from torch import nn
 from dicali import CalibrationWarning, Knowledge, KSDCalibrationCallback, tune
 
 NORMAL = Knowledge.normal(0, 1)
-HOW = {"capture": "forward", "target": 1}
+ARGUMENTS = {"capture": "forward", "target": 1}
 
 
 def pairs(*shape, rho=0.6, seed=0, bias=3.0, spread=2.0):
@@ -21,7 +21,8 @@ def pairs(*shape, rho=0.6, seed=0, bias=3.0, spread=2.0):
 
 
 def validated(callback, *tensors, size=64, module=None):
-    runner, module = trainer(callback), module or Plain()
+    runner = trainer(callback)
+    module = module or Plain()
     (logged,) = runner.validate(module, loader(*tensors, size=size), verbose=False)
     return runner, module, logged
 
@@ -30,17 +31,21 @@ def validated(callback, *tensors, size=64, module=None):
     ("knowledge", "refit"), [(None, "always"), (NORMAL, "validation"), (NORMAL, "always")]
 )
 def test_test_and_predict_give_what_tune_gives(knowledge, refit):
-    (x, y), (new, truth), groups = pairs(300, 2), pairs(300, 2, seed=1), np.arange(2)
-    how = {"groups": groups, "weights": np.array([1, 0.3])}
-    callback = KSDCalibrationCallback(knowledge, objective="balanced", refit=refit, **HOW, **how)
+    x, y = pairs(300, 2)
+    new, truth = pairs(300, 2, seed=1)
+    groups = np.arange(2)
+    arguments = {"groups": groups, "weights": np.array([1, 0.3])}
+    callback = KSDCalibrationCallback(
+        knowledge, objective="balanced", refit=refit, **ARGUMENTS, **arguments
+    )
     runner, module, _ = validated(callback, x, y)
-    tuned = tune(x, y, knowledge, **how)
-    period = tuned(new, **how)
+    tuned = tune(x, y, knowledge, **arguments)
+    period = tuned(new, **arguments)
     expected = tuned.map(new, groups) if refit == "validation" else period.values
     assert callback.tuning.summary == tuned.summary
 
     (logged,) = runner.test(module, loader(new, truth), verbose=False)
-    mse = np.average((expected - truth).square().mean(0), weights=how["weights"])
+    mse = np.average((expected - truth).square().mean(0), weights=arguments["weights"])
     assert logged["test/calibrated/mse"] == pytest.approx(mse, rel=1e-5)
     if knowledge and refit == "always":
         assert callback.result.trust == pytest.approx(period.trust)
@@ -51,16 +56,19 @@ def test_test_and_predict_give_what_tune_gives(knowledge, refit):
 
 def test_each_channel_and_lead_is_tuned_by_itself():
     torch.manual_seed(0)
-    module, state = Rollout(variables=2, leads=3), torch.randn(80, 5, 2)
+    module = Rollout(variables=2, leads=3)
+    state = torch.randn(80, 5, 2)
     preds = module.roll(state).detach()
     target = preds * torch.rand(3, 1, 2) + torch.randn(3, 1, 2) + 0.01 * torch.randn_like(preds)
-    how = {"capture": "net", "target": 1, "lead_axis": 1, "channel_axis": -1}
-    callback = KSDCalibrationCallback(objective="mse", channels=["a", "b"], **how)
+    arguments = {"capture": "net", "target": 1, "lead_axis": 1, "channel_axis": -1}
+    callback = KSDCalibrationCallback(objective="mse", channels=["a", "b"], **arguments)
     runner = validated(callback, state, target, module=module)[0]
     values = torch.cat(runner.predict(module, loader(state)))
     for (name, lead), tuning in callback.tuning.items():
-        x, y, found = (each[:, lead, :, "ab".index(name)] for each in (preds, target, values))
-        torch.testing.assert_close(found, tune(x, y, objective="mse").map(x), atol=1e-4, rtol=0)
+        x = preds[:, lead, :, "ab".index(name)]
+        y = target[:, lead, :, "ab".index(name)]
+        actual = values[:, lead, :, "ab".index(name)]
+        torch.testing.assert_close(actual, tune(x, y, objective="mse").map(x), atol=1e-4, rtol=0)
         assert "400 pairs" in tuning.summary
     assert list(callback.scores) == ["raw/mse", "raw/w2sq", "calibrated/mse", "calibrated/w2sq"]
     assert len(callback.tuning) == len(callback.scores) == 6
@@ -68,8 +76,9 @@ def test_each_channel_and_lead_is_tuned_by_itself():
 
 def test_validation_scores_do_not_flatter():
     """A map for each of many short series fits its own labels far better than new ones."""
-    (x, y), (new, truth) = pairs(16, 200, rho=0.8), pairs(16, 200, rho=0.8, seed=1)
-    callback = KSDCalibrationCallback(objective="mse", groups=np.arange(200), **HOW)
+    x, y = pairs(16, 200, rho=0.8)
+    new, truth = pairs(16, 200, rho=0.8, seed=1)
+    callback = KSDCalibrationCallback(objective="mse", groups=np.arange(200), **ARGUMENTS)
     logged = validated(callback, x, y)[2]["val/calibrated/mse"]
     seen, unseen = (
         (callback.map(a, np.arange(200)) - b).square().mean() for a, b in ((x, y), (new, truth))
@@ -80,12 +89,14 @@ def test_validation_scores_do_not_flatter():
 
 def test_past_the_memory_limit_a_sample_serves_at_any_batch_size():
     x, y = pairs(4000, 100)
-    found = [KSDCalibrationCallback(objective="mse", memory_limit="1MB", **HOW) for _ in "ab"]
-    for callback, size in zip(found, (37, 4000), strict=True):
+    actual = [
+        KSDCalibrationCallback(objective="mse", memory_limit="1MB", **ARGUMENTS) for _ in "ab"
+    ]
+    for callback, size in zip(actual, (37, 4000), strict=True):
         validated(callback, x, y, size=size)
         np.testing.assert_allclose(callback.map([1.0, 5.0]), [-0.6, 0.6], atol=0.02)
-    assert found[0].tuning.summary == found[1].tuning.summary
-    assert "100,000 pairs" in found[0].tuning.summary
+    assert actual[0].tuning.summary == actual[1].tuning.summary
+    assert "100,000 pairs" in actual[0].tuning.summary
 
 
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
@@ -93,11 +104,13 @@ def test_the_tuning_travels_with_its_weights(monkeypatch):
     monkeypatch.setenv("TORCH_FORCE_WEIGHTS_ONLY_LOAD", "1")
 
     def callback():
-        return KSDCalibrationCallback(NORMAL, objective="balanced", **HOW)
+        return KSDCalibrationCallback(NORMAL, objective="balanced", **ARGUMENTS)
 
     torch.manual_seed(1)
-    batches = loader(*(each.float() for each in pairs(256, 1)))
-    first, module, saver = callback(), Plain(nn.Linear(1, 1)), ModelCheckpoint(".")
+    batches = loader(*(column.float() for column in pairs(256, 1)))
+    first = callback()
+    module = Plain(nn.Linear(1, 1))
+    saver = ModelCheckpoint(".")
     runner = trainer(first, saver, max_epochs=2, enable_checkpointing=True)
     runner.fit(module, batches, batches)
     expected = torch.cat(runner.predict(module, batches))
@@ -118,7 +131,7 @@ def test_validation_needs_targets_and_enough_of_them():
         validated(KSDCalibrationCallback(objective="mse"), x, module=module_of(lambda x: x))
     for target in (y * np.nan, torch.where(torch.arange(100) < 5, y, np.nan)):
         with pytest.raises(ValueError, match="Too few labelled pairs"):
-            validated(KSDCalibrationCallback(objective="mse", **HOW), x, target)
+            validated(KSDCalibrationCallback(objective="mse", **ARGUMENTS), x, target)
 
 
 @pytest.mark.parametrize(
@@ -143,18 +156,64 @@ def test_no_argument_is_ignored(arguments, message):
 def test_harm_is_reported_once_with_its_cause(knowledge, rho, spread, cause):
     data = pairs(2000, rho=rho, spread=spread, bias=0)
     data[1][:50] = torch.nan  # a group with no labels
-    data = *data, torch.arange(2000) < 50
-    callback = KSDCalibrationCallback(knowledge, groups=2, **HOW)
+    data = (*data, torch.arange(2000) < 50)
+    callback = KSDCalibrationCallback(knowledge, groups=2, **ARGUMENTS)
     with pytest.warns(CalibrationWarning, match=f"{cause}.*objective=") as caught:
         logged, _ = (validated(callback, *data)[2] for _ in range(2))
-    (message,) = [str(each.message) for each in caught if each.category is CalibrationWarning]
+    (message,) = [
+        str(warning.message) for warning in caught if warning.category is CalibrationWarning
+    ]
     for stage in ("raw", "calibrated"):
         assert f"{logged[f'val/{stage}/mse'] + logged[f'val/{stage}/w2sq']:.4g} {stage}" in message
 
 
 @pytest.mark.filterwarnings("error:Calibration made")
 def test_a_fixed_map_is_blamed_for_the_weather_only_when_it_harms():
-    callback = KSDCalibrationCallback(NORMAL, refit="validation", **HOW)
+    callback = KSDCalibrationCallback(NORMAL, refit="validation", **ARGUMENTS)
     runner, module, _ = validated(callback, *pairs(2000, rho=0.9))
     with pytest.warns(CalibrationWarning, match="took its weather for bias"):
         runner.test(module, loader(*pairs(2000, rho=0.9, bias=0, spread=1)), verbose=False)
+
+
+def test_the_question_about_the_reference_is_asked_once():
+    x, y = pairs(300, 2)
+    known = {"north": Knowledge.normal(1, 1), "south": Knowledge.normal(-1, 1)}
+    callback = KSDCalibrationCallback(
+        known, channels=["north", "south"], objective="balanced", refit="always", **ARGUMENTS
+    )
+    runner, module, _ = validated(callback, x, y)
+    with pytest.warns(CalibrationWarning) as caught:
+        runner.predict(module, loader(x, y))
+        runner.predict(module, loader(x, y))
+    (question,) = [str(warning.message) for warning in caught if "trust=0" in str(warning.message)]
+    assert question.startswith("The result of north hangs on the reference")
+
+
+def fit_from_no_skill(callback, lr):
+    """A network that starts by reading the wrong input, and learns the right one if it can."""
+    inputs = torch.randn(400, 2)
+    batches = loader(inputs, inputs[:, :1], size=100)
+    module = Plain(nn.Linear(2, 1))
+    module.body[0].weight.data = torch.tensor([[-0.5, 1.0]])
+    module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), lr=lr)
+    trainer(callback, max_epochs=12).fit(module, batches, batches)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "fault"),
+    [
+        ({"objective": "balanced"}, "show no skill"),
+        ({"knowledge": Knowledge.normal(0.7, 1.4)}, "worse"),
+    ],
+)
+def test_fit_judges_the_model_once_at_its_end(arguments, fault):
+    with pytest.warns(CalibrationWarning, match=fault) as caught:
+        fit_from_no_skill(KSDCalibrationCallback(**arguments, **ARGUMENTS), lr=0)
+    assert sum(fault in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.filterwarnings("error::dicali.CalibrationWarning")
+def test_a_model_that_gains_its_skill_in_fit_gets_no_warning():
+    callback = KSDCalibrationCallback(objective="balanced", **ARGUMENTS)
+    fit_from_no_skill(callback, lr=0.03)
+    assert callback.tuning is not None

@@ -35,7 +35,8 @@ def validate(module, batches, knowledge=NORMAL, **arguments):
 @pytest.mark.parametrize("capture", ["forward", "body", "body.0"])
 @pytest.mark.parametrize("target", [1, -1, "1", lambda batch: batch[1]])
 def test_capture_takes_one_forward_pass_and_leaves_no_trace(data, capture, target):
-    module, expected = Plain(), calibrate(data[0], NORMAL).values
+    module = Plain()
+    expected = calibrate(data[0], NORMAL).values
     callback, logged = validate(module, loader(*data, size=16), capture=capture, target=target)
     assert module.calls == 4
     assert not {"forward", "validation_step"} & {n for m in module.modules() for n in vars(m)}
@@ -68,14 +69,15 @@ def test_a_captured_output_is_read_before_the_step_changes_it(data):
         def forward(self, inputs):
             return {"mean": inputs}
 
-    how = {"capture": "forward", "extract": lambda outputs, batch: outputs["mean"]}
-    callback, _ = validate(Overwrites(), loader(*data), **how)
+    arguments = {"capture": "forward", "extract": lambda outputs, batch: outputs["mean"]}
+    callback, _ = validate(Overwrites(), loader(*data), **arguments)
     torch.testing.assert_close(callback.result.values, calibrate(data[0], NORMAL).values)
 
 
 def test_groups_and_weights_from_the_batch_or_from_one_array(data, rng):
     preds, target = data
-    month, area = torch.arange(50) % 2, rng.random((4, 1))
+    month = torch.arange(50) % 2
+    area = rng.random((4, 1))
     spread = np.broadcast_to(area, preds.shape)
     expected = calibrate(preds, BY_GROUP, groups=month[:, None, None, None], weights=area).values
     batches = [
@@ -87,8 +89,10 @@ def test_groups_and_weights_from_the_batch_or_from_one_array(data, rng):
         def validation_step(self, batch, batch_idx):
             return batch["x"]
 
-    how = {"target": "meta.y", "groups": "meta.month", "weights": area.tolist()}
-    callback, logged = validate(Module(), DataLoader(batches, batch_size=None), BY_GROUP, **how)
+    arguments = {"target": "meta.y", "groups": "meta.month", "weights": area.tolist()}
+    callback, logged = validate(
+        Module(), DataLoader(batches, batch_size=None), BY_GROUP, **arguments
+    )
     torch.testing.assert_close(callback.result.values, expected)
     mse = np.average((expected - target).square(), weights=spread)
     assert logged["val/calibrated/mse"] == pytest.approx(mse)
@@ -99,7 +103,8 @@ def test_groups_and_weights_from_the_batch_or_from_one_array(data, rng):
         assert logged[f"val/raw/{key}"] == pytest.approx((measure(0) + measure(1)).item() / 2, 1e-5)
 
 
-MEAN, STD = torch.tensor([280.0, 0, 5])[:, None, None], torch.tensor([10.0, 1, 2])[:, None, None]
+MEAN = torch.tensor([280.0, 0, 5])[:, None, None]
+STD = torch.tensor([10.0, 1, 2])[:, None, None]
 
 
 @pytest.mark.parametrize(
@@ -110,10 +115,11 @@ def test_channels_in_standardised_units(data, unscale):
         "tas": Knowledge.normal(280, 10),
         "wind": {0: Knowledge.normal(5, 2), 1: [2, 5, 7]},
     }
-    groups, (preds, target) = np.arange(6) % 2, (each * STD + MEAN for each in data)
-    how = {"channels": ["tas", "mask", "wind"], "unscale": unscale, "groups": groups}
+    groups = np.arange(6) % 2
+    preds, target = (tensor * STD + MEAN for tensor in data)
+    arguments = {"channels": ["tas", "mask", "wind"], "unscale": unscale, "groups": groups}
     callback, logged = validate(
-        Plain(), loader(*data, size=16), knowledge, capture="body", target=1, **how
+        Plain(), loader(*data, size=16), knowledge, capture="body", target=1, **arguments
     )
     expected = preds.clone()
     for place, name in ((0, "tas"), (2, "wind")):
@@ -167,10 +173,10 @@ def test_any_memory_layout_returns_every_channel(order, gaps, as_numpy, refit):
         laid_out = torch.stack([-laid_out, laid_out], -1)[..., 1] if gaps else laid_out
         return laid_out.numpy() if as_numpy else laid_out
 
-    how = {"refit": refit, "map": fitted.map if refit == "never" else None, "max_steps": 0}
-    callback = KSDCalibrationCallback(NORMAL, extract=lambda out, _: out[:, 1], **how)
-    (found,) = trainer(callback).predict(module_of(step), loader(whole))
-    np.testing.assert_array_equal(found, torch.stack([whole[:, 0], fitted.values, whole[:, 2]], 1))
+    arguments = {"refit": refit, "map": fitted.map if refit == "never" else None, "max_steps": 0}
+    callback = KSDCalibrationCallback(NORMAL, extract=lambda out, _: out[:, 1], **arguments)
+    (actual,) = trainer(callback).predict(module_of(step), loader(whole))
+    np.testing.assert_array_equal(actual, torch.stack([whole[:, 0], fitted.values, whole[:, 2]], 1))
 
 
 @pytest.mark.parametrize("size", [1, 16])
@@ -187,14 +193,16 @@ def test_a_loss_is_refused_before_training_with_the_line_to_write(data, returned
         def validation_step(self, batch, batch_idx):
             return returned(self.training_step(batch, batch_idx))
 
-    runner, module = trainer(KSDCalibrationCallback(NORMAL), max_epochs=1), Module(nn.Linear(6, 6))
+    runner = trainer(KSDCalibrationCallback(NORMAL), max_epochs=1)
+    module = Module(nn.Linear(6, 6))
     with pytest.raises(ValueError, match=f'{message}.*knowledge, capture="forward", target=1'):
         runner.fit(module, *[loader(*data, size=size)] * 2)
     assert runner.global_step == 0 and "validation_step" not in vars(module)
 
 
 def test_labels_that_no_batch_will_settle_are_refused_before_training():
-    x, labels = torch.randn(12, 3), torch.arange(12) % 2
+    x = torch.randn(12, 3)
+    labels = torch.arange(12) % 2
     runner = trainer(KSDCalibrationCallback(BY_GROUP, capture="forward", groups=2), max_epochs=1)
     with pytest.raises(ValueError, match="first or the last axes"):
         runner.fit(Plain(nn.Linear(3, 3)), *[loader(x, x, labels, size=3)] * 2)
@@ -229,7 +237,8 @@ def test_labels_that_no_batch_will_settle_are_refused_before_training():
     ],
 )
 def test_bad_arguments(arguments, message):
-    module, batches = Plain(), loader(*torch.randn(2, 9, 3, 4, 4))
+    module = Plain()
+    batches = loader(*torch.randn(2, 9, 3, 4, 4))
     module.unused = nn.Identity()
     with pytest.raises((ValueError, TypeError), match=message):
         validate(module, batches, **{"capture": "forward", "target": 1} | arguments)
@@ -282,7 +291,7 @@ def test_skipped_batches_are_left_out(data, capture):
 
         predict_step = validation_step
 
-    preds, target = (each.reshape(5, 10, 3, 4, 6)[1::2].flatten(0, 1) for each in data)
+    preds, target = (tensor.reshape(5, 10, 3, 4, 6)[1::2].flatten(0, 1) for tensor in data)
     callback, logged = validate(Module(), loader(*data, size=10), capture=capture, target=1)
     assert logged["val/calibrated/mse"] == calibrated_mse(preds, target)
     outputs = trainer(callback).predict(Module(), loader(*data, size=10))
@@ -314,7 +323,8 @@ def test_a_combined_loader_is_one_stream(data, mode):
 
 
 def test_a_lightning_that_hides_how_it_combines_loaders_is_refused():
-    batches, run = loader(torch.randn(16)), trainer()
+    batches = loader(torch.randn(16))
+    run = trainer()
     run.test(module_of(lambda x: x), [batches, batches], verbose=False)
     assert len(streams_of(run, "test")) == 2
     del run.test_loop._combined_loader._mode

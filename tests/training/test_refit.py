@@ -67,7 +67,7 @@ class Writer(BasePredictionWriter):
         self.seen.append(prediction.clone())
 
     def write_on_epoch_end(self, trainer, module, predictions, *rest):
-        self.seen += [each.clone() for each in predictions]
+        self.seen += [batch.clone() for batch in predictions]
 
 
 class Collector(lightning.Callback):
@@ -84,17 +84,16 @@ READERS = [lambda: Writer("batch"), lambda: Writer("epoch"), Collector]
 @pytest.mark.parametrize("refit", ["validation", "never"])
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_heatwave_stays_one_for_every_reader_in_any_order(refit, order):
-    usual, hot = torch.randn(500), 3 + torch.rand(5)
+    usual = torch.randn(500)
+    hot = 3 + torch.rand(5)
     fitted = calibrate(usual, KNOWLEDGE).map
     fitted.save("map.json")
-    callback, module = (
-        callback_of(refit=refit, map="map.json" if refit == "never" else None),
-        Plain(),
-    )
+    callback = callback_of(refit=refit, map="map.json" if refit == "never" else None)
+    module = Plain()
     trainer(callback).validate(module, loader(usual, 1 + 3 * usual), verbose=False)
     readers = [make() for make in READERS]
     runner = trainer(*[callback, *readers][::order])
-    for seen in (runner.predict(module, loader(hot, size=1)), *(each.seen for each in readers)):
+    for seen in (runner.predict(module, loader(hot, size=1)), *(reader.seen for reader in readers)):
         torch.testing.assert_close(torch.cat(seen), fitted(hot))
     (logged,) = runner.test(module, loader(hot, hot), verbose=False)
     assert logged["test/calibrated/mse"] == pytest.approx(
@@ -110,7 +109,8 @@ def test_a_reader_that_will_see_raw_values_is_warned_of(make):
 
 
 def test_an_epoch_writer_after_the_callback_sees_calibrated_values():
-    writer, preds = Writer("epoch"), torch.randn(200)
+    writer = Writer("epoch")
+    preds = torch.randn(200)
     runner = trainer(callback_of(refit="always"), writer, enable_progress_bar=True)
     runner.predict(Plain(), loader(preds), return_predictions=False)
     torch.testing.assert_close(torch.cat(writer.seen), calibrate(preds, KNOWLEDGE).values)
@@ -123,14 +123,15 @@ def test_two_callbacks_each_read_the_raw_outputs():
         KSDCalibrationCallback(KNOWLEDGE, name=name, extract=extract, refit="never", map=fitted)
         for name, extract in (("a", None), ("b", lambda out, _: out[:, 1]))
     ]
-    found = trainer(*callbacks).predict(module_of(lambda x: x), loader(preds))
-    torch.testing.assert_close(torch.cat(found), fitted(preds))
+    actual = trainer(*callbacks).predict(module_of(lambda x: x), loader(preds))
+    torch.testing.assert_close(torch.cat(actual), fitted(preds))
 
 
 @pytest.mark.parametrize("averaging", [None, "before", "after"])
 @pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`")
 def test_a_checkpoints_map_belongs_to_its_weights_or_is_absent(batches, averaging):
-    callback, module = callback_of(), network()
+    callback = callback_of()
+    module = network()
     savers = [
         ModelCheckpoint("steps", every_n_train_steps=3, save_top_k=-1),
         ModelCheckpoint("epochs", monitor="val/raw/mse", save_top_k=-1),
@@ -140,7 +141,8 @@ def test_a_checkpoints_map_belongs_to_its_weights_or_is_absent(batches, averagin
     trainer(*ours, *savers, max_epochs=3, enable_checkpointing=True).fit(module, batches, batches)
     assert belongs(callback.map, module, batches)
     for path in Path().glob("*/*.ckpt"):
-        fresh, other = callback_of(), network()
+        fresh = callback_of()
+        other = network()
         if path.parent.name == "steps":
             with pytest.raises(ValueError, match="no map of the present weights"):
                 trainer(fresh).predict(other, batches, ckpt_path=path)
@@ -157,7 +159,9 @@ def test_a_checkpoints_map_belongs_to_its_weights_or_is_absent(batches, averagin
     ],
 )
 def test_the_callback_drops_a_map_whose_weights_moved_on(batches, arguments):
-    callback, module, arguments = callback_of(), network(), arguments()
+    callback = callback_of()
+    module = network()
+    arguments = arguments()
     trainer(callback, *arguments.pop("callbacks", []), **arguments).fit(module, batches, batches)
     assert callback.map is None
     trainer(callback).validate(module, batches, verbose=False)
@@ -168,13 +172,19 @@ def test_the_callback_drops_a_map_whose_weights_moved_on(batches, arguments):
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning")  # older exporters trace
 def test_the_map_of_channels_is_saved_and_exported():
-    preds, names = torch.randn(40, 2, 3), np.array(["north", "south", "north"])
-    how = {"channels": ["a", "b"], "groups": names, "unscale": ([1, 2], [3, 4]), "capture": "body"}
-    callback = KSDCalibrationCallback({"b": KNOWLEDGE}, **how)
+    preds = torch.randn(40, 2, 3)
+    names = np.array(["north", "south", "north"])
+    arguments = {
+        "channels": ["a", "b"],
+        "groups": names,
+        "unscale": ([1, 2], [3, 4]),
+        "capture": "body",
+    }
+    callback = KSDCalibrationCallback({"b": KNOWLEDGE}, **arguments)
     expected = torch.cat(trainer(callback).predict(Plain(), loader(preds)))
     callback.map.save("map.json")
     assert list(CalibrationMap.load("map.json")["b"].curves) == ["north", "south"]
-    again = KSDCalibrationCallback({"b": KNOWLEDGE}, refit="never", map="map.json", **how)
+    again = KSDCalibrationCallback({"b": KNOWLEDGE}, refit="never", map="map.json", **arguments)
     torch.testing.assert_close(
         torch.cat(trainer(again).predict(Plain(), loader(preds, size=1))), expected
     )
@@ -188,7 +198,8 @@ def test_the_map_of_channels_is_saved_and_exported():
 
 
 def test_a_plain_map_is_a_layer():
-    preds, callback = torch.randn(99), callback_of(refit="always")
+    preds = torch.randn(99)
+    callback = callback_of(refit="always")
     expected = torch.cat(trainer(callback).predict(Plain(), loader(preds)))
     assert isinstance(callback.to_layer(), KSDLayer)
     torch.testing.assert_close(callback.to_layer()(preds), expected)
@@ -197,7 +208,8 @@ def test_a_plain_map_is_a_layer():
 @pytest.mark.parametrize("when", ["before", "during", "last"])
 @pytest.mark.parametrize("use_buffers", [True, False])
 def test_a_layer_survives_weight_averaging(batches, when, use_buffers):
-    values, groups = torch.randn(300), np.array(["a", "b", "c"] * 100)
+    values = torch.randn(300)
+    groups = np.array(["a", "b", "c"] * 100)
 
     class Fits(Plain):
         def on_train_epoch_end(self):
@@ -233,7 +245,8 @@ def test_a_broken_validation_epoch_logs_nan_and_training_goes_on(batches, fault)
 
     class Breaks(Plain):
         def validation_step(self, batch, batch_idx):
-            preds, target = self(batch[0]), batch[1].clone()
+            preds = self(batch[0])
+            target = batch[1].clone()
             if self.current_epoch == 1 and fault == "nan":
                 preds[:] = torch.nan
             elif self.current_epoch == 1:
@@ -280,7 +293,9 @@ def test_a_knowledge_among_the_hyperparameters_loads_with_weights_only(imports):
 
 @pytest.mark.parametrize("kind", [KernelSteinDiscrepancy, SquaredWasserstein])
 def test_the_metrics_run_in_a_compiled_step(kind):
-    metric, plain, values = kind(KNOWLEDGE), kind(KNOWLEDGE), torch.randn(3, 20)
+    metric = kind(KNOWLEDGE)
+    plain = kind(KNOWLEDGE)
+    values = torch.randn(3, 20)
 
     @torch.compile(backend="aot_eager")
     def step(x):
@@ -305,7 +320,9 @@ def test_buffers_that_a_step_fills_do_not_lose_the_map(batches, persistent):
             self.cache = torch.ones(3) if self.cache is None else self.cache
             return super().forward(inputs * self.cache)
 
-    runner, callback, module = trainer(callback_of(), max_epochs=1), callback_of(), Fills()
+    runner = trainer(callback_of(), max_epochs=1)
+    callback = callback_of()
+    module = Fills()
     runner.fit(Fills(), batches, batches)
     runner.save_checkpoint("a.ckpt")
     trainer(callback).test(module, batches, ckpt_path="a.ckpt", verbose=False)

@@ -45,10 +45,12 @@ def by_calibrate(preds, **more):
 @pytest.mark.parametrize("refit", ["always", "validation"])
 @pytest.mark.parametrize("area", [np.linspace(0.2, 1, 10), np.linspace(0.2, 1, 10)[:, None]])
 def test_each_variable_and_lead_has_its_own_map(data, refit, area):
-    module, batches = Rollout(), loader(*data, size=8)
+    module = Rollout()
+    batches = loader(*data, size=8)
     callback = KSDCalibrationCallback(KNOWLEDGE, refit=refit, weights=area, **WHERE)
     (logged,) = trainer(callback).validate(module, batches, verbose=False)
-    raw, weights = module.roll(data[0]).detach(), area.ravel()
+    raw = module.roll(data[0]).detach()
+    weights = area.ravel()
     expected = by_calibrate(raw, weights=weights)
     errors = np.average((expected - unscaled(data[1])).square().mean(0), axis=1, weights=weights)
     np.testing.assert_allclose(callback.scores.loc["t", "calibrated/mse"], errors[:, 0], rtol=1e-4)
@@ -80,35 +82,37 @@ def test_the_axes_may_be_in_any_order(order, negative, memory_limit):
         "lead_axis": order.index(1) - 4 * negative,
         "channel_axis": order.index(3) - 4 * negative,
     }
-    how = WHERE | axes | {"capture": None, "target": None, "max_steps": 0}
+    arguments = WHERE | axes | {"capture": None, "target": None, "max_steps": 0}
     callback = KSDCalibrationCallback(
-        KNOWLEDGE, refit="validation", memory_limit=memory_limit, **how
+        KNOWLEDGE, refit="validation", memory_limit=memory_limit, **arguments
     )
     trainer(callback).validate(module, loader(x, y, size=5), verbose=False)
     expected = by_calibrate(x, max_steps=0)
     errors = (expected - unscaled(y)).square().mean((0, 2))[:, 2]
     np.testing.assert_allclose(callback.scores.loc["v", "calibrated/mse"], errors, rtol=1e-4)
-    (found,) = trainer(callback).predict(module, loader(x, y))
-    torch.testing.assert_close(found["preds"], expected.permute(order))
+    (actual,) = trainer(callback).predict(module, loader(x, y))
+    torch.testing.assert_close(actual["preds"], expected.permute(order))
     torch.testing.assert_close(callback.to_layer()(x.permute(order)), expected.permute(order))
 
 
 def test_groups_within_leads(data):
-    module, zones = Rollout(), np.array(["land", "sea"] * 5)
+    module = Rollout()
+    zones = np.array(["land", "sea"] * 5)
     knowledge = {"land": NORMAL, "sea": Knowledge.normal(0.5, 1)}
     callback = KSDCalibrationCallback({"v": knowledge}, groups=zones, **WHERE)
-    found = torch.cat(trainer(callback).predict(module, loader(*data, size=8)))
+    actual = torch.cat(trainer(callback).predict(module, loader(*data, size=8)))
     raw = module.roll(data[0]).detach()
     for lead in range(4):
         torch.testing.assert_close(
-            found[:, lead, :, 2], calibrate(raw[:, lead, :, 2], knowledge, groups=zones).values
+            actual[:, lead, :, 2], calibrate(raw[:, lead, :, 2], knowledge, groups=zones).values
         )
-    torch.testing.assert_close(callback.to_layer()(raw), found)
+    torch.testing.assert_close(callback.to_layer()(raw), actual)
 
 
 @pytest.mark.parametrize("leads", [1, 7])
 def test_a_rollout_of_another_length_from_a_checkpoint(data, leads):
-    module, callback = Rollout(), KSDCalibrationCallback(KNOWLEDGE, refit="validation", **WHERE)
+    module = Rollout()
+    callback = KSDCalibrationCallback(KNOWLEDGE, refit="validation", **WHERE)
     runner = trainer(callback)
     runner.validate(module, loader(*data), verbose=False)
     runner.save_checkpoint("a.ckpt")
@@ -117,12 +121,12 @@ def test_a_rollout_of_another_length_from_a_checkpoint(data, leads):
     with warnings.catch_warnings(
         record=True, action="always", category=CalibrationWarning
     ) as caught:
-        found = torch.cat(runner.predict(other, loader(data[0], size=5), ckpt_path="a.ckpt"))
+        actual = torch.cat(runner.predict(other, loader(data[0], size=5), ckpt_path="a.ckpt"))
     assert ["7 leads, but the map was fitted to 4" in str(w.message) for w in caught] == [True] * (
         leads > 4
     )
     last = callback.map["v"][min(leads - 1, 3)]
-    torch.testing.assert_close(found[:, -1, :, 2], last(other.roll(data[0])[:, -1, :, 2]))
+    torch.testing.assert_close(actual[:, -1, :, 2], last(other.roll(data[0])[:, -1, :, 2]))
 
 
 def test_the_scores_against_lead_reach_tensorboard(data):
@@ -183,11 +187,11 @@ class Returning(Plain):
 def test_a_view_or_an_equal_copy_keeps_its_place_and_its_type(result, refit):
     x = torch.randn(30, 4, 5)
     expected = calibrate(x, NORMAL)
-    how = {"refit": refit, "map": expected.map if refit == "never" else None}
-    (found,) = trainer(KSDCalibrationCallback(NORMAL, capture="body", **how)).predict(
+    arguments = {"refit": refit, "map": expected.map if refit == "never" else None}
+    (actual,) = trainer(KSDCalibrationCallback(NORMAL, capture="body", **arguments)).predict(
         Returning(result), loader(x)
     )
-    np.testing.assert_equal(*(repr(each) for each in (found, result(expected.values))))
+    np.testing.assert_equal(*(repr(values) for values in (actual, result(expected.values))))
 
 
 @pytest.mark.parametrize(
@@ -197,15 +201,15 @@ def test_a_view_or_an_equal_copy_keeps_its_place_and_its_type(result, refit):
 def test_a_rescaled_or_rearranged_output_is_never_replaced(result):
     x = torch.randn(30, 4, 4)
     with pytest.warns(CalibrationWarning, match="rescaled or rearranged") as caught:
-        (found,) = trainer(KSDCalibrationCallback(NORMAL, capture="body")).predict(
+        (actual,) = trainer(KSDCalibrationCallback(NORMAL, capture="body")).predict(
             Returning(result), loader(x)
         )
-    torch.testing.assert_close(found["outputs"], result(x.clone()))
+    torch.testing.assert_close(actual["outputs"], result(x.clone()))
     remedy = eval(re.search(r"capture=(\{.*?\})", str(caught.pop(CalibrationWarning).message))[1])
-    (found,) = trainer(KSDCalibrationCallback(NORMAL, capture=remedy)).predict(
+    (actual,) = trainer(KSDCalibrationCallback(NORMAL, capture=remedy)).predict(
         Returning(result), loader(x)
     )
-    torch.testing.assert_close(found, calibrate(result(x.clone()), NORMAL).values)
+    torch.testing.assert_close(actual, calibrate(result(x.clone()), NORMAL).values)
 
 
 @pytest.mark.parametrize("collect", [list, lambda states: torch.stack(states, 1)])
@@ -215,26 +219,22 @@ def test_one_variable_of_each_call_goes_back_among_the_others(data, collect):
             state = batch[0]
             return collect([state := self.net(state) for _ in range(4)])
 
-    module, how = (
-        Module(),
-        {"capture": "net", "lead_axis": 1, "extract": lambda out, _: out[..., 2]},
-    )
-    callback = KSDCalibrationCallback(NORMAL, **how)
-    (found,) = trainer(callback).predict(module, loader(*data))
+    module = Module()
+    arguments = {"capture": "net", "lead_axis": 1, "extract": lambda out, _: out[..., 2]}
+    callback = KSDCalibrationCallback(NORMAL, **arguments)
+    (actual,) = trainer(callback).predict(module, loader(*data))
     expected = module.roll(data[0]).detach()
     expected[..., 2] = calibrate(expected[..., 2], NORMAL, groups=LEADS).values
-    torch.testing.assert_close(found, collect(expected.unbind(1)))
+    torch.testing.assert_close(actual, collect(expected.unbind(1)))
     with pytest.raises(ValueError, match="A layer cannot run extract"):
         callback.to_layer()
 
 
 def test_a_layer_may_follow_an_extract_that_picks_a_whole_tensor():
-    x, callback = (
-        torch.randn(99),
-        KSDCalibrationCallback(NORMAL, extract=lambda out, _: out["mean"]),
-    )
-    (found,) = trainer(callback).predict(module_of(lambda x: {"mean": x}), loader(x, size=99))
-    torch.testing.assert_close(callback.to_layer()(x), found["mean"])
+    x = torch.randn(99)
+    callback = KSDCalibrationCallback(NORMAL, extract=lambda out, _: out["mean"])
+    (actual,) = trainer(callback).predict(module_of(lambda x: {"mean": x}), loader(x, size=99))
+    torch.testing.assert_close(callback.to_layer()(x), actual["mean"])
 
 
 class Network(nn.Module):

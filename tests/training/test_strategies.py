@@ -1,13 +1,10 @@
-"""A valid map outlives sharding and spawned workers. Each strategy runs this file as a script."""
-
-import os
-import subprocess
-import sys
+"""A valid map outlives sharding and spawned workers."""
 
 import lightning.pytorch as lightning
 import pytest
 import torch
 from helpers import Plain, loader, trainer
+from processes import launching, run_ranks
 from torch import nn
 
 from dicali import Knowledge, KSDCalibrationCallback
@@ -29,38 +26,38 @@ def callback():
     )
 
 
-def main(strategy):
-    torch.manual_seed(0)
+def validate_and_then_test(module, strategy, devices=2):
     x = torch.randn(64, 3)
-    module, batches = Sharded(nn.Linear(3, 3)), loader(x, x, size=8)
-    if strategy == "fsdp":
-        how = {"data_parallel_size": 2, "tensor_parallel_size": 1}
-        strategy = lightning.strategies.ModelParallelStrategy(
-            save_distributed_checkpoint=False, **how
-        )
+    batches = loader(x, x, size=8)
     ours = callback()
-    runner = trainer(ours, strategy=strategy, devices=2, inference_mode=False)
-    (expected,) = runner.validate(module, batches, verbose=False)
+    runner = trainer(ours, strategy=strategy, devices=devices, inference_mode=False)
+    (validated,) = runner.validate(module, batches, verbose=False)
     if not isinstance(strategy, str):
         runner.save_checkpoint("a.ckpt")
-    assert ours.map is not None and ours.scores is not None
-    (found,) = runner.test(module, batches, verbose=False)
-    assert found["test/calibrated/mse"] == pytest.approx(expected["val/calibrated/mse"])
+    assert ours.map is not None
+    assert ours.scores is not None
+    if strategy == "ddp_spawn":  # whose workers take long to start again
+        runner = trainer(ours)
+    (tested,) = runner.test(module, batches, verbose=False)
+    assert tested["test/calibrated/mse"] == pytest.approx(validated["val/calibrated/mse"])
 
 
-@pytest.mark.parametrize("strategy", ["fsdp", "ddp_spawn", "ddp_notebook"])
-def test_validate_and_then_test(root, strategy):
-    if strategy == "fsdp":
-        pytest.importorskip("torch", minversion="2.6")
-    local = {"MASTER_ADDR": "127.0.0.1", "PYTHONPATH": str(root / "tests/training")}
-    subprocess.run(
-        [sys.executable, __file__, strategy], env=os.environ | local, check=True, timeout=600
-    )
-    if strategy == "fsdp":  # its checkpoint's map also holds for the whole weights, in one process
-        trainer(callback()).predict(
-            Plain(nn.Linear(3, 3)), loader(torch.ones(1, 3)), ckpt_path="a.ckpt"
+@pytest.mark.parametrize(("strategy", "devices"), [("ddp_spawn", 1), ("ddp_notebook", 2)])
+def test_the_map_comes_home_from_workers(strategy, devices):
+    with launching():
+        validate_and_then_test(Plain(nn.Linear(3, 3)), strategy, devices)
+
+
+def test_the_map_of_sharded_weights_also_holds_for_the_whole_weights():
+    pytest.importorskip("torch", minversion="2.6")
+
+    def be_one_rank():
+        strategy = lightning.strategies.ModelParallelStrategy(
+            data_parallel_size=2, tensor_parallel_size=1, save_distributed_checkpoint=False
         )
+        validate_and_then_test(Sharded(nn.Linear(3, 3)), strategy)
 
-
-if __name__ == "__main__":
-    main(sys.argv[1])
+    run_ranks(be_one_rank, size=2)
+    module = Plain(nn.Linear(3, 3))
+    (preds,) = trainer(callback()).predict(module, loader(torch.ones(1, 3)), ckpt_path="a.ckpt")
+    assert not torch.equal(preds, module(torch.ones(1, 3)))

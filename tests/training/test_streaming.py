@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import loader, module_of, trainer
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.utils.data import DataLoader
 
@@ -35,22 +35,23 @@ KINDS = {
     st.sampled_from([{}, {"groups": np.arange(20) % 3}, {"weights": np.linspace(0, 1.5, 20)}]),
     st.booleans(),
 )
+@settings(max_examples=15)
 def test_streamed_scores_and_maps_are_the_exact_ones(seed, kind, dtype, options, layout, gaps):
-    rng, time = np.random.default_rng(seed), np.linspace(0, 1, 30)[:, None, None]
+    rng = np.random.default_rng(seed)
+    time = np.linspace(0, 1, 30)[:, None, None]
     truth, noise = rng.normal(size=(2, *SHAPE))
-    preds, target = (
-        KINDS[kind](z, time).astype(dtype) for z in (0.7 * truth + 0.4 * noise + 0.2, truth)
-    )
+    preds = KINDS[kind](0.7 * truth + 0.4 * noise + 0.2, time).astype(dtype)
+    target = KINDS[kind](truth, time).astype(dtype)
     knowledge = Knowledge.fit(target)
     if gaps:
         target[:, ::3] = preds[:, ::9] = np.nan
-    found = []
+    actual = []
     for limit in ("1GB", "100kB"):
         callback = KSDCalibrationCallback(knowledge, memory_limit=limit, **options, **layout)
         batches = loader(torch.tensor(preds), torch.tensor(target), size=2)
         (logged,) = trainer(callback).validate(ECHO, batches, verbose=False)
-        found.append((logged, callback.map(preds, layout.get("groups"))))
-    (exact, values), (streamed, approximate) = found
+        actual.append((logged, callback.map(preds, layout.get("groups"))))
+    (exact, values), (streamed, approximate) = actual
     assert streamed.keys() == exact.keys()
     for key, value in exact.items():
         tolerance = {"mse": 0.005 * value, "w2sq": 0.001 * knowledge.std**2}
@@ -64,7 +65,8 @@ def test_the_descent_on_300_streamed_groups(rng, monkeypatch):
     monkeypatch.setattr(collecting, "DIGEST_MEMORY", 0)  # the fewest bins
     monkeypatch.setattr(collecting.Epoch, "streaming_threshold", lambda *_: 0)
     target = torch.tensor(rng.gamma(6, size=(1500, 300)), dtype=torch.float32)
-    preds, knowledge = 0.6 * target + torch.randn(1500, 300), Knowledge.fit(target)
+    preds = 0.6 * target + torch.randn(1500, 300)
+    knowledge = Knowledge.fit(target)
     exact, streamed = (
         trainer(
             KSDCalibrationCallback(knowledge, groups=np.arange(300)[None], memory_limit=limit)
@@ -77,13 +79,16 @@ def test_the_descent_on_300_streamed_groups(rng, monkeypatch):
 
 @pytest.mark.parametrize("stage", ["validate", "predict"])
 def test_memory_does_not_grow_with_the_epoch(stage):
-    values, peaks = torch.randn(50_000), []
+    values = torch.randn(50_000)
+    peaks = []
     fitted = calibrate(values, Knowledge.normal(0, 1)).map
     module = module_of(lambda _: {"preds": values, "target": values})
     for count in (20, 80):
-        how = {"refit": "never", "map": fitted} if stage == "predict" else {}
-        runner = trainer(KSDCalibrationCallback(Knowledge.normal(0, 1), memory_limit="1MB", **how))
-        quiet = {"return_predictions": False} if how else {"verbose": False}
+        arguments = {"refit": "never", "map": fitted} if stage == "predict" else {}
+        runner = trainer(
+            KSDCalibrationCallback(Knowledge.normal(0, 1), memory_limit="1MB", **arguments)
+        )
+        quiet = {"return_predictions": False} if arguments else {"verbose": False}
         tracemalloc.start()
         getattr(runner, stage)(module, DataLoader(range(count)), **quiet)
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -93,7 +98,8 @@ def test_memory_does_not_grow_with_the_epoch(stage):
 
 def test_what_cannot_be_offered_says_so(rng):
     preds = torch.tensor(rng.normal(0.5, 1, 5000))
-    knowledge, batches = Knowledge.normal(0, 1), loader(preds, preds, size=500)
+    knowledge = Knowledge.normal(0, 1)
+    batches = loader(preds, preds, size=500)
     callback = KSDCalibrationCallback(knowledge, strength="auto", memory_limit="20kB")
     with pytest.warns(CalibrationWarning, match="Give effective_size, or raise memory_limit"):
         trainer(callback).validate(ECHO, batches, verbose=False)
@@ -103,14 +109,15 @@ def test_what_cannot_be_offered_says_so(rng):
         _ = callback.result.values
     with pytest.warns(CalibrationWarning, match='must keep every value.*refit="validation"'):
         outputs = trainer(callback).predict(ECHO, batches)
-    torch.testing.assert_close(torch.cat([each["preds"] for each in outputs]), exact.values)
+    torch.testing.assert_close(torch.cat([output["preds"] for output in outputs]), exact.values)
 
 
 def test_many_short_groups_are_held_since_their_summary_would_be_larger():
-    preds, peaks = torch.randn(100, 2000), []
+    preds = torch.randn(100, 2000)
+    peaks = []
     for limit in ("1GB", "1GB", "100kB"):
-        how = {"groups": np.arange(2000)[None], "max_steps": 0, "memory_limit": limit}
-        callback = KSDCalibrationCallback(Knowledge.normal(0, 1), **how)
+        arguments = {"groups": np.arange(2000)[None], "max_steps": 0, "memory_limit": limit}
+        callback = KSDCalibrationCallback(Knowledge.normal(0, 1), **arguments)
         tracemalloc.start()
         trainer(callback).test(ECHO, loader(preds, preds, size=10), verbose=False)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -46,7 +46,7 @@ def _translation(distance: float) -> NDArray:
 _TRANSLATIONS = np.array([_translation(2.0 * gap) for gap in range(1, REACH + 1)])
 
 
-class Workspace(NamedTuple):
+class SumBuffers(NamedTuple):
     """The arrays that the compiled sums write into. Each may be larger than one sum needs."""
 
     #: The score and its slope at each value, and the gradient there.
@@ -60,42 +60,55 @@ class Workspace(NamedTuple):
     scratch: NDArray
 
     @classmethod
-    def of(cls, n_values: int, n_boxes: int, n_components: int) -> "Workspace":
-        tables = np.empty((n_boxes, SUMS + MAX_TERMS)), np.empty(n_boxes + 1, np.int64)
-        field, scratch = np.empty((n_boxes, MAX_TERMS)), scratch_for(n_components)
-        return cls(np.empty((2, n_values)), np.empty(n_values), *tables, field, scratch)
+    def of(cls, n_values: int, n_boxes: int, n_components: int) -> "SumBuffers":
+        return cls(
+            scores=np.empty((2, n_values)),
+            gradient=np.empty(n_values),
+            table=np.empty((n_boxes, SUMS + MAX_TERMS)),
+            starts=np.empty(n_boxes + 1, np.int64),
+            field=np.empty((n_boxes, MAX_TERMS)),
+            scratch=scratch_for(n_components),
+        )
 
 
 @compiled_helper
 def sum_boxes(
-    x: NDArray, weights: NDArray, reach: float, rough: bool, work: Workspace
+    x: NDArray, weights: NDArray, reach: float, rough: bool, work: SumBuffers
 ) -> tuple[int, int]:
     """Write the table of sorted values that have been scored. Return its boxes and its terms.
 
     Values within ``reach`` of their middle share one box. Otherwise the boxes are the fixed ones.
     """
-    radius, starts, count = (x[-1] - x[0]) / 2, work.starts, 1
+    radius = (x[-1] - x[0]) / 2
+    starts = work.starts
+    count = 1
     single = radius < reach
     for i in range(1, 0 if single else x.size):
         if np.rint(x[i] / 2) != np.rint(x[i - 1] / 2) and count + 1 < starts.size:
             starts[count] = i
             count += 1
-    starts[0], starts[count] = 0, x.size
+    starts[0] = 0
+    starts[count] = x.size
 
     terms = terms_for(radius, rough) if single else TERMS
     for box in range(count):
-        row, a, b = work.table[box, : SUMS + terms], starts[box], starts[box + 1]
-        weight, scores = weights[a:b], work.scores[0, a:b]
+        row = work.table[box, : SUMS + terms]
+        a = starts[box]
+        b = starts[box + 1]
+        weight = weights[a:b]
+        scores = work.scores[0, a:b]
         total = pairs = self_sum = 0.0
         for i in range(weight.size):
-            own = weight[i] * (weight[i] if weight[i] < 1 else 1.0)
+            self_weight = weight[i] * (weight[i] if weight[i] < 1 else 1.0)
             total += weight[i]
-            pairs += own
-            self_sum += own * (scores[i] * scores[i] + 1)
+            pairs += self_weight
+            self_sum += self_weight * (scores[i] * scores[i] + 1)
         for column in range(row.size):
             row[column] = 0.0
         row[CENTRE] = x[0] + radius if single else 2 * np.rint(x[a] / 2)
-        row[WEIGHT], row[SELF_PAIRS], row[SELF_SUM] = total, pairs, self_sum
+        row[WEIGHT] = total
+        row[SELF_PAIRS] = pairs
+        row[SELF_SUM] = self_sum
         add_features(x[a:b], row[CENTRE], weight, scores, row[SUMS:], work.scratch)
     return count, terms
 
@@ -134,34 +147,37 @@ def mean_over_pairs(table: NDArray, terms: int, field: NDArray) -> float:
 
 
 @compiled_inline
-def ksd_and_direction(x: NDArray, weights: NDArray, rough: bool, work: Workspace) -> float:
+def ksd_and_direction(x: NDArray, weights: NDArray, rough: bool, work: SumBuffers) -> float:
     """U of sorted values that have been scored. It writes the gradient over 2 w_i / (the pairs)."""
     count, terms = sum_boxes(x, weights, MAX_RADIUS, rough, work)
     statistic = mean_over_pairs(work.table[:count], terms, work.field)
     for box in range(count):
-        a, b, row = work.starts[box], work.starts[box + 1], work.table[box]
-        s, slope, weight, own = (
-            work.scores[0, a:b],
-            work.scores[1, a:b],
-            weights[a:b],
-            work.gradient[a:b],
+        a = work.starts[box]
+        b = work.starts[box + 1]
+        row = work.table[box]
+        s = work.scores[0, a:b]
+        slope = work.scores[1, a:b]
+        weight = weights[a:b]
+        box_gradient = work.gradient[a:b]
+        witness_gradient(
+            x[a:b], row[CENTRE], s, slope, work.field[box, :terms], box_gradient, work.scratch
         )
-        witness_gradient(x[a:b], row[CENTRE], s, slope, work.field[box, :terms], own, work.scratch)
-        for i in range(own.size if _has_pairs(row) else 0):
-            own[i] -= (weight[i] if weight[i] < 1 else 1.0) * s[i] * slope[i]
+        for i in range(box_gradient.size if _has_pairs(row) else 0):
+            box_gradient[i] -= (weight[i] if weight[i] < 1 else 1.0) * s[i] * slope[i]
     return statistic
 
 
-def evaluate(x: NDArray, weights: NDArray, mixture: NDArray) -> tuple[float, Workspace]:
+def evaluate(x: NDArray, weights: NDArray, mixture: NDArray) -> tuple[float, SumBuffers]:
     """``ksd_and_direction`` for Python, with all that it has written."""
     n_boxes = int(np.count_nonzero(np.diff(np.rint(x / 2)))) + 1
-    work = Workspace.of(x.size, n_boxes, mixture.shape[1])
-    work.field[:], work.starts[:] = 0, x.size  # so that what is not used is empty
+    work = SumBuffers.of(x.size, n_boxes, mixture.shape[1])
+    work.field[:] = 0
+    work.starts[:] = x.size  # so that what is not used is empty
     return _evaluate(x, weights, mixture, work), work
 
 
 @compiled
-def _evaluate(x: NDArray, weights: NDArray, mixture: NDArray, work: Workspace) -> float:
+def _evaluate(x: NDArray, weights: NDArray, mixture: NDArray, work: SumBuffers) -> float:
     score(x, mixture, work.scores, work.scratch)
     return ksd_and_direction(x, weights, False, work)
 
@@ -186,7 +202,8 @@ def merge(tables: list[NDArray]) -> NDArray:
 def merge_by_group(rows: NDArray, owners: NDArray) -> tuple[NDArray, NDArray]:
     """Add up the rows that are of the same group and the same fixed box. Both come back sorted."""
     order = np.lexsort([rows[:, CENTRE], owners])
-    rows, owners = rows[order], owners[order]
+    rows = rows[order]
+    owners = owners[order]
     new = (np.diff(rows[:, CENTRE], prepend=np.nan) != 0) | (np.diff(owners, prepend=0) != 0)
     merged = rows if new.all() else np.add.reduceat(rows, np.flatnonzero(new))
     merged[:, CENTRE] = rows[new, CENTRE]

@@ -43,7 +43,8 @@ def ksd(
     >>> round(ksd([-1.5, -0.25, 0.5, 2.0], knowledge).item(), 10)
     -1.0036743529
     """
-    bandwidth, counted = positive("bandwidth", bandwidth), ValidValues.of(preds, weights)
+    bandwidth = positive("bandwidth", bandwidth)
+    counted = ValidValues.of(preds, weights)
     if counted.weights is not None:
         summary = summary_of(counted.weights)
         summary.warn_if_in_doubt()
@@ -75,7 +76,7 @@ class _Stein(torch.autograd.Function):
 
 
 def squared_wasserstein(
-    preds: Array, other: Any, *, weights: Array = None, n_quantiles: int | None = None
+    preds: Array, other: Array, *, weights: Array = None, n_quantiles: int | None = None
 ) -> torch.Tensor:
     """2-WD² = ∫₀¹ (Q_preds(u) − Q_other(u))² du, in the squared units of the values.
 
@@ -93,28 +94,29 @@ def squared_wasserstein(
     >>> squared_wasserstein([0.0, 1.0, 2.0], [5.0, 3.0, 4.0]).item()
     9.0
     """
-    levels, kind = even_levels(n_quantiles), to_tensor(preds, "preds")
-    own, a = _sorted(preds, weights, "preds")
+    levels = even_levels(n_quantiles)
+    kind = to_tensor(preds, "preds")
+    predicted, a = _sorted(preds, weights, "preds")
     if is_sample(other):
         sample, b = _sorted(other, weights_of_target(weights, preds, other), "other")
     elif levels is None:
-        sample = quantile_pool(as_knowledge(other).stack, own)
+        sample = quantile_pool(as_knowledge(other).stack, predicted)
         b = torch.from_numpy(sample.local.values)
     else:
         wanted = torch.from_numpy(as_knowledge(other).quantile(levels))
-        return (_quantiles(own, a, levels) - wanted).square().mean().to(kind)
+        return (_quantiles(predicted, a, levels) - wanted).square().mean().to(kind)
 
     if levels is not None:
-        gaps = _quantiles(own, a, levels) - _quantiles(sample, b, levels)
-    elif not own.weighted and not sample.weighted and len(a) == len(b):
+        gaps = _quantiles(predicted, a, levels) - _quantiles(sample, b, levels)
+    elif not predicted.weighted and not sample.weighted and len(a) == len(b):
         gaps = a.double() - b
     else:
-        i, j, shares = coupling(own, sample)
+        i, j, shares = coupling(predicted, sample)
         return ((a[i].double() - b[j]).square() @ torch.from_numpy(shares)).to(kind)
     return gaps.square().mean().to(kind)
 
 
-def _sorted(given: Any, weights: Array, name: str) -> tuple[Pool, torch.Tensor]:
+def _sorted(given: object, weights: Array, name: str) -> tuple[Pool, torch.Tensor]:
     """The values that count as a pool of one group, and as a tensor that keeps their gradients."""
     values, weights, where = ValidValues.of(given, weights, name)
     require_values(values.size, name)

@@ -15,14 +15,15 @@ from dicali.core.knowledge.bounds import limits
 from dicali.core.knowledge.sources import as_knowledge
 from dicali.core.knowledge.stack import TABLE_LEVELS
 from dicali.core.samples.dependence import effective_sizes
-from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.grouped_values import Columns, GroupedValues
 from dicali.core.samples.pool import MIN_VALUES
 from dicali.core.samples.quantiles import probit
 from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import number, positive, whole
 
 #: Fewer blocks than this have too few sign patterns for a p-value; more only cost time.
-MIN_BLOCKS, MAX_BLOCKS = 10, 128
+MIN_BLOCKS = 10
+MAX_BLOCKS = 128
 #: A block spans this many correlation times, so that neighbouring blocks are nearly independent.
 BLOCK_SPAN = 10
 
@@ -69,12 +70,13 @@ def ksd_test(
     >>> ksd_test(shifted, Knowledge.normal(0, 1)).p_value
     0.001
     """
-    known, h = as_knowledge(knowledge), positive("bandwidth", bandwidth)
+    known = as_knowledge(knowledge)
+    h = positive("bandwidth", bandwidth)
     draws = whole("n_bootstrap", n_bootstrap, 1)
     values = ValidValues.of(preds, None).values
     require_values(values.size, "preds", MIN_VALUES)
     if effective_size is None:
-        size = effective_sizes(Grouped.gather([Columns(values)], 1)).item()
+        size = effective_sizes(GroupedValues.gather([Columns(values)], 1)).item()
     else:
         size = min(number("effective_size", effective_size, 1), values.size)
     length = 1 + BLOCK_SPAN * (values.size / size - 1)
@@ -82,7 +84,8 @@ def ksd_test(
 
     observed = statistic(box_table(values, None, known, h), h)
     if known.has_ties:
-        values, known = _normal_scores(values, known, seed), Knowledge.normal(0, 1)
+        values = _normal_scores(values, known, seed)
+        known = Knowledge.normal(0, 1)
     between = _sums_between([box_table(b, None, known, h) for b in np.array_split(values, count)])
     np.fill_diagonal(between, 0)  # no sign changes a block's sum with itself
     signs = np.random.default_rng(seed).choice([-1.0, 1.0], size=(draws, count))

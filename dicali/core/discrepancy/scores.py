@@ -1,6 +1,7 @@
 """Scores against labels: MSE and 2-WD² by group, and the skill that minimises MSE."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,13 @@ def check_target_shape(target_shape: tuple[int, ...], shape: tuple[int, ...]) ->
         )
 
 
+class Errors(TypedDict):
+    """The mean squared error, and the mean squared gap between the quantiles (2-WD²)."""
+
+    mse: float
+    w2sq: float
+
+
 class Pairs(NamedTuple):
     """Predictions and targets of one shape, with NaN in both wherever either had it."""
 
@@ -39,7 +47,8 @@ class Pairs(NamedTuple):
         refuse_infinite(truth, "target")
         truth = truth.reshape(values.shape)
         if (lacking := np.isnan(values) | np.isnan(truth)).any():
-            values, truth = np.where(lacking, np.nan, values), np.where(lacking, np.nan, truth)
+            values = np.where(lacking, np.nan, values)
+            truth = np.where(lacking, np.nan, truth)
         return cls(values, truth, *number_groups(values, label_array(groups, preds)))
 
     def flat(self) -> tuple[NDArray, NDArray, NDArray]:
@@ -47,14 +56,6 @@ class Pairs(NamedTuple):
         known = ~np.isnan(self.preds)
         codes = np.broadcast_to(0 if self.codes is None else self.codes, known.shape)
         return self.preds[known].astype(float), self.target[known].astype(float), codes[known]
-
-    def errors(self, n_quantiles: int | None = None) -> tuple[dict[str, NDArray], NDArray]:
-        """Each group's MSE and 2-WD², and its size."""
-        require_values(len(self.labels), "The pairing of preds and target")
-        preds, target, codes = self.flat()
-        own, other = (Pool.of(each, codes, len(self.labels)) for each in (preds, target))
-        mse = np.bincount(codes, np.square(preds - target)) / own.counts
-        return {"mse": mse, "w2sq": pooled_wasserstein(own, other, n_quantiles)}, own.counts
 
 
 def paired(
@@ -70,13 +71,49 @@ def errors(
     target: Array,
     groups: Array = None,
     *,
+    weights: NDArray | None = None,
     n_quantiles: int | None = None,
     weighted: bool = True,
-) -> dict[str, float]:
-    """MSE and 2-WD², averaged over groups by their sizes, or equally if not ``weighted``."""
-    each, sizes = Pairs.of(preds, target, groups).errors(n_quantiles)
-    weights = sizes if weighted else None
-    return {name: float(np.average(score, weights=weights)) for name, score in each.items()}
+) -> Errors:
+    """MSE and 2-WD² within groups, averaged by their weight, or equally if not ``weighted``.
+
+    Two other forms exist for speed. An epoch's ``Scoring`` never holds its pairs in one place, and
+    tuning's ``MatchedPairs`` knows its ranks already. A test holds all three to the same values.
+
+    Args:
+        preds: With ``target`` and ``groups``, as for ``tune``.
+        target: A pair with a NaN is left out.
+        groups: See ``calibrate``.
+        weights: One for each prediction.
+        n_quantiles: Take 2-WD² at so many even levels, and not exactly.
+        weighted: Whether a larger group counts for more.
+    """
+    if weights is not None:
+        preds = np.where(weights > 0, preds, np.nan)
+    pairs = Pairs.of(preds, target, groups)
+    n_groups = len(pairs.labels)
+    require_values(n_groups, "The pairing of preds and target")
+    values, truth, codes = pairs.flat()
+    squares = np.square(values - truth)
+    if weights is not None:
+        weights = weights[~np.isnan(pairs.preds)].astype(np.float64)
+        squares *= weights
+    sizes = np.bincount(codes, weights)
+    distances = pooled_wasserstein(
+        Pool.of(values, codes, n_groups, weights),
+        Pool.of(truth, codes, n_groups, weights),
+        n_quantiles,
+    )
+    shares = sizes if weighted else None
+    return Errors(
+        mse=float(np.average(np.bincount(codes, squares) / sizes, weights=shares)),
+        w2sq=float(np.average(distances, weights=shares)),
+    )
+
+
+def total_error(scores: Mapping[str, Any]) -> float:
+    """MSE + 2-WD², which is what tuning and the comparisons mean by the error."""
+    return scores["mse"] + scores["w2sq"]
 
 
 def estimate_skill(preds: Array, target: Array, *, groups: Array = None) -> float:

@@ -35,21 +35,30 @@ def add_features(
     x: NDArray, centre: float, weights: NDArray, s: NDArray, sums: NDArray, scratch: NDArray
 ) -> None:
     """Add these values' S_m to ``sums``."""
-    terms, power, plain, scored = sums.size, scratch[0], scratch[1], scratch[2]
+    terms = sums.size
+    power = scratch[0]
+    plain = scratch[1]
+    scored = scratch[2]
     for start in range(0, x.size, BLOCK):
-        part, weight, score = x[start : start + BLOCK], weights[start:], s[start:]
+        part = x[start : start + BLOCK]
+        weight = weights[start:]
+        score = s[start:]
         for i in range(part.size):
             power[i] = weight[i] * decay(0.5 * (part[i] - centre) * (part[i] - centre))
         for m in range(0, terms + 1, 2):  # power is w exp(−z²/2) zᵐ; each pass takes two m
             even = odd = even_scored = odd_scored = 0.0
             for i in range(part.size):
-                z, own = part[i] - centre, power[i]
-                even += own
-                even_scored += own * score[i]
-                odd += own * z
-                odd_scored += own * z * score[i]
-                power[i] = own * z * z
-            plain[m], plain[m + 1], scored[m], scored[m + 1] = even, odd, even_scored, odd_scored
+                z = part[i] - centre
+                term = power[i]
+                even += term
+                even_scored += term * score[i]
+                odd += term * z
+                odd_scored += term * z * score[i]
+                power[i] = term * z * z
+            plain[m] = even
+            plain[m + 1] = odd
+            scored[m] = even_scored
+            scored[m + 1] = odd_scored
         for m in range(terms):  # the derivative of exp(−z²/2) zᵐ is exp(−z²/2) (m zᵐ⁻¹ − zᵐ⁺¹)
             sums[m] += (scored[m] + m * plain[max(m - 1, 0)] - plain[m + 1]) * _NORMS[m]
 
@@ -71,30 +80,50 @@ def witness_gradient(
     terms = scratch[3]
     for m in range(field.size + 3):
         terms[m] = field[m] * _NORMS[m] if m < field.size else 0.0
-    p, dp, half_ddp = scratch[0], scratch[1], scratch[2]  # of g's polynomial
+    p = scratch[0]
+    dp = scratch[1]
+    half_ddp = scratch[2]  # of g's polynomial
     for start in range(0, x.size, BLOCK):
         part = x[start : start + BLOCK]
         for i in range(part.size):
             p[i] = dp[i] = half_ddp[i] = 0.0
         for m in range((field.size - 1) & ~3, -1, -4):  # four terms in each pass over the values
-            c0, c1, c2, c3 = terms[m], terms[m + 1], terms[m + 2], terms[m + 3]
+            c0 = terms[m]
+            c1 = terms[m + 1]
+            c2 = terms[m + 2]
+            c3 = terms[m + 3]
             for i in range(part.size):
-                z, a, b, c = part[i] - centre, p[i], dp[i], half_ddp[i]
-                a, b, c = a * z + c3, b * z + a, c * z + b
-                a, b, c = a * z + c2, b * z + a, c * z + b
-                a, b, c = a * z + c1, b * z + a, c * z + b
-                p[i], dp[i], half_ddp[i] = a * z + c0, b * z + a, c * z + b
-        score, score_slope, result = s[start:], slope[start:], gradient[start:]
+                z = part[i] - centre
+                a = p[i]
+                b = dp[i]
+                c = half_ddp[i]
+                c = c * z + b
+                b = b * z + a
+                a = a * z + c3
+                c = c * z + b
+                b = b * z + a
+                a = a * z + c2
+                c = c * z + b
+                b = b * z + a
+                a = a * z + c1
+                p[i] = a * z + c0
+                dp[i] = b * z + a
+                half_ddp[i] = c * z + b
+        score = s[start:]
+        score_slope = slope[start:]
+        result = gradient[start:]
         for i in range(part.size):
             z = part[i] - centre
-            dg, ddg = dp[i] - z * p[i], 2 * (half_ddp[i] - z * dp[i]) + (z * z - 1) * p[i]
+            dg = dp[i] - z * p[i]
+            ddg = 2 * (half_ddp[i] - z * dp[i]) + (z * z - 1) * p[i]
             result[i] = decay(0.5 * z * z) * (score_slope[i] * p[i] + score[i] * dg + ddg)
 
 
 def witness_derivatives(z: NDArray, field: NDArray, count: int) -> list[NDArray]:
     """g, g′, g″ and so on, at values measured from the centre."""
-    terms, found = field * _NORMS[: field.size], []
+    terms = field * _NORMS[: field.size]
+    derivatives = []
     for _ in range(count):
-        found.append(np.exp(-z * z / 2) * polynomial.polyval(z, terms))
+        derivatives.append(np.exp(-z * z / 2) * polynomial.polyval(z, terms))
         terms = polynomial.polysub(polynomial.polyder(terms), polynomial.polymulx(terms))
-    return found
+    return derivatives

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.discrepancy import boxes
-from dicali.core.discrepancy.boxes import Workspace, mean_over_pairs, sum_boxes
+from dicali.core.discrepancy.boxes import SumBuffers, mean_over_pairs, sum_boxes
 from dicali.core.discrepancy.series import witness_derivatives
 from dicali.core.inputs.arrays import chunks
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.mixture import score, score_curvature
 from dicali.core.knowledge.stack import KnowledgeStack
-from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.grouped_values import Columns, GroupedValues
 from dicali.core.samples.pool import NO_WEIGHTS, Pool
 from dicali.support.compiled import compiled
 from dicali.support.warning import warn
@@ -45,8 +45,8 @@ def box_table(
     knowledge.require_density()
     tables = []
     for part in chunks(values.size):  # which are quicker to sort than the whole
-        own = Columns(values[part], weights=None if weights is None else weights[part])
-        grouped = Grouped.gather([own], 1).sort()
+        columns = Columns(values[part], weights=None if weights is None else weights[part])
+        grouped = GroupedValues.gather([columns], 1).sort()
         tables.append(_tables(grouped, np.ones(1), knowledge.stack, bandwidth)[0])
     return boxes.merge(tables)
 
@@ -55,26 +55,35 @@ def ksd_by_group(pool: Pool, knowledge: KnowledgeStack, bandwidth: float) -> NDA
     """Each group's KSD over all processes, or NaN if it lacks a pair of values or a density."""
     local = pool.local
     usable = local.narrowed(local.starts, np.where(knowledge.std > 0, local.stops, local.starts))
-    own = _tables(usable, pool.units / pool.pair_units, knowledge, bandwidth)
-    tables, owners = map(np.concatenate, zip(*pool.processes.gather(own), strict=True))
+    by_group = _tables(usable, pool.units / pool.pair_units, knowledge, bandwidth)
+    tables, owners = map(np.concatenate, zip(*pool.processes.gather(by_group), strict=True))
     table, owners = boxes.merge_by_group(tables, owners)
     return _statistics(table, owners.searchsorted(np.arange(len(pool) + 1))) / bandwidth**2
 
 
 def _tables(
-    groups: Grouped, gains: NDArray, knowledge: KnowledgeStack, bandwidth: float
+    groups: GroupedValues, gains: NDArray, knowledge: KnowledgeStack, bandwidth: float
 ) -> tuple[NDArray, NDArray]:
     """The rows of sorted groups' fixed boxes, and each row's group. ``gains`` scale the weights."""
     mixtures = knowledge.mixture / [[1], [bandwidth], [bandwidth]]
     weights = NO_WEIGHTS if groups.weights is None else groups.weights
     parameters = np.stack([knowledge.mean, knowledge.std * bandwidth, gains], axis=1)
-    work = Workspace.of(_PIECE, _PIECE, mixtures.shape[2])
-    arguments = groups.values, weights, groups.starts, groups.stops, parameters, mixtures, work
+    work = SumBuffers.of(_PIECE, _PIECE, mixtures.shape[2])
     rows = np.empty((0, 0))
     needed = 4 * (groups.counts // _PIECE + 1).sum()  # enough, unless there are outliers
     while needed > len(rows):
         rows = np.empty((needed, boxes.SUMS + boxes.TERMS + 1))
-        needed = _sum_groups(*arguments, np.empty((2, _PIECE)), rows)
+        needed = _sum_groups(
+            values=groups.values,
+            weights=weights,
+            starts=groups.starts,
+            stops=groups.stops,
+            parameters=parameters,
+            mixtures=mixtures,
+            work=work,
+            scratch=np.empty((2, _PIECE)),
+            rows=rows,
+        )
     return rows[:needed, :-1], rows[:needed, -1]
 
 
@@ -86,19 +95,24 @@ def _sum_groups(
     stops: NDArray,
     parameters: NDArray,
     mixtures: NDArray,
-    work: Workspace,
+    work: SumBuffers,
     scratch: NDArray,
     rows: NDArray,
 ) -> int:
     """Write the boxes of each piece of each group, with the group's number last, and count them."""
     filled = 0
     for group in range(starts.size):
-        mean, unit, gain = parameters[group, 0], parameters[group, 1], parameters[group, 2]
+        mean = parameters[group, 0]
+        unit = parameters[group, 1]
+        gain = parameters[group, 2]
         for start in range(starts[group], stops[group], _PIECE):
-            piece, given = values[start : min(start + _PIECE, stops[group])], weights[start:]
-            x, weight = scratch[0, : piece.size], scratch[1, : piece.size]
+            piece = values[start : min(start + _PIECE, stops[group])]
+            given = weights[start:]
+            x = scratch[0, : piece.size]
+            weight = scratch[1, : piece.size]
             for i in range(piece.size):
-                x[i], weight[i] = (piece[i] - mean) / unit, given[i] * gain if weights.size else 1.0
+                x[i] = (piece[i] - mean) / unit
+                weight[i] = given[i] * gain if weights.size else 1.0
             score(x, mixtures[group], work.scores, work.scratch)
             for box in range(sum_boxes(x, weight, 0.0, False, work)[0]):
                 if filled < len(rows):
@@ -121,8 +135,8 @@ def _statistics(table: NDArray, starts: NDArray) -> NDArray:
 @compiled
 def _mean_by_group(table: NDArray, starts: NDArray, field: NDArray, statistics: NDArray) -> None:
     for group in range(statistics.size):
-        own = table[starts[group] : starts[group + 1]]
-        statistics[group] = mean_over_pairs(own, field.shape[1], field)
+        group_rows = table[starts[group] : starts[group + 1]]
+        statistics[group] = mean_over_pairs(group_rows, field.shape[1], field)
 
 
 def statistic(table: NDArray, bandwidth: float) -> float:
@@ -150,15 +164,21 @@ def ksd_laplacian(z: NDArray, knowledge: Knowledge, bandwidth: float) -> float:
     A value's sum of the Stein kernel over all values is s g + g′, with g the witness function.
     This differentiates that twice, and takes out the value's pair with itself.
     """
-    x, mixture = np.sort(z) / bandwidth, knowledge.standard_mixture.in_units(bandwidth)
-    (_, work), total = boxes.evaluate(x, np.ones(x.size), mixture), 0.0
+    x = np.sort(z) / bandwidth
+    mixture = knowledge.standard_mixture.in_units(bandwidth)
+    _, work = boxes.evaluate(x, np.ones(x.size), mixture)
+    total = 0.0
     for box, (start, stop) in enumerate(itertools.pairwise(work.starts)):
         if start == stop:
             break
-        own, (s, slope), field = x[start:stop], work.scores[:, start:stop], work.field[box]
-        curvature = score_curvature(own, mixture)
-        g, dg, ddg, dddg = witness_derivatives(own - work.table[box, boxes.CENTRE], field, 4)
+        group_values = x[start:stop]
+        s, slope = work.scores[:, start:stop]
+        field = work.field[box]
+        curvature = score_curvature(group_values, mixture)
+        g, dg, ddg, dddg = witness_derivatives(
+            group_values - work.table[box, boxes.CENTRE], field, 4
+        )
         total += (curvature * g + 2 * slope * dg + s * ddg + dddg).sum()
-        if own.size > 1:  # a value alone in its box is not in its own field
+        if group_values.size > 1:  # a value alone in its box is not in its own field
             total -= (s * curvature + 2 * slope - s * s - 3).sum()
     return 2 * total / (x.size * (x.size - 1) * bandwidth**4)

@@ -18,28 +18,30 @@ class Axis(NamedTuple):
     labels: Any
 
 
-def aligned(other: Any, values: Array, name: str, against: str = "preds") -> NDArray:
+def aligned(other: Array, values: Array, name: str, against: str = "preds") -> NDArray:
     """``other`` as an array whose axes and order are those of ``values``, both as the user gave.
 
     Where only one of them has names, position is all that there is to go by.
     """
-    own, wanted = _axes(other), _axes(values)
+    given_axes = _axes(other)
+    wanted = _axes(values)
     if is_a(other, "pandas", "Series", "Index") and other.hasnans:  # pd.NA compares with nothing
         kind = float if other.dtype.kind in "fiub" else object
         other = other.to_numpy(kind, na_value=np.nan)
     array = as_array(other, name)
-    if own is None:
+    if given_axes is None:
         return array
     if wanted is None:
-        _warn_if_ambiguous(own, values, name, against)
+        _warn_if_ambiguous(given_axes, values, name, against)
         return array
 
     by_index = not (_has_dims(other) and _has_dims(values))
-    shape, places = [1] * len(wanted), []
-    for number, axis in enumerate(own):
+    shape = [1] * len(wanted)
+    places = []
+    for number, axis in enumerate(given_axes):
         free = [place for place in range(len(wanted)) if place not in places]
         place = _place_of(axis, wanted, free, by_index)
-        if place is None and by_index and len(own) == len(wanted) and not _has_dims(values):
+        if place is None and by_index and len(given_axes) == len(wanted) and not _has_dims(values):
             place = number if number in free else None  # rows go with rows
         if place is None and axis.size > 1:
             raise ValueError(
@@ -48,17 +50,19 @@ def aligned(other: Any, values: Array, name: str, against: str = "preds") -> NDA
                 f"as {against} does, or pass {name}.values to match by position."
             )
         if place is not None:
-            array = _in_order(array, number, axis, wanted[place], name, against)
+            array = _in_order(
+                array, number=number, axis=axis, wanted=wanted[place], name=name, against=against
+            )
             shape[place] = array.shape[number]
         places.append(-1 if place is None else place)
     return array.transpose(np.argsort(places)).reshape(shape)
 
 
-def has_axes(array: Any) -> bool:
+def has_axes(array: Array) -> bool:
     return _axes(array) is not None
 
 
-def labelled_like(array: NDArray, original: Any) -> Any:
+def labelled_like(array: NDArray, original: Array) -> Array:
     """``array`` with the axes of an xarray or pandas object."""
     return (
         original.copy(data=array) if _has_dims(original) else type(original)(array, *original.axes)
@@ -68,20 +72,21 @@ def labelled_like(array: NDArray, original: Any) -> Any:
 def find_labels(labels: Any, wanted: Any) -> NDArray:
     """Where each of ``wanted`` is in a pandas index, or −1 if it is absent or not alone."""
     if labels.dtype.kind == wanted.dtype.kind == "f":  # float32 against float64
-        labels, wanted = labels.astype(np.float32), wanted.astype(np.float32)
+        labels = labels.astype(np.float32)
+        wanted = wanted.astype(np.float32)
     if labels.equals(wanted):
         return np.arange(len(wanted))
     return labels.get_indexer(wanted) if labels.is_unique else np.full(len(wanted), -1)
 
 
-def fit_shape(own: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...] | None:
-    """The shape in which ``own`` broadcasts to ``shape``, or None. (n,) also fits (n, 1)."""
-    if same_when_squeezed(own, shape):
+def fit_shape(given_shape: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...] | None:
+    """The shape in which an array broadcasts to ``shape``, or None. (n,) also fits (n, 1)."""
+    if same_when_squeezed(given_shape, shape):
         return shape
-    if len(own) > len(shape):
+    if len(given_shape) > len(shape):
         return None
-    pairs = zip(own, shape[len(shape) - len(own) :], strict=True)
-    return own if all(a in (1, b) for a, b in pairs) else None
+    pairs = zip(given_shape, shape[len(shape) - len(given_shape) :], strict=True)
+    return given_shape if all(a in (1, b) for a, b in pairs) else None
 
 
 def broadcast(array: NDArray, shape: tuple[int, ...], name: str, against: str = "preds") -> NDArray:
@@ -100,11 +105,11 @@ def compact(spread: NDArray) -> NDArray:
     return spread[(*(slice(None if stride else 1) for stride in spread.strides), ...)]
 
 
-def _has_dims(array: Any) -> bool:
+def _has_dims(array: Array) -> bool:
     return is_a(array, "xarray", "DataArray", "Variable")
 
 
-def _axes(array: Any) -> list[Axis] | None:
+def _axes(array: Array) -> list[Axis] | None:
     if _has_dims(array):
         indexes = getattr(array, "indexes", {})
         return [Axis(dim, size, indexes.get(dim)) for dim, size in array.sizes.items()]
@@ -115,12 +120,12 @@ def _axes(array: Any) -> list[Axis] | None:
 
 def _place_of(axis: Axis, wanted: list[Axis], free: list[int], by_index: bool) -> int | None:
     """The axis of that name, or else the only one that there is or whose labels it covers."""
-    found = [place for place in free if axis.name is not None and wanted[place].name == axis.name]
-    if not found and by_index:
-        found = [place for place in free if len(wanted) == 1 or _covers(axis, wanted[place])]
-        if len(found) > 1:
-            found = [place for place in found if wanted[place].size == axis.size]
-    return found[0] if len(found) == 1 else None
+    places = [place for place in free if axis.name is not None and wanted[place].name == axis.name]
+    if not places and by_index:
+        places = [place for place in free if len(wanted) == 1 or _covers(axis, wanted[place])]
+        if len(places) > 1:
+            places = [place for place in places if wanted[place].size == axis.size]
+    return places[0] if len(places) == 1 else None
 
 
 def _covers(axis: Axis, wanted: Axis) -> bool:
@@ -132,6 +137,7 @@ def _covers(axis: Axis, wanted: Axis) -> bool:
 def _in_order(
     array: NDArray, number: int, axis: Axis, wanted: Axis, name: str, against: str
 ) -> NDArray:
+    """``array`` with one axis in the order of the labels of ``wanted``."""
     along = "its index" if wanted.name is None else repr(wanted.name)
     if axis.labels is None or wanted.labels is None:
         if axis.size not in (1, wanted.size):
@@ -140,19 +146,19 @@ def _in_order(
                 "Give both the same, or give both a coordinate."
             )
         return array
-    found = find_labels(axis.labels, wanted.labels)
-    if (found < 0).any():
+    positions = find_labels(axis.labels, wanted.labels)
+    if (positions < 0).any():
         raise ValueError(
-            f"{against} has {wanted.labels[found < 0].tolist()[0]!r} along {along}, for which "
+            f"{against} has {wanted.labels[positions < 0].tolist()[0]!r} along {along}, for which "
             f"{name} has no single entry. Give both the same labels, or pass {name}.values to "
             "match by position."
         )
-    return array.take(found, axis=number)
+    return array.take(positions, axis=number)
 
 
-def _warn_if_ambiguous(own: list[Axis], values: Array, name: str, against: str) -> None:
+def _warn_if_ambiguous(given_axes: list[Axis], values: Array, name: str, against: str) -> None:
     shape = tuple(values.shape) if hasattr(values, "shape") else as_array(values, against).shape
-    if any(axis.size > 1 and shape.count(axis.size) > 1 for axis in own):
+    if any(axis.size > 1 and shape.count(axis.size) > 1 for axis in given_axes):
         warn(
             f"{name} has named axes but {against}, of shape {shape}, has none and could take them "
             f"in more than one way. They are matched by position, from the last axis. Pass "

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterator, Sequence
 from numbers import Number
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +13,13 @@ from dicali.support.aliases import Array
 CHUNK = 32_000
 
 
-def is_a(value: Any, module: str, *names: str) -> bool:
+def is_a(value: object, module: str, *names: str) -> bool:
     """``isinstance`` for a library's classes, without importing a library that is not in use."""
     library = sys.modules.get(module)
     return any(isinstance(value, getattr(library, name, ())) for name in names)
 
 
-def is_tensor(value: Any) -> bool:
+def is_tensor(value: object) -> bool:
     return is_a(value, "torch", "Tensor")
 
 
@@ -58,7 +57,7 @@ def to_numpy(values: Array, name: str) -> NDArray:
     return np.asarray(np.ma.filled(array, np.nan))
 
 
-def like(result: NDArray, original: Any) -> Any:
+def like(result: NDArray, original: Array) -> Array:
     """``result`` as a tensor on the same device, a masked array or an ndarray, as given."""
     if is_tensor(original):
         tensor = sys.modules["torch"].from_numpy(result).to(original.device)
@@ -97,8 +96,8 @@ def valid_values(values: NDArray, name: str, *, at_least: int = 0) -> NDArray:
 
 def require_values(count: int, name: str, at_least: int = 1) -> None:
     if count < at_least:
-        found = f"only {count} value(s)" if count else "no values (it is empty or all NaN)"
-        raise ValueError(f"{name} has {found}. Pass at least {at_least} that are not NaN.")
+        held = f"only {count} value(s)" if count else "no values (it is empty or all NaN)"
+        raise ValueError(f"{name} has {held}. Pass at least {at_least} that are not NaN.")
 
 
 def same_when_squeezed(a: tuple[int, ...], b: tuple[int, ...]) -> bool:

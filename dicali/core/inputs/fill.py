@@ -29,7 +29,8 @@ def suspected_fill(values: NDArray) -> float | None:
         rest = rest[~np.isin(rest, [extreme, *filter(_is_sentinel, ends)])]
         if not rest.size:
             return extreme if conventional else None
-        low, high = float(rest[0]), float(rest[-1])
+        low = float(rest[0])
+        high = float(rest[-1])
         if min(abs(low - extreme), abs(high - extreme)) > (high - low) * (
             0.5 if conventional else 1e6
         ):

@@ -1,7 +1,7 @@
 """Group labels: which knowledge, and which map, each value belongs to."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -20,7 +20,7 @@ T = TypeVar("T")
 _MISSING = Ellipsis
 
 
-def as_label(value: Any) -> Label:
+def as_label(value: object) -> Label:
     """A plain Python label, the same for 7, 7.0, ``np.int64(7)`` and ``tensor(7)``."""
     value = value.item() if hasattr(value, "item") else value
     if isinstance(value, bytes):
@@ -65,7 +65,7 @@ def number_groups(
         present = np.bincount(codes[valid.any(spread_along, keepdims=True)], None, len(names)) > 0
         names = list(itertools.compress(names, present))
         codes = np.asarray(np.where(present, present.cumsum() - 1, -1).astype(np.int32)[codes])
-    return [require_label(each, name) for each in names], codes
+    return [require_label(label, name) for label in names], codes
 
 
 def split(values: NDArray, labels: NDArray | None, name: str = "preds") -> dict[Label, Index]:
@@ -77,8 +77,10 @@ def split(values: NDArray, labels: NDArray | None, name: str = "preds") -> dict[
     index = np.flatnonzero(valid)
     # NumPy sorts 16-bit numbers by radix, in linear time.
     narrow = codes.astype(np.uint16) if len(names) < 2**16 else codes
-    own = np.broadcast_to(narrow, values.shape).reshape(-1)[index]
-    pieces = np.split(index[np.argsort(own, kind="stable")], np.bincount(own).cumsum())
+    valid_codes = np.broadcast_to(narrow, values.shape).reshape(-1)[index]
+    pieces = np.split(
+        index[np.argsort(valid_codes, kind="stable")], np.bincount(valid_codes).cumsum()
+    )
     return dict(zip(names, pieces, strict=False))
 
 
@@ -104,12 +106,13 @@ def encode(labels: NDArray | None) -> tuple[list[Any], NDArray | None]:
         return [None], None
     flat = labels.reshape(-1)
     if flat.dtype.kind == "O":
-        numbers: dict[Any, int] = {}
+        numbers: dict[Hashable, int] = {}
         codes = np.array([numbers.setdefault(label, len(numbers)) for label in flat])
         names = list(numbers)
     else:
         distinct = np.unique(flat)
-        names, codes = distinct.tolist(), distinct.searchsorted(flat)
+        names = distinct.tolist()
+        codes = distinct.searchsorted(flat)
     names = [_MISSING if name is None or name != name else name for name in names]
     return names, codes.astype(np.int32).reshape(labels.shape)
 

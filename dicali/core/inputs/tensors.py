@@ -18,3 +18,10 @@ def to_tensor(values: Array, name: str) -> torch.Tensor:
     if values.dtype == torch.float64 or not values.is_floating_point():
         return values.double()
     return values.float()
+
+
+def stored_values(tensor: torch.Tensor) -> torch.Tensor:
+    """The tensor itself, or for a sparse one, such as a graph's edges, the values that it holds."""
+    if tensor.layout == torch.strided:
+        return tensor
+    return (tensor.coalesce() if tensor.is_sparse else tensor).values()

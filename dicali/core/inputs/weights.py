@@ -12,7 +12,7 @@ from dicali.support.aliases import Array
 
 
 def as_weights(
-    weights: Array, given: Any, values: NDArray, against: str = "preds", *, partial: bool = False
+    weights: Array, given: object, values: NDArray, against: str = "preds", *, partial: bool = False
 ) -> NDArray | None:
     """Checked weights in the shape of ``values``, which is ``given`` as an array.
 
@@ -20,10 +20,12 @@ def as_weights(
     """
     if weights is None:
         return None
-    own = to_numpy(aligned(weights, given, "weights", against), "weights").astype(np.float64)
-    spread = broadcast(own, values.shape, "weights", against)
+    given_weights = to_numpy(aligned(weights, given, "weights", against), "weights").astype(
+        np.float64
+    )
+    spread = broadcast(given_weights, values.shape, "weights", against)
     present = ~np.isnan(values)
-    check_weights(own, spread, present)
+    check_weights(given_weights, spread, present)
     if not partial and present.any() and not spread.any(where=present):
         raise ValueError(
             f"weights is zero for every value of {against}, so nothing counts. Give some a "
@@ -32,37 +34,40 @@ def as_weights(
     return spread
 
 
-def check_weights(own: NDArray, spread: NDArray, present: NDArray) -> None:
-    """``spread`` is ``own`` in the shape of the values, and may be NaN where none is present."""
-    if np.isinf(own).any():
+def check_weights(as_given: NDArray, spread: NDArray, present: NDArray) -> None:
+    """``spread`` is ``as_given`` in the values' shape, and may be NaN where none is present."""
+    if np.isinf(as_given).any():
         raise ValueError(
-            f"weights has {np.count_nonzero(np.isinf(own))} infinite value(s). Use finite weights."
+            f"weights has {np.isinf(as_given).sum()} infinite value(s). Use finite weights."
         )
-    if (own < 0).any():
+    if (as_given < 0).any():
         raise ValueError(
-            f"weights has {np.count_nonzero(own < 0)} negative value(s), down to "
-            f"{np.nanmin(own):g}. Use weights of 0 or more; cos(latitude) needs radians, and "
+            f"weights has {np.count_nonzero(as_given < 0)} negative value(s), down to "
+            f"{np.nanmin(as_given):g}. Use weights of 0 or more; cos(latitude) needs radians, and "
             "can round below 0 at a pole, so clip it."
         )
-    if np.isnan(own).any() and (lacking := np.count_nonzero(np.isnan(spread) & present)):
+    if np.isnan(as_given).any() and (lacking := np.count_nonzero(np.isnan(spread) & present)):
         raise ValueError(
             f"weights is missing (NaN or masked) for {lacking} value(s). Give them a weight, "
             "which may be 0."
         )
 
 
-def weights_of_target(weights: Array, preds: Array, target: Array) -> Any:
+def weights_of_target(weights: Array, preds: Array, target: Array) -> Array:
     """The weights of ``preds``, for samples that lie on the same points, and otherwise None."""
     if weights is None:
         return None
-    shape, own = as_array(preds, "preds").shape, as_array(target, "target").shape
+    shape = as_array(preds, "preds").shape
+    target_shape = as_array(target, "target").shape
     named = all(map(has_axes, (preds, target)))
-    if not (sorted(own) == sorted(shape) if named else same_when_squeezed(own, shape)):
+    if not (
+        sorted(target_shape) == sorted(shape) if named else same_when_squeezed(target_shape, shape)
+    ):
         return None
     spread = broadcast(to_numpy(aligned(weights, preds, "weights"), "weights"), shape, "weights")
     if named:  # its axes or its labels may be in another order
         return aligned(labelled_like(spread, preds), target, "preds", "target")
-    return spread.reshape(own)
+    return spread.reshape(target_shape)
 
 
 class ValidValues(NamedTuple):
@@ -77,6 +82,7 @@ class ValidValues(NamedTuple):
     def of(
         cls, given: Any, weights: Array, name: str = "preds", partial: bool = False
     ) -> "ValidValues":
+        """The finite values that have some weight, flat, and where they were."""
         values = to_numpy(given, name)
         warn_of_fill(values, name)
         weights = as_weights(weights, given, values, name, partial=partial)

@@ -2,13 +2,13 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dicali.core.samples.grouped import ranges
+from dicali.core.samples.grouped_values import ranges
 from dicali.core.samples.pool import Pool
+from dicali.support.aliases import GivenBounds
 
 Bounds = tuple[float | None, float | None]
 
@@ -21,7 +21,7 @@ ROUNDING = 3e-4
 OPEN = np.array([-np.inf, np.inf])
 
 
-def parse_bounds(bounds: Any) -> Bounds:
+def parse_bounds(bounds: GivenBounds) -> Bounds:
     """``(low, high)`` as floats, with None for an open side."""
     if bounds is None:
         return None, None
@@ -94,7 +94,8 @@ def with_exact_zeros(pool: Pool) -> Pool:
     noisy = (least[:, 0] < 0) & never_negative(pool)
     if not noisy.any():
         return pool
-    starts, stops = pool.local.starts, pool.search(-2 * least, "right")
+    starts = pool.local.starts
+    stops = pool.search(-2 * least, "right")
     noisy &= pool.weight_before(stops)[:, 0] >= pile_size(pool.sizes)
     pool.local.values[ranges(starts[noisy], stops[noisy, 0])[0]] = 0
     return pool.with_values(pool.local.values)
@@ -102,7 +103,9 @@ def with_exact_zeros(pool: Pool) -> Pool:
 
 def point_mass_bounds(pool: Pool) -> NDArray:
     """The extremes of each group at which values pile up, as rain does at zero."""
-    sizes, enough, local = pool.sizes, pile_size(pool.sizes), pool.local
+    sizes = pool.sizes
+    enough = pile_size(pool.sizes)
+    local = pool.local
     piled = pool.select(np.stack([enough - 1, sizes - enough], axis=1).clip(0)) == pool.ends
     if pool.weighted:  # one heavy value is no pile
         third = pool.at(np.stack([local.starts + 2, local.stops - 3], axis=1))
@@ -117,20 +120,22 @@ def bounds_by_group(pool: Pool, groups_a_cell: int) -> NDArray:
     A constant group, such as a month with no rain, cannot show whether it is at a bound. It is if
     another group of its cell has that bound, or if it is 0 and the other groups lie above it.
     """
-    found, constant = point_mass_bounds(pool), pool.constant & (pool.counts > 0)
+    detected = point_mass_bounds(pool)
+    constant = pool.constant & (pool.counts > 0)
     if not constant.any():
-        return found
-    value, cells = pool.ends[:, 0], np.arange(len(pool)) // groups_a_cell
+        return detected
+    value = pool.ends[:, 0]
+    cells = np.arange(len(pool)) // groups_a_cell
 
     def among_cells_bounds(side: int) -> NDArray:  # each pair of a cell and a value as one number
-        piled = np.isfinite(found[:, side])
-        return np.isin(cells + 1j * value, cells[piled] + 1j * found[piled, side])
+        piled = np.isfinite(detected[:, side])
+        return np.isin(cells + 1j * value, cells[piled] + 1j * detected[piled, side])
 
     varied = ~pool.constant
     above_zero = (np.bincount(cells, varied) > 0) & (np.bincount(cells, varied & (value < 0)) == 0)
     low = constant & (among_cells_bounds(0) | ((value == 0) & above_zero[cells]))
     high = constant & among_cells_bounds(1) & ~low
-    return np.where(np.stack([low, high], axis=1), value[:, None], found)
+    return np.where(np.stack([low, high], axis=1), value[:, None], detected)
 
 
 def bound_holding(pool: Pool, bounds: NDArray) -> NDArray:

@@ -12,8 +12,10 @@ from dicali.support.damage import finite_numbers, require
 
 
 def check_saved_knowledge(saved: Mapping[str, Any]) -> None:
+    """Refuse saved fields that no fitted knowledge can have."""
     bounds = parse_bounds(saved["bounds"])
-    mean, std = number("mean", saved["mean"], -np.inf), number("std", saved["std"], 0)
+    mean = number("mean", saved["mean"], -np.inf)
+    std = number("std", saved["std"], 0)
     require(std > 0 or mean in bounds, "it has no spread, and is not on a bound")
     require(saved["size"] is None or number("size", saved["size"], 0) > 0, "its size is 0")
 
@@ -22,7 +24,8 @@ def check_saved_knowledge(saved: Mapping[str, Any]) -> None:
     require(weights.min() >= 0 and abs(weights.sum() - 1) < 1e-3, "its weights do not sum to 1")
     require(stds.min() > 0, "a component has no spread")
 
-    levels, quantiles = (finite_numbers(saved[name], name) for name in ("levels", "quantiles"))
+    levels = finite_numbers(saved["levels"], "levels")
+    quantiles = finite_numbers(saved["quantiles"], "quantiles")
     require(2 <= levels.size == quantiles.size, "it lacks a quantile for each of 2 or more levels")
     require((np.diff(levels) > 0).all() and levels[0] >= 0 and levels[-1] <= 1, "bad levels")
     rounding = 1e-9 * np.abs(quantiles).max()
@@ -33,7 +36,8 @@ def check_saved_knowledge(saved: Mapping[str, Any]) -> None:
     require(inside, "its quantiles pass its bounds")
 
     if saved.get("version") != 1:
-        shares, interior = finite_numbers(saved["point_masses"], "point_masses"), saved["interior"]
+        shares = finite_numbers(saved["point_masses"], "point_masses")
+        interior = saved["interior"]
         valid = shares.size == 2 and shares.min() >= 0 and shares.sum() <= 1 + 1e-9
         require(valid, "its point masses are not two shares")
         unbounded = [bound is None for bound in bounds]

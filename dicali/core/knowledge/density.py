@@ -1,7 +1,6 @@
 """A knowledge's log density and score at any values, in torch so that gradients flow."""
 
 import math
-from typing import Any
 
 import torch
 
@@ -11,7 +10,7 @@ from dicali.core.knowledge.mixture import Mixture
 from dicali.support.aliases import Array
 
 
-def log_prob_and_score(x: Array, mixture: Mixture, mean: float, std: float) -> tuple[Any, Any]:
+def log_prob_and_score(x: Array, mixture: Mixture, mean: float, std: float) -> tuple[Array, Array]:
     """Both in the kind of ``x``. ``mixture`` is that of (x − mean) / std."""
     values = to_tensor(x, "x")
     weights, means, stds = (torch.tensor(field, device="cpu") for field in mixture)

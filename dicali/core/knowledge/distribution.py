@@ -28,14 +28,13 @@ from dicali.core.knowledge.mixture import STANDARD_NORMAL, Mixture
 from dicali.core.knowledge.stack import BODY, TABLE_LEVELS, TABLE_PROBITS, KnowledgeStack
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import probit
-from dicali.support.aliases import Array
+from dicali.support.aliases import Array, GivenBounds
 from dicali.support.arguments import whole
-from dicali.support.pickles import pickled
-from dicali.support.storage import PathLike, open_document, save_document
+from dicali.support.pickles import Document
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Knowledge:
+class Knowledge(Document):
     """A distribution that predictions should have: a Gaussian mixture, quantiles and bounds.
 
     Make one with ``fit``, ``by_group``, ``normal``, ``mixture`` or ``load``. The mixture gives
@@ -49,6 +48,8 @@ class Knowledge:
     >>> knowledge.quantile([0.5, 0.975]).round(2)
     array([10.  , 13.92])
     """
+
+    _kind = "knowledge"
 
     mean: float
     #: It is 0 only for a knowledge that is all at a bound.
@@ -86,8 +87,10 @@ class Knowledge:
                 as rain has at zero, becomes a bound; ``(None, None)`` turns that off.
             seed: Chooses where the mixture's fit starts.
         """
-        how: dict[str, Any] = {"n_components": n_components, "bounds": bounds, "seed": seed}
-        return cls.by_group(samples, None, weights=weights, **how)[None]
+        by_group = cls.by_group(
+            samples, None, weights=weights, n_components=n_components, bounds=bounds, seed=seed
+        )
+        return by_group[None]
 
     @classmethod
     def by_group(
@@ -118,7 +121,8 @@ class Knowledge:
     @classmethod
     def normal(cls, mean: float, std: float, *, bounds: Bounds | None = None) -> "Knowledge":
         """The normal distribution N(mean, std²)."""
-        mean, std = float(mean), float(std)
+        mean = float(mean)
+        std = float(std)
         return cls.from_table(mean, std, bounds, STANDARD_NORMAL, mean + std * TABLE_PROBITS)
 
     @classmethod
@@ -126,34 +130,38 @@ class Knowledge:
         cls, weights: Array, means: Array, stds: Array, *, bounds: Bounds | None = None
     ) -> "Knowledge":
         """The mixture Σ weights[k] N(means[k], stds[k]²). The weights are scaled to sum to 1."""
-        given = {"weights": weights, "means": means, "stds": stds}
-        w, m, s = (to_numpy(v, name).astype(np.float64).ravel() for name, v in given.items())
-        if not 0 < w.size == m.size == s.size:
+        weights = to_numpy(weights, "weights").astype(np.float64).ravel()
+        means = to_numpy(means, "means").astype(np.float64).ravel()
+        stds = to_numpy(stds, "stds").astype(np.float64).ravel()
+        if not 0 < weights.size == means.size == stds.size:
             raise ValueError(
-                f"weights, means and stds have {w.size}, {m.size} and {s.size} entries. "
-                "Give one of each for every component."
+                f"weights, means and stds have {weights.size}, {means.size} and {stds.size} "
+                "entries. Give one of each for every component."
             )
-        if not (np.isfinite([w, m, s]).all() and w.min() >= 0 and w.sum() > 0 and s.min() > 0):
+        has_shares = weights.min() >= 0 and weights.sum() > 0
+        if not (np.isfinite([weights, means, stds]).all() and has_shares and stds.min() > 0):
             raise ValueError(
-                f"The mixture has weights {w}, means {m} and stds {s}. Use finite numbers, "
-                "positive stds, and weights that are not negative and not all zero."
+                f"The mixture has weights {weights}, means {means} and stds {stds}. Use finite "
+                "numbers, positive stds, and weights that are not negative and not all zero."
             )
-        w = w / w.sum()
-        mean = float(w @ m)
-        std = math.hypot(*(np.sqrt(w) * np.hypot(m - mean, s)))
-        standard = Mixture(w, (m - mean) / std, s / std)
+        shares = weights / weights.sum()
+        mean = float(shares @ means)
+        std = math.hypot(*(np.sqrt(shares) * np.hypot(means - mean, stds)))
+        standard = Mixture(shares, (means - mean) / std, stds / std)
         table = mean + std * standard.quantiles(TABLE_LEVELS)
         return cls.from_table(mean, std, bounds, standard, table)
 
-    def score(self, x: Array) -> Any:
+    def score(self, x: Array) -> Array:
         """d/dx log p(x), elementwise. Gradients flow through a tensor."""
-        return self._density(x)[1]
+        _, score = self._density(x)
+        return score
 
-    def log_prob(self, x: Array) -> Any:
+    def log_prob(self, x: Array) -> Array:
         """log p(x) of the mixture, elementwise. Gradients flow through a tensor."""
-        return self._density(x)[0]
+        log_prob, _ = self._density(x)
+        return log_prob
 
-    def quantile(self, q: Array) -> Any:
+    def quantile(self, q: Array) -> Array:
         """The value below which a share ``q`` lies.
 
         The table is interpolated on a probit scale, so a normal distribution's is exact.
@@ -162,16 +170,6 @@ class Knowledge:
         if ((levels < 0) | (levels > 1)).any():
             raise ValueError(f"q runs from {levels.min()} to {levels.max()}. Use 0 to 1.")
         return like(np.asarray(self.at_probits(probit(levels)), dtype=levels.dtype), q)[()]
-
-    def save(self, path: PathLike) -> None:
-        """Write versioned JSON."""
-        save_document(path, "knowledge", self.to_dict())
-
-    @classmethod
-    def load(cls, path: PathLike) -> "Knowledge":
-        """Read a file that ``save`` wrote."""
-        with open_document(path, "knowledge") as saved:
-            return cls.from_dict(saved)
 
     def __repr__(self) -> str:
         return f"Knowledge(mean={self.mean:.6g}, std={self.std:.6g}, bounds={self.bounds})"
@@ -183,7 +181,7 @@ class Knowledge:
         cls,
         mean: float,
         std: float,
-        bounds: Any,
+        bounds: GivenBounds,
         mixture: Mixture,
         table: NDArray,
         size: float | None = None,
@@ -192,12 +190,22 @@ class Knowledge:
     ) -> "Knowledge":
         """From the quantiles at ``TABLE_LEVELS``. Any bounds count as the user's if ``given``."""
         given = given and bounds is not None
-        exact = cls(mean, std, parse_bounds(bounds), mixture, table, size, bounds_given=given)
+        exact = cls(
+            mean=mean,
+            std=std,
+            bounds=parse_bounds(bounds),
+            standard_mixture=mixture,
+            table=table,
+            sample_size=size,
+            bounds_given=given,
+        )
         return cls.from_row(from_table(exact.stack), 0)
 
     @classmethod
     def from_row(cls, stack: KnowledgeStack, row: int) -> "Knowledge":
-        (low, high), size = stack.point_masses[row].tolist(), stack.sample_size[row].item()
+        """One row of a stack, as the object that users hold."""
+        low, high = stack.point_masses[row].tolist()
+        size = stack.sample_size[row].item()
         return cls(
             mean=stack.mean[row].item(),
             std=stack.std[row].item(),
@@ -248,7 +256,7 @@ class Knowledge:
     @property
     def has_ties(self) -> bool:
         """Whether a notable share is at one value, as with dry days or counts."""
-        counts = np.unique(self.level_quantiles, return_counts=True)[1]
+        _, counts = np.unique(self.level_quantiles, return_counts=True)
         return max(counts.max() / counts.sum(), *self.point_masses) >= POINT_MASS_SHARE / 2
 
     def at_probits(self, probits: NDArray) -> NDArray:
@@ -283,8 +291,15 @@ class Knowledge:
             value = float(np.clip(self.mean, *limits(bounds)))
             table = np.full_like(self.table, value)
             return replace(self, mean=value, bounds=bounds, table=table, bounds_given=given)
-        rest = self.standard_mixture, self.table, self.sample_size
-        return self.from_table(self.mean, self.std, bounds, *rest, given=given)
+        return self.from_table(
+            mean=self.mean,
+            std=self.std,
+            bounds=bounds,
+            mixture=self.standard_mixture,
+            table=self.table,
+            size=self.sample_size,
+            given=given,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -302,31 +317,48 @@ class Knowledge:
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Knowledge":
+        """From any version of the saved format."""
         check_saved_knowledge(saved)
         mixture = Mixture(*np.array([saved[name] for name in Mixture._fields], dtype=float))
         table = np.interp(TABLE_LEVELS, saved["levels"], saved["quantiles"])
-        bounds, size = parse_bounds(saved["bounds"]), saved["size"]
-        fields = saved["mean"], saved["std"], bounds, mixture, table, size
+        bounds = parse_bounds(saved["bounds"])
+        size = saved["size"]
+        mean = saved["mean"]
+        std = saved["std"]
         # Before version 3, a bound that no sample reaches is the only sign that it was given.
         given = saved.get("bounds_given", _seem_given(bounds, table, size))
         if saved.get("version") == 1:  # its point masses are only in its quantiles
-            return cls.from_table(*fields, given=given)
-        interior = saved["interior"] and cls.from_dict(saved["interior"])
-        return cls(*fields, tuple(saved["point_masses"]), interior, bool(given))
+            return cls.from_table(mean, std, bounds, mixture, table, size, given=given)
+        return cls(
+            mean=mean,
+            std=std,
+            bounds=bounds,
+            standard_mixture=mixture,
+            table=table,
+            sample_size=size,
+            point_masses=tuple(saved["point_masses"]),
+            interior=saved["interior"] and cls.from_dict(saved["interior"]),
+            bounds_given=bool(given),
+        )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return pickled("knowledge", self.to_dict())
-
-    def __deepcopy__(self, memo: Any) -> "Knowledge":
+    def __deepcopy__(self, memo: object) -> "Knowledge":
         return self  # it never changes
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_table" in state:  # pickled with version 1
-            names = "mean", "std", "bounds", "_mixture", "_table", "_size"
-            state = vars(self.from_table(*(state[name] for name in names), given=False))
+            rebuilt = self.from_table(
+                mean=state["mean"],
+                std=state["std"],
+                bounds=state["bounds"],
+                mixture=state["_mixture"],
+                table=state["_table"],
+                size=state["_size"],
+                given=False,
+            )
+            state = vars(rebuilt)
         vars(self).update(state)
 
-    def _density(self, x: Array) -> tuple[Any, Any]:
+    def _density(self, x: Array) -> tuple[Array, Array]:
         from dicali.core.knowledge.density import log_prob_and_score  # loads torch
 
         self.require_density()
@@ -348,7 +380,7 @@ def number_knowledge(knowledge: Sequence[Knowledge]) -> tuple[list[Knowledge], N
 def stack_of(knowledge: Sequence[Knowledge]) -> KnowledgeStack:
     """One row for each."""
     distinct, rows = number_knowledge(knowledge)
-    stack = KnowledgeStack.join([each.stack for each in distinct])
+    stack = KnowledgeStack.join([known.stack for known in distinct])
     return stack if len(distinct) == rows.size else stack.take(rows)
 
 
@@ -356,21 +388,26 @@ def fit_each(
     labels: Sequence[Label],
     pool: Pool,
     n_components: int = 5,
-    bounds: Any = None,
+    bounds: GivenBounds = None,
     seed: int = 0,
     *,
     given: bool = True,
 ) -> dict[Label, Knowledge]:
     """The knowledge of each group, or an error that names the group which cannot have one."""
-    n_components, seed = whole("n_components", n_components, 1), whole("seed", seed, 0)
-    for row in np.flatnonzero(pool.counts == 0).tolist():
+    n_components = whole("n_components", n_components, 1)
+    seed = whole("seed", seed, 0)
+    if not pool.counts.all():
+        row = int(pool.counts.argmin())
         raise ValueError(
             f"weights is zero for every value of group {labels[row]!r}. Give some a positive "
             "weight, or set the group's values to NaN."
         )
-    given, bounds = given and bounds is not None, None if bounds is None else parse_bounds(bounds)
-    pool, found = find_bounds(pool, bounds, given, len(pool))
-    for row in np.flatnonzero(pool.constant & np.isnan(bound_holding(pool, found))).tolist():
+    given = given and bounds is not None
+    bounds = None if bounds is None else parse_bounds(bounds)
+    pool, bounds_of_rows = find_bounds(pool, bounds, given, len(pool))
+    is_constant_off_bounds = pool.constant & np.isnan(bound_holding(pool, bounds_of_rows))
+    if is_constant_off_bounds.any():
+        row = int(is_constant_off_bounds.argmax())
         with naming_group(labels[row]):
             require_values(pool.sizes[row], "The knowledge sample", 2)
             raise ValueError(
@@ -381,7 +418,7 @@ def fit_each(
     fitted: list[Knowledge] = []
     for part in chunks(len(pool), 256):
         try:
-            stack = from_samples(pool.take(part), found[part], given, n_components, seed)
+            stack = from_samples(pool.take(part), bounds_of_rows[part], given, n_components, seed)
         except GroupError as error:
             with naming_group(labels[part][error.row]):
                 raise

@@ -22,14 +22,19 @@ BLOCKS = 128
 #: Converging further sharpens the score, which stalls the descent.
 TOLERANCE = 1e-3
 MAX_ITERATIONS = 100
+#: The rows of the blocks and the clusters, and those of a mixture.
+_COUNT, _SUM, _SQUARES = range(3)
+_SHARE, _MEAN, _STD = range(3)
 
 
 def fit_mixtures(pool: Pool, wanted: NDArray, n_components: int, seed: int) -> NDArray:
     """The mixture of each standardised group, (groups, 3, components), or if not wanted N(0, 1)."""
     mixtures = np.tile(padded_mixture(np.array(STANDARD_NORMAL), n_components), (len(pool), 1, 1))
     if n_components > 1 and wanted.any():
-        blocks, sizes = _blocks(pool), np.minimum(pool.sizes, BLOCKS) * wanted
-        clusters, scratch = np.empty(mixtures.shape), np.empty((n_components + 2, BLOCKS))
+        blocks = _blocks(pool)
+        sizes = np.minimum(pool.sizes, BLOCKS) * wanted
+        clusters = np.empty(mixtures.shape)
+        scratch = np.empty((n_components + 2, BLOCKS))
         _k_means(blocks, sizes, _starts(n_components, seed), np.empty(n_components), clusters)
         _expect_and_maximise(blocks, sizes, clusters, scratch, mixtures)
     return mixtures
@@ -37,7 +42,8 @@ def fit_mixtures(pool: Pool, wanted: NDArray, n_components: int, seed: int) -> N
 
 def _blocks(pool: Pool) -> NDArray:
     """The count, sum and sum of squares of each standardised block: (groups, 3, blocks)."""
-    (mean, std), edges = pool.moments, spread_ranks(pool.sizes + 1, BLOCKS + 1)
+    mean, std = pool.moments
+    edges = spread_ranks(pool.sizes + 1, BLOCKS + 1)
     if pool.weighted:  # a value's weight may lie in several blocks
         index = pool.index_covering(edges)
         z = pool.at(np.minimum(index, pool.local.stops[:, None] - 1)) / pool.scale[:, None]
@@ -64,23 +70,33 @@ def _k_means(
     """Write the count, sum and sum of squares of each cluster, which is a run of blocks."""
     count = starts.size
     for group in range(sizes.size):
-        size, own, totals = sizes[group], blocks[group], clusters[group]
+        size = sizes[group]
+        group_blocks = blocks[group]
+        totals = clusters[group]
         for k in range(count):
-            means[k] = own[1, int(size * starts[k])] / own[0, int(size * starts[k])]
+            block = int(size * starts[k])
+            means[k] = group_blocks[_SUM, block] / group_blocks[_COUNT, block]
         for _ in range(MAX_ITERATIONS):
-            block, moved = 0, False
+            block = 0
+            moved = False
             for k in range(count):
                 # The margin keeps a block that lies on a border on the same side in any units.
                 border = (means[k] + means[k + 1]) / 2 + 1e-9 if k + 1 < count else np.inf
                 weight = first = second = 0.0
-                while block < size and own[1, block] <= border * own[0, block]:
-                    weight += own[0, block]
-                    first += own[1, block]
-                    second += own[2, block]
+                while (
+                    block < size
+                    and group_blocks[_SUM, block] <= border * group_blocks[_COUNT, block]
+                ):
+                    weight += group_blocks[_COUNT, block]
+                    first += group_blocks[_SUM, block]
+                    second += group_blocks[_SQUARES, block]
                     block += 1
-                totals[0, k], totals[1, k], totals[2, k] = weight, first, second
+                totals[_COUNT, k] = weight
+                totals[_SUM, k] = first
+                totals[_SQUARES, k] = second
                 if weight and first / weight != means[k]:
-                    means[k], moved = first / weight, True
+                    means[k] = first / weight
+                    moved = True
             if not moved:
                 break
 
@@ -91,30 +107,45 @@ def _expect_and_maximise(
 ) -> None:
     """Write the mixture of each group that has blocks. Its clusters are used up."""
     count = clusters.shape[2]
-    shares, peaks, sums = scratch[2:], scratch[0], scratch[1]
+    shares = scratch[2:]
+    peaks = scratch[0]
+    sums = scratch[1]
     for group in range(sizes.size):
-        weights, firsts, seconds = blocks[group, 0], blocks[group, 1], blocks[group, 2]
-        n_blocks, totals, mixture, size = sizes[group], clusters[group], mixtures[group], 0.0
+        weights = blocks[group, _COUNT]
+        firsts = blocks[group, _SUM]
+        seconds = blocks[group, _SQUARES]
+        n_blocks = sizes[group]
+        totals = clusters[group]
+        mixture = mixtures[group]
+        size = 0.0
         for block in range(n_blocks):
             size += weights[block]
-        previous, likelihood = np.inf, -np.inf
+        previous = np.inf
+        likelihood = -np.inf
         for iteration in range(MAX_ITERATIONS + 1 if n_blocks else 0):
             for k in range(count):
-                weight = totals[0, k] + 1e-12
-                mean = totals[1, k] / weight
+                weight = totals[_COUNT, k] + 1e-12
+                mean = totals[_SUM, k] / weight
                 # Each component also sees one value of variance 1/count², so it cannot collapse.
-                spread = max(totals[2, k] - totals[1, k] * mean, 0.0) + 1 / (count * count)
+                spread = max(totals[_SQUARES, k] - totals[_SUM, k] * mean, 0.0) + 1 / (
+                    count * count
+                )
                 std = math.sqrt(spread / (weight + 1))
-                mixture[0, k], mixture[1, k], mixture[2, k] = weight / size, mean, std
+                mixture[_SHARE, k] = weight / size
+                mixture[_MEAN, k] = mean
+                mixture[_STD, k] = std
             if abs(likelihood - previous) <= TOLERANCE or iteration == MAX_ITERATIONS:
                 break
 
-            previous, likelihood = likelihood, 0.0
+            previous = likelihood
+            likelihood = 0.0
             for block in range(n_blocks):
-                peaks[block], sums[block] = -np.inf, 0.0
+                peaks[block] = -np.inf
+                sums[block] = 0.0
             for k in range(count):
-                mean, std = mixture[1, k], mixture[2, k]
-                height = math.log(mixture[0, k] / std)
+                mean = mixture[_MEAN, k]
+                std = mixture[_STD, k]
+                height = math.log(mixture[_SHARE, k] / std)
                 for block in range(n_blocks):
                     square = (seconds[block] - 2 * mean * firsts[block]) / weights[block]
                     shares[k, block] = log = height - (square + mean * mean) * (0.5 / (std * std))
@@ -130,6 +161,8 @@ def _expect_and_maximise(
                     weight += share * weights[block]
                     first += share * firsts[block]
                     second += share * seconds[block]
-                totals[0, k], totals[1, k], totals[2, k] = weight, first, second
+                totals[_COUNT, k] = weight
+                totals[_SUM, k] = first
+                totals[_SQUARES, k] = second
             for block in range(n_blocks):
                 likelihood += (peaks[block] + math.log(sums[block])) * weights[block] / size

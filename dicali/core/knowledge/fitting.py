@@ -24,7 +24,7 @@ from dicali.core.knowledge.stack import (
     TABLE_LEVELS,
     KnowledgeStack,
 )
-from dicali.core.samples.grouped import ranges
+from dicali.core.samples.grouped_values import ranges
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import probit
 
@@ -51,7 +51,7 @@ def find_bounds(
 
 
 def from_samples(
-    pool: Pool, bounds: NDArray, given: bool, n_components: int, seed: int
+    pool: Pool, bounds: NDArray, given: bool | NDArray, n_components: int, seed: int
 ) -> KnowledgeStack:
     """A group that is constant gets a standard deviation of 0, whether or not it is on a bound."""
     mean, std = pool.moments
@@ -59,7 +59,8 @@ def from_samples(
     table[:, [0, -1]] = pool.ends
     held = bound_holding(pool, bounds)
     on_bound = ~np.isnan(held)
-    mean, std = np.where(on_bound, held, mean), np.where(on_bound, 0.0, std)
+    mean = np.where(on_bound, held, mean)
+    std = np.where(on_bound, 0.0, std)
     table[on_bound] = held[on_bound, None]
     whole = KnowledgeStack(
         mean=mean,
@@ -78,7 +79,8 @@ def from_table(exact: KnowledgeStack) -> KnowledgeStack:
     """One distribution within its bounds. Its quantiles show any point mass of 0.1% or more."""
     require_moments(exact.mean.item(), exact.std.item())
     bounded = replace(exact, table=_clipped(exact.table, exact.bounds, exact.std > 0))
-    ((low, high),), body = finite_limits(exact.bounds), exact.table[0, BODY]
+    ((low, high),) = finite_limits(exact.bounds)
+    body = exact.table[0, BODY]
     if low < body[0] and body[-1] < high:
         return bounded
     return _with_point_masses(bounded, Pool.of(exact.at_probits(probit(FINE_LEVELS))), seed=0)
@@ -99,7 +101,8 @@ def _with_point_masses(whole: KnowledgeStack, pool: Pool, seed: int) -> Knowledg
     rows = np.flatnonzero(reached & (whole.std > 0))
     if not rows.size:
         return whole
-    pool, within = pool.take(rows), within[rows]
+    pool = pool.take(rows)
+    within = within[rows]
     on_low = pool.weight_through(within[:, :1])[:, 0] / pool.weight
     on_high = 1 - pool.weight_below(within[:, 1:])[:, 0] / pool.weight
     shares = np.stack([on_low, on_high], axis=1)
@@ -130,6 +133,7 @@ def _sample_size(pool: Pool) -> NDArray:
 
 
 def _clipped(table: NDArray, bounds: NDArray, varies: NDArray) -> NDArray:
+    """The quantiles within their bounds, which must leave each varying group some spread."""
     if np.isinf(bounds).all():
         return table
     clipped = clip_rows(table, bounds)

@@ -12,7 +12,8 @@ from dicali.support.compiled import compiled_helper
 
 #: Values whose partial sums are held at a time. Rows of 512 would compete for the same cache lines.
 BLOCK = 424
-_LN_2, _LOG2_E = math.log(2), 1 / math.log(2)
+_LN_2 = math.log(2)
+_LOG2_E = 1 / math.log(2)
 
 
 class Mixture(NamedTuple):
@@ -28,12 +29,14 @@ class Mixture(NamedTuple):
 
     def quantiles(self, levels: NDArray) -> NDArray:
         """By bisection between the components' own quantiles, which bracket the mixture's."""
-        each = self.means + self.stds * probit(levels)[:, None]
-        low, high = each.min(axis=1), each.max(axis=1)
+        by_component = self.means + self.stds * probit(levels)[:, None]
+        low = by_component.min(axis=1)
+        high = by_component.max(axis=1)
         for _ in range(52 if self.weights.size > 1 else 0):
             middle = (low + high) / 2
             short = ndtr((middle[:, None] - self.means) / self.stds) @ self.weights < levels
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+            low = np.where(short, middle, low)
+            high = np.where(short, high, middle)
         return np.maximum.accumulate((low + high) / 2)
 
 
@@ -78,33 +81,45 @@ def score(x: NDArray, mixture: NDArray, result: NDArray, scratch: NDArray) -> No
     pulls less the mean precision. Both are summed relative to the likeliest component, so that
     nothing overflows or cancels far out in a tail.
     """
-    peak, lead, total, first, second = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    peak = scratch[0]
+    lead = scratch[1]
+    total = scratch[2]
+    first = scratch[3]
+    second = scratch[4]
     for start in range(0, x.size, BLOCK):
         part = x[start : start + BLOCK]
         for i in range(part.size):
             peak[i] = -np.inf
             lead[i] = total[i] = first[i] = second[i] = 0.0
         for k in range(mixture.shape[1]):
-            mean, precision = mixture[1, k], 1 / (mixture[2, k] * mixture[2, k])
+            mean = mixture[1, k]
+            precision = 1 / (mixture[2, k] * mixture[2, k])
             height = math.log(mixture[0, k] / mixture[2, k])
-            logs, pulls = scratch[5 + 2 * k], scratch[6 + 2 * k]
+            logs = scratch[5 + 2 * k]
+            pulls = scratch[6 + 2 * k]
             for i in range(part.size):
-                offset, highest, leading = mean - part[i], peak[i], lead[i]
+                offset = mean - part[i]
+                highest = peak[i]
+                leading = lead[i]
                 pulls[i] = pull = offset * precision
                 logs[i] = log = height - 0.5 * pull * offset
                 lead[i] = pull if log > highest else leading
                 peak[i] = log if log > highest else highest
         for k in range(mixture.shape[1]):
             precision = 1 / (mixture[2, k] * mixture[2, k])
-            logs, pulls = scratch[5 + 2 * k], scratch[6 + 2 * k]
+            logs = scratch[5 + 2 * k]
+            pulls = scratch[6 + 2 * k]
             for i in range(part.size):  # on its own, this loop is short enough to be pipelined
                 logs[i] = decay(peak[i] - logs[i])
             for i in range(part.size):
-                share, excess = logs[i], pulls[i] - lead[i]
+                share = logs[i]
+                excess = pulls[i] - lead[i]
                 total[i] += share
                 first[i] += share * excess
                 second[i] += share * (excess * excess - precision)
-        scores, slopes = result[0, start:], result[1, start:]
+        scores = result[0, start:]
+        slopes = result[1, start:]
         for i in range(part.size):
             shift = first[i] / total[i]
-            scores[i], slopes[i] = lead[i] + shift, second[i] / total[i] - shift * shift
+            scores[i] = lead[i] + shift
+            slopes[i] = second[i] / total[i] - shift * shift

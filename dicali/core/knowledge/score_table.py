@@ -25,7 +25,8 @@ def score_by_table(
     x: NDArray, mixture: NDArray, rough: bool, table: NDArray, result: NDArray, scratch: NDArray
 ) -> None:
     """``score`` of sorted values. If it may be ``rough``, this makes or reads the table."""
-    nodes, span = table[0], x[-1] - x[0]
+    nodes = table[0]
+    span = x[-1] - x[0]
     for k in range(mixture.shape[1]):
         rough = rough and 0 < 1.2 * span / NODES <= mixture[2, k] / _NODES_A_STD
     renew = rough and not (nodes[0] <= x[0] and x[-1] < nodes[-2])
@@ -33,14 +34,18 @@ def score_by_table(
         nodes[node] = x[0] + span * (1.2 * node / NODES - 0.1)
     if renew or not rough:
         score(nodes if renew else x, mixture, table[1:] if renew else result, scratch)
-    first, spacing = nodes[0], nodes[1] - nodes[0]
+    first = nodes[0]
+    spacing = nodes[1] - nodes[0]
     inverse = 1 / spacing
     for i in range(x.size if rough else 0):  # Hermite's cubic, and its slope
         position = (x[i] - first) * inverse
         left = np.uint32(min(position, NODES - 2.0))
-        t, right = position - left, left + np.uint32(1)
+        t = position - left
+        right = left + np.uint32(1)
         mean_slope = (table[1, right] - table[1, left]) * inverse
-        early, late = table[2, left] - mean_slope, table[2, right] - mean_slope
-        second, third = -2 * early - late, early + late
+        early = table[2, left] - mean_slope
+        late = table[2, right] - mean_slope
+        second = -2 * early - late
+        third = early + late
         result[0, i] = table[1, left] + t * spacing * (table[2, left] + t * (second + t * third))
         result[1, i] = table[2, left] + t * (2 * second + 3 * t * third)

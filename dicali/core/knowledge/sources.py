@@ -1,7 +1,7 @@
 """Turn whatever a user gives as knowledge into ``Knowledge``."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,21 @@ from dicali.core.inputs.weights import ValidValues
 from dicali.core.knowledge.bounds import Bounds, parse_bounds
 from dicali.core.knowledge.distribution import Knowledge, fit_each
 from dicali.core.knowledge.stack import FINE_LEVELS, TABLE_LEVELS
-from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.grouped_values import Columns, GroupedValues
 from dicali.core.samples.pool import Pool
+from dicali.support.aliases import KnowledgeSource
 
 #: Knowledge by group. A single knowledge for all values stands under the key None.
 KnowledgeTable = dict[Label, Knowledge]
 
 
-def is_sample(source: Any) -> bool:
+def is_sample(source: KnowledgeSource) -> bool:
     """Whether ``source`` is values, as opposed to a description of a distribution."""
     listed = isinstance(source, Sequence) and not isinstance(source, str | bytes)
     return listed or hasattr(source, "__array__")
 
 
-def as_knowledge(source: Any) -> Knowledge:
+def as_knowledge(source: KnowledgeSource) -> Knowledge:
     """From samples, a path, or a torch, SciPy or scikit-learn distribution."""
     if isinstance(source, Knowledge):
         return source
@@ -49,7 +50,7 @@ def as_knowledge(source: Any) -> Knowledge:
     return Knowledge.fit(source)
 
 
-def as_knowledge_table(source: Any) -> KnowledgeTable:
+def as_knowledge_table(source: KnowledgeSource) -> KnowledgeTable:
     """As ``as_knowledge``, but also from a mapping of groups."""
     if not isinstance(source, Mapping):
         return {None: as_knowledge(source)}
@@ -61,7 +62,7 @@ def as_knowledge_table(source: Any) -> KnowledgeTable:
 
 
 def knowledge_of_each(
-    sources: Mapping[Any, Any],
+    sources: Mapping[Any, KnowledgeSource],
     n_components: int = 5,
     bounds: Bounds | None = None,
     *,
@@ -71,7 +72,8 @@ def knowledge_of_each(
 
     Bounds that the user has not ``given`` are the quantity's, and yield to a knowledge's own.
     """
-    table, samples = {}, {}
+    table = {}
+    samples = {}
     for label, source in sources.items():
         with naming_group(label):
             if is_sample(source):
@@ -82,20 +84,23 @@ def knowledge_of_each(
                 known = as_knowledge(source)
                 table[label] = known if bounds is None else _within(known, bounds, given)
     if samples:
-        parts = [Columns(each, np.array([row])) for row, each in enumerate(samples.values())]
-        pool = Pool(Grouped.gather(parts, len(parts)).sort())
+        parts = [Columns(sample, np.array([row])) for row, sample in enumerate(samples.values())]
+        pool = Pool(GroupedValues.gather(parts, len(parts)).sort())
         table |= fit_each(list(samples), pool, n_components, bounds, given=given)
     return {label: table[label] for label in sources}
 
 
 def _within(known: Knowledge, bounds: Bounds, given: bool) -> Knowledge:
     if not given:
-        low, high = (b if a is None else a for a, b in zip(known.bounds, bounds, strict=True))
-        bounds = low, high
+        low, high = known.bounds
+        natural_low, natural_high = bounds
+        bounds = (natural_low if low is None else low, natural_high if high is None else high)
     return known.within(bounds, given=given)
 
 
-def _from_quantiles(quantile: Any, mean: Any, std: Any, support: Any) -> Knowledge:
+def _from_quantiles(
+    quantile: Callable[[NDArray], NDArray], mean: float, std: float, support: Sequence
+) -> Knowledge:
     """The distribution's own moments and quantiles, with a mixture fitted for the score."""
     fitted = Knowledge.fit(quantile(FINE_LEVELS), bounds=(None, None))
     table: NDArray = quantile(TABLE_LEVELS)
@@ -105,9 +110,10 @@ def _from_quantiles(quantile: Any, mean: Any, std: Any, support: Any) -> Knowled
     return Knowledge.from_table(float(mean), float(std), support, mixture, table, given=False)
 
 
-def _from_scipy(source: Any) -> Knowledge:
+def _from_scipy(source: KnowledgeSource) -> Knowledge:
     frozen = hasattr(source, "ppf")  # SciPy's newer random variables use other names
-    mean, std = source.mean(), source.std() if frozen else source.standard_deviation()
+    mean = source.mean()
+    std = source.std() if frozen else source.standard_deviation()
     _require_scalar(np.size(mean))
     family = getattr(source, "dist", source)
     if getattr(family, "name", type(source).__name__) in ("norm", "Normal", "StandardNormal"):
@@ -115,7 +121,8 @@ def _from_scipy(source: Any) -> Knowledge:
     return _from_quantiles(source.ppf if frozen else source.icdf, mean, std, source.support())
 
 
-def _from_torch(source: Any) -> Knowledge:
+def _from_torch(source: KnowledgeSource) -> Knowledge:
+    """Exact for Gaussians and their mixtures, and else by quantiles or by sampling."""
     import torch
     from torch import distributions
 
@@ -142,7 +149,7 @@ def _from_torch(source: Any) -> Knowledge:
         return knowledge_of_each({None: samples}, bounds=parse_bounds(support), given=False)[None]
 
 
-def _from_sklearn(source: Any) -> Knowledge:
+def _from_sklearn(source: KnowledgeSource) -> Knowledge:
     if not hasattr(source, "means_"):
         raise ValueError("The GaussianMixture is not fitted. Call its fit method first.")
     _require_scalar(source.means_.shape[1])

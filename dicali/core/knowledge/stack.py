@@ -54,7 +54,7 @@ class KnowledgeStack:
         return replace(joined, interior=cls.join([part.continuous for part in parts]))
 
     def take(self, groups: slice | NDArray) -> "KnowledgeStack":
-        return self._each(lambda array: array[groups])
+        return self._map_arrays(lambda array: array[groups])
 
     def replaced(self, groups: NDArray, other: "KnowledgeStack") -> "KnowledgeStack":
         """With the rows of ``other``, one for each of ``groups``, in the place of those."""
@@ -72,10 +72,16 @@ class KnowledgeStack:
         """The mean and standard deviation once all that lies beyond a bound is on it."""
         if self.interior is None:
             return self.mean, self.std
-        rest, shares = self.interior, self.point_masses
+        rest = self.interior
+        shares = self.point_masses
         means = np.column_stack([rest.mean, np.where(shares > 0, finite_limits(self.bounds), 0)])
         weights = np.column_stack([(1 - shares.sum(axis=1)).clip(0), shares])
         return combined_moments(means, rest.std[:, None] * [1, 0, 0], weights)
+
+    @property
+    def clipped_mean(self) -> NDArray:
+        mean, _ = self.clipped_moments
+        return mean
 
     @property
     def level_quantiles(self) -> NDArray:
@@ -87,8 +93,8 @@ class KnowledgeStack:
         rows = np.arange(self.mean.size)[:, None] if rows is None else rows
         return interpolate_rows(self.table, rows, np.interp(probits, TABLE_PROBITS, _COLUMNS))
 
-    def _each(self, function: Callable[[NDArray], NDArray]) -> "KnowledgeStack":
-        interior = self.interior and self.interior._each(function)
+    def _map_arrays(self, function: Callable[[NDArray], NDArray]) -> "KnowledgeStack":
+        interior = self.interior and self.interior._map_arrays(function)
         arrays = {name: function(getattr(self, name)) for name in _ARRAYS}
         return KnowledgeStack(**arrays, interior=interior)
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dicali.core.inputs.arrays import chunks
-from dicali.core.samples.grouped import Grouped, ranges
+from dicali.core.samples.grouped_values import GroupedValues, ranges
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.processes import ONE_PROCESS, Processes
 
@@ -12,7 +12,7 @@ from dicali.core.samples.processes import ONE_PROCESS, Processes
 BLOCKS = 512
 
 
-def effective_sizes(series: Grouped, processes: Processes = ONE_PROCESS) -> NDArray:
+def effective_sizes(series: GroupedValues, processes: Processes = ONE_PROCESS) -> NDArray:
     """For each group, how many independent values would give as good a mean.
 
     Args:
@@ -24,12 +24,14 @@ def effective_sizes(series: Grouped, processes: Processes = ONE_PROCESS) -> NDAr
     return np.concatenate([_of_some(series.take(part), processes) for part in parts])
 
 
-def _of_some(series: Grouped, processes: Processes) -> NDArray:
+def _of_some(series: GroupedValues, processes: Processes) -> NDArray:
+    """``effective_sizes`` for a few groups: from the sums of their consecutive blocks."""
     places = series.companions if processes.size > 1 else None
     places = np.arange(series.values.size, dtype=np.float64) if places is None else places
     weights = None if series.weights is None else series.weights.copy()
-    order = Pool(Grouped(places, series.starts, series.stops, weights), processes)
-    sizes, z = order.sizes[:, None], _standardised(series, order)
+    order = Pool(GroupedValues(places, series.starts, series.stops, weights), processes)
+    sizes = order.sizes[:, None]
+    z = _standardised(series, order)
 
     blocks = sizes.clip(1, BLOCKS)
     starts = np.minimum(np.arange(blocks.max()) * sizes // blocks, sizes)
@@ -44,7 +46,7 @@ def _of_some(series: Grouped, processes: Processes) -> NDArray:
     return _geyer(processes.sum(np.diff(up_to)), blocks, order.sizes)
 
 
-def _standardised(series: Grouped, order: Pool) -> NDArray:
+def _standardised(series: GroupedValues, order: Pool) -> NDArray:
     """The values in their order, less their group's mean and over its standard deviation."""
     index, owners = ranges(series.starts, series.stops)
     weights = order.repeats[index] if order.weighted else None

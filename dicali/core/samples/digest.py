@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.samples.grouped import Columns, Grouped, ranges
+from dicali.core.samples.grouped_values import Columns, GroupedValues, ranges
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.quantiles import tail_levels
 from dicali.support.compiled import compiled
@@ -21,12 +21,14 @@ GROUP, WEIGHT, X, Y, XX, XY, YY = range(7)
 EMPTY = np.empty((7, 0))
 
 
-def digest(groups: Grouped, bins: int, first: int) -> NDArray:
+def digest(groups: GroupedValues, bins: int, first: int) -> NDArray:
     """About ``bins`` bins for each sorted group. The groups are numbered from ``first``."""
     starts, stops, owners = _bins(groups, bins)
     y = groups.values if groups.companions is None else groups.companions
     weights = np.empty(0) if groups.weights is None else groups.weights
-    return _moments(groups.values, y, weights, starts, stops, owners + first)
+    return _moments(
+        groups.values, y=y, weights=weights, starts=starts, stops=stops, owners=owners + first
+    )
 
 
 def merge(digests: Sequence[NDArray], bins: int) -> NDArray:
@@ -34,19 +36,25 @@ def merge(digests: Sequence[NDArray], bins: int) -> NDArray:
     joined = np.concatenate([EMPTY, *digests], axis=1)
     if not joined.size:
         return joined
-    first, last = int(joined[GROUP].min()), int(joined[GROUP].max())
-    codes, columns = (
-        (joined[GROUP] - first).astype(np.int32),
-        np.arange(joined.shape[1], dtype=float),
+    first = int(joined[GROUP].min())
+    last = int(joined[GROUP].max())
+    codes = (joined[GROUP] - first).astype(np.int32)
+    columns = np.arange(joined.shape[1], dtype=float)
+    groups = GroupedValues.gather(
+        [Columns(joined[X], codes, joined[WEIGHT], columns)], last - first + 1
     )
-    groups = Grouped.gather([Columns(joined[X], codes, joined[WEIGHT], columns)], last - first + 1)
     starts, stops, owners = _bins(groups.sort(), bins)
     assert groups.companions is not None
     index, _ = ranges(starts, stops)
     ordered = joined.take(groups.companions[index].astype(np.int64), axis=1)
     edges = np.append(0, np.cumsum(stops - starts))
     merged = _moments(
-        ordered[X], ordered[Y], ordered[WEIGHT], edges[:-1], edges[1:], owners + first
+        ordered[X],
+        y=ordered[Y],
+        weights=ordered[WEIGHT],
+        starts=edges[:-1],
+        stops=edges[1:],
+        owners=owners + first,
     )
     merged[XX:] += np.add.reduceat(ordered[XX:], edges[:-1], axis=1)
     return merged
@@ -56,29 +64,33 @@ def squared_errors(table: NDArray, function: Callable[[NDArray], NDArray]) -> ND
     """Each bin's Σ w (function(x) − y)², for a function that is taken to be straight within it."""
     _, weight, x, y, xx, xy, yy = table
     spread = np.sqrt(xx / weight)
-    lower, upper = function(x - spread), function(x + spread)
+    lower = function(x - spread)
+    upper = function(x + spread)
     slope = np.divide(upper - lower, 2 * spread, out=np.zeros_like(x), where=spread > 0)
     within = (slope * slope * xx - 2 * slope * xy + yy).clip(0)
     return weight * ((lower + upper) / 2 - y) ** 2 + within
 
 
-def _bins(groups: Grouped, bins: int) -> tuple[NDArray, NDArray, NDArray]:
+def _bins(groups: GroupedValues, bins: int) -> tuple[NDArray, NDArray, NDArray]:
     """Where each bin starts and stops among the sorted values, and which group it is of.
 
     Most bins are even in rank but closer in the tails. More are cut at even steps of value, so
     that none spans a gap. A tie that meets a cut gets a bin of its own, as do both ends.
     """
-    starts, stops = groups.starts[:, None], groups.stops[:, None]
+    starts = groups.starts[:, None]
+    stops = groups.stops[:, None]
     if groups.counts.max(initial=0) <= bins:
         index, owners = ranges(groups.starts, groups.stops)
         return index, index + 1, owners
-    pool, levels = Pool(groups, units=np.ones(starts.size)), tail_levels(bins * 3 // 4)
+    pool = Pool(groups, units=np.ones(starts.size))
+    levels = tail_levels(bins * 3 // 4)
     if pool.weighted:
         index = np.minimum(pool.index_covering(levels * pool.weight[:, None]), stops - 1)
     else:
         index = starts + (levels * (stops - starts - 1)).astype(np.int64)
     marks = pool.at(index)
-    low, high = marks[:, [levels.size // 50]], marks[:, [-1 - levels.size // 50]]
+    low = marks[:, [levels.size // 50]]
+    high = marks[:, [-1 - levels.size // 50]]
     share = np.linspace(0, 1, bins // 4)
     even = pool.search((1 - share) * low + share * high, "left")
     tied = np.diff(marks, prepend=marks[:, :1]) == 0
@@ -101,18 +113,27 @@ def _moments(
 def _sum_bins(
     x: NDArray, y: NDArray, weights: NDArray, starts: NDArray, stops: NDArray, table: NDArray
 ) -> None:
+    """Give each bin its weight, its means, and its sums of squares and products."""
     for row in range(starts.size):
-        xs, ys, ws = x[starts[row] : stops[row]], y[starts[row] :], weights[starts[row] :]
-        x0, y0 = np.float64(xs[0]), np.float64(ys[0])
+        xs = x[starts[row] : stops[row]]
+        ys = y[starts[row] :]
+        ws = weights[starts[row] :]
+        x0 = np.float64(xs[0])
+        y0 = np.float64(ys[0])
         total = sx = sy = sxx = sxy = syy = 0.0
         for i in range(xs.size):  # about the bin's first value, so that a tie's mean is exact
-            w, dx, dy = ws[i] if weights.size else 1.0, xs[i] - x0, ys[i] - y0
+            w = ws[i] if weights.size else 1.0
+            dx = xs[i] - x0
+            dy = ys[i] - y0
             total += w
             sx += w * dx
             sy += w * dy
             sxx += w * dx * dx
             sxy += w * dx * dy
             syy += w * dy * dy
-        table[WEIGHT, row], table[X, row] = total, x0 + sx / total
-        table[Y, row], table[XX, row] = y0 + sy / total, abs(sxx - sx * sx / total)
-        table[XY, row], table[YY, row] = sxy - sx * sy / total, abs(syy - sy * sy / total)
+        table[WEIGHT, row] = total
+        table[X, row] = x0 + sx / total
+        table[Y, row] = y0 + sy / total
+        table[XX, row] = abs(sxx - sx * sx / total)
+        table[XY, row] = sxy - sx * sy / total
+        table[YY, row] = abs(syy - sy * sy / total)

@@ -56,15 +56,28 @@ def knots_of(pool: Pool, limits: NDArray) -> Knots:
         rows = thinned & (limits == limit)
         x[rows, :limit] = pool.select(spread_ranks(pool.sizes, limit))[rows]
         # The two ends may have too little weight to be selected.
-        x[rows, :1], x[rows, limit - 1 :] = pool.ends[rows, :1], pool.ends[rows, 1:]
+        x[rows, :1] = pool.ends[rows, :1]
+        x[rows, limit - 1 :] = pool.ends[rows, 1:]
 
     x, count = _distinct(x)
-    count *= pool.counts > 0
-    below, through = pool.weight_below(x), pool.weight_through(x)
+    count[pool.counts == 0] = 0
+    below = pool.weight_below(x)
+    through = pool.weight_through(x)
     edges = np.empty((len(x), x.shape[1] + 1))
-    edges[:, 0], edges[:, -1] = below[:, 0], through[:, -1]
+    edges[:, 0] = below[:, 0]
+    edges[:, -1] = through[:, -1]
     edges[:, 1:-1] = (np.maximum(below[:, 1:], through[:, :-1]) + through[:, :-1]) / 2
-    return Knots(x, below, through, np.diff(edges), count, pool.sizes, *pool.moments)
+    mean, std = pool.moments
+    return Knots(
+        x=x,
+        below=below,
+        through=through,
+        mass=np.diff(edges),
+        n_knots=count,
+        size=pool.sizes,
+        mean=mean,
+        std=std,
+    )
 
 
 def interpolation_weights(pool: Pool, knots: Knots) -> NDArray:
@@ -76,7 +89,8 @@ def interpolation_weights(pool: Pool, knots: Knots) -> NDArray:
         return knots.mass
     sums = pool.processes.sum(pool.power_sums(pool.search(knots.x, "right"), knots.mean)[0])
     z = knots.x / pool.scale[:, None] - (knots.mean / pool.scale)[:, None]
-    in_gap, width = np.diff(knots.through), np.diff(z)
+    in_gap = np.diff(knots.through)
+    width = np.diff(z)
     upper = ((sums - in_gap * z[:, :-1]) / np.where(width > 0, width, 1)).clip(0, in_gap)
     weights = np.hstack([knots.through[:, :1], upper])
     weights[:, :-1] += in_gap - upper
@@ -112,10 +126,14 @@ def _place_levels(
 ) -> None:
     """As in ``np.quantile``, a knot holds from the middle of its first rank to its last's."""
     for group in range(counts.size):
-        lower, upper, last = below[group], through[group], max(counts[group] - 1, 0)
+        lower = below[group]
+        upper = through[group]
+        last = max(counts[group] - 1, 0)
         first = min(upper[0] - lower[0], 1.0) / 2
         span = upper[last] - min(upper[last] - lower[last], 1.0) / 2 - first
-        knot, start, stop = -1, 0.0, -1.0
+        knot = -1
+        start = 0.0
+        stop = -1.0
         for i in range(levels.size):
             rank = first + levels[i] * span
             while rank > stop and knot < last - 1:

@@ -13,7 +13,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.grouped_values import Columns, GroupedValues
 from dicali.core.samples.moments import combined_moments
 from dicali.core.samples.processes import ONE_PROCESS, Processes
 from dicali.core.samples.quantiles import neighbours
@@ -46,20 +46,24 @@ class Pool:
     """
 
     def __init__(
-        self, local: Grouped, processes: Processes = ONE_PROCESS, units: NDArray | None = None
+        self, local: GroupedValues, processes: Processes = ONE_PROCESS, units: NDArray | None = None
     ) -> None:
         """``local`` is sorted, and its weights are used up. ``units`` overrides their reading."""
-        self.local, self.processes = local, processes
+        self.local = local
+        self.processes = processes
         self.counts = self.sizes = processes.sum(local.counts)
-        self.units, self.relative = np.ones(len(self)), np.zeros(len(self), bool)
-        self.pair_units, self.running = self.units, NO_WEIGHTS
+        self.units = np.ones(len(self))
+        self.relative = np.zeros(len(self), bool)
+        self.pair_units = self.units
+        self.running = NO_WEIGHTS
         if any(processes.gather(local.weights is not None)):
             if local.weights is None:
                 self.local = replace(local, weights=np.ones(local.values.size))
             if units is None:
                 summary = self._weight_summary()
                 summary.warn_if_in_doubt()
-                units, self.relative = summary.units(), summary.relative
+                units = summary.units()
+                self.relative = summary.relative
                 self.pair_units = summary.pair_units()
             self._count_repeats(units)
 
@@ -73,7 +77,9 @@ class Pool:
         processes: Processes = ONE_PROCESS,
     ) -> "Pool":
         """Group and sort the values, with the arguments of ``Columns``."""
-        return cls(Grouped.gather([Columns(values, codes, weights)], n_groups).sort(), processes)
+        return cls(
+            GroupedValues.gather([Columns(values, codes, weights)], n_groups).sort(), processes
+        )
 
     def __len__(self) -> int:
         return self.local.starts.size
@@ -119,13 +125,15 @@ class Pool:
     @cached_property
     def moments(self) -> tuple[NDArray, NDArray]:
         """The mean and the standard deviation."""
-        local, weight = self.local, self.local_weight
+        local = self.local
+        weight = self.local_weight
         # The median is within a standard deviation of the mean, so little cancels about it.
         median = self.at(self.index_of((weight // 2).astype(np.int64)[:, None]))[:, 0]
         median[local.counts == 0] = 0
         sums = self.power_sums(np.stack([local.starts, local.stops], axis=1), median)[..., 0]
         offset, square = sums / np.where(weight > 0, weight, 1)
-        mean, std = median / self.scale + offset, np.sqrt((square - offset**2).clip(0))
+        mean = median / self.scale + offset
+        std = np.sqrt((square - offset**2).clip(0))
         if self.processes.size > 1:
             every = np.stack(self.processes.gather([mean, std, weight]), axis=-1)
             mean, std = combined_moments(*every)
@@ -151,8 +159,8 @@ class Pool:
         """The flat indices of local ranks."""
         if not self.weighted:
             return self.local.starts[:, None] + ranks
-        found = self.index_covering(ranks + WITHIN_RANK)
-        return np.minimum(found, self.local.stops[:, None] - 1)
+        index = self.index_covering(ranks + WITHIN_RANK)
+        return np.minimum(index, self.local.stops[:, None] - 1)
 
     def index_covering(self, positions: NDArray) -> NDArray:
         """The first local value at which the running weight passes each position."""
@@ -192,7 +200,8 @@ class Pool:
         # A grid's groups have few different sizes.
         sizes, rows = np.unique(self.sizes.clip(1), return_inverse=True)
         (below, above), share = neighbours(levels, sizes[:, None])
-        lower, upper = self.select(below[rows]), self.select(above[rows])
+        lower = self.select(below[rows])
+        upper = self.select(above[rows])
         upper -= lower
         upper *= share[rows]
         return lower + upper
@@ -207,10 +216,13 @@ class Pool:
 
     def take(self, groups: slice | NDArray) -> "Pool":
         """Some of the groups."""
-        local, taken = self.local, self._fresh()
+        local = self.local
+        taken = self._fresh()
         taken.local = local.take(groups)
         if self.weighted:
-            taken.running = Grouped(self.running, local.starts, local.stops).take(groups).values
+            taken.running = (
+                GroupedValues(self.running, local.starts, local.stops).take(groups).values
+            )
         for name in ("counts", "sizes", "units", "pair_units", "relative"):
             setattr(taken, name, getattr(self, name)[groups])
         return taken
@@ -223,7 +235,8 @@ class Pool:
 
     def between(self, limits: NDArray) -> "Pool":
         """The values strictly between each group's two limits. Relative weights stay relative."""
-        starts, stops = self.search(limits[:, :1], "right"), self.search(limits[:, 1:], "left")
+        starts = self.search(limits[:, :1], "right")
+        stops = self.search(limits[:, 1:], "left")
         inner = self._fresh()
         inner.local = self.local.narrowed(starts[:, 0], stops[:, 0])
         inner.counts = inner.sizes = self.processes.sum(inner.local.counts)
@@ -247,13 +260,13 @@ class Pool:
 
     def _search(self, array: NDArray, x: NDArray, side: str) -> NDArray:
         x = np.require(x, np.float64, ["C", "W"])
-        found = np.empty(x.shape, np.int64)
-        _search(array, self.local.starts, self.local.stops, x, side == "right", found)
-        return found
+        places = np.empty(x.shape, np.int64)
+        _search(array, self.local.starts, self.local.stops, x, side == "right", places)
+        return places
 
     def _weight_summary(self) -> WeightSummary:
-        own = WeightSummary.of(self.local.weights, self.local.starts, self.local.stops)
-        return WeightSummary.merge(self.processes.gather(own))
+        local_summary = WeightSummary.of(self.local.weights, self.local.starts, self.local.stops)
+        return WeightSummary.merge(self.processes.gather(local_summary))
 
     def _count_repeats(self, units: NDArray) -> None:
         self.units = units
@@ -264,13 +277,16 @@ class Pool:
 
 @compiled
 def _search(
-    array: NDArray, starts: NDArray, stops: NDArray, x: NDArray, right: bool, found: NDArray
+    array: NDArray, starts: NDArray, stops: NDArray, x: NDArray, right: bool, places: NDArray
 ) -> None:
     """A row of ``x`` mostly rises, so each search strides on from where the last one ended."""
     for group in range(x.shape[0]):
-        low, stop = starts[group], stops[group]
+        low = starts[group]
+        stop = stops[group]
         for i in range(x.shape[1]):
-            key, stride, growing = x[group, i], 1, True
+            key = x[group, i]
+            stride = 1
+            growing = True
             if i > 0 and not key >= x[group, i - 1]:
                 low = starts[group]
             while stride:
@@ -280,13 +296,14 @@ def _search(
                 else:
                     growing = False
                 stride = stride * 2 if growing else stride >> 1
-            found[group, i] = low
+            places[group, i] = low
 
 
 @compiled
 def _power_sums(
     values: NDArray, weights: NDArray, edges: NDArray, gain: NDArray, centre: NDArray, sums: NDArray
 ) -> None:
+    """The first two weighted power sums of each part of each group, scaled and centred."""
     for group in range(edges.shape[0]):
         for part in range(edges.shape[1] - 1):
             first = second = 0.0
@@ -295,7 +312,8 @@ def _power_sums(
                 weighted = z * weights[i] if weights.size else z
                 first += weighted
                 second += weighted * z
-            sums[0, group, part], sums[1, group, part] = first, second
+            sums[0, group, part] = first
+            sums[1, group, part] = second
 
 
 @compiled_strictly

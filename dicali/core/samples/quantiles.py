@@ -43,7 +43,8 @@ def spread_ranks(sizes: NDArray, count: int) -> NDArray:
 
 def interpolate_rows(tables: NDArray, rows: NDArray, positions: NDArray) -> NDArray:
     """Read rows of ``tables`` at fractional column numbers. ``rows`` broadcasts against those."""
-    flat, width = tables.reshape(-1), tables.shape[1]
+    flat = tables.reshape(-1)
+    width = tables.shape[1]
     index = positions.astype(np.int64)
     share = positions - index
     index = index + rows * width

@@ -4,8 +4,8 @@ Repeats say how large the sample is. Relative weights do not, so they are scaled
 Whole numbers are repeats, unless they are plainly areas or lengths of time.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,11 @@ from dicali.support.compiled import compiled
 from dicali.support.warning import warn
 
 #: Weights of at least 28 that differ by no more than 15% are lengths of months, seasons or years.
-SHORTEST_PERIOD, PERIOD_SPREAD = 28, 1.15
+SHORTEST_PERIOD = 28
+PERIOD_SPREAD = 1.15
 #: Whole weights with a larger mean than the first may not be counts, and than the second are not.
-LARGE_COUNT, AREA = 50, 1e6
+LARGE_COUNT = 50
+AREA = 1e6
 
 
 class WeightSummary(NamedTuple):
@@ -35,7 +37,8 @@ class WeightSummary(NamedTuple):
             summary = np.empty((5, starts.size))
             _summarise(weights, starts, stops, summary)
             return cls(*summary)
-        count, held = (stops - starts).astype(np.float64), (stops > starts).astype(np.float64)
+        count = (stops - starts).astype(np.float64)
+        held = (stops > starts).astype(np.float64)
         return cls(count, 0 * count, held, np.where(held, 1, np.inf), held)
 
     @classmethod
@@ -66,16 +69,15 @@ class WeightSummary(NamedTuple):
         """The weight of one repeat in each group."""
         return np.where(self.relative, self.mean, 1.0)
 
-    def pair_units(self) -> NDArray:
+    def pair_units(self, where: Callable[..., Any] = np.where) -> NDArray:
         """Likewise for the KSD, where any weight above 1 pairs with itself as repeats do.
 
-        Only weights that are too large to be meant so, or too small to square, are scaled.
+        Only weights that are too large to be meant so, or too small to square, are scaled. The
+        losses summarise their weights as tensors, and pass ``torch.where``.
         """
-        return np.select(
-            [self.mean >= SHORTEST_PERIOD, self.relative & (self.most < 1e-100)],
-            [self.units(), self.most],
-            1.0,
-        )
+        too_large = self.relative & (self.mean >= SHORTEST_PERIOD)
+        too_small = self.relative & (self.most < 1e-100)
+        return where(too_large, self.mean, where(too_small, self.most, 1.0))
 
 
 def summary_of(weights: NDArray) -> WeightSummary:
@@ -85,14 +87,21 @@ def summary_of(weights: NDArray) -> WeightSummary:
 
 @compiled
 def _summarise(weights: NDArray, starts: NDArray, stops: NDArray, summary: NDArray) -> None:
+    """Fill in the fields of ``WeightSummary``, one row of ``summary`` for each."""
     for group in range(starts.size):
-        own = weights[starts[group] : stops[group]]
-        fractions, least, most, share = 0, np.inf, 0.0, 0.0
-        for weight in own:
+        group_weights = weights[starts[group] : stops[group]]
+        fractions = 0
+        least = np.inf
+        most = 0.0
+        share = 0.0
+        for weight in group_weights:
             fractions += weight != np.rint(weight)
-            least, most = min(least, weight), max(most, weight)
-        for weight in own:
+            least = min(least, weight)
+            most = max(most, weight)
+        for weight in group_weights:
             share += weight / most  # a plain sum could overflow
-        summary[0, group], summary[1, group] = own.size, fractions
-        summary[2, group] = most * (share / max(own.size, 1))
-        summary[3, group], summary[4, group] = least, most
+        summary[0, group] = group_weights.size
+        summary[1, group] = fractions
+        summary[2, group] = most * (share / max(group_weights.size, 1))
+        summary[3, group] = least
+        summary[4, group] = most

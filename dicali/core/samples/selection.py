@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 _SIGN = np.uint64(1 << 63)
 #: The keys of −inf and inf. Those beyond them are NaN.
-_LOWEST, _HIGHEST = np.uint64(2**52 - 1), np.uint64(2**64 - 2**52)
+_LOWEST = np.uint64(2**52 - 1)
+_HIGHEST = np.uint64(2**64 - 2**52)
 #: About the most counts that one round should send.
 _COUNTS_PER_ROUND = 32_768
 
@@ -22,12 +23,14 @@ def select_across_processes(
     """
     bits = next(b for b in (8, 4, 2, 1) if b == 1 or positions.size << b <= _COUNTS_PER_ROUND)
     digits = np.arange(1, 1 << bits, dtype=np.uint64)
-    found = np.zeros(positions.shape, dtype=np.uint64)
-    for shift in np.arange(64 - bits, -1, -bits).astype(np.uint64) if positions.size else ():
-        trials = _as_floats(found[..., None] + (digits << shift))
+    keys = np.zeros(positions.shape, dtype=np.uint64)
+    if not positions.size:
+        return _as_floats(keys)
+    for shift in np.arange(64 - bits, -1, -bits).astype(np.uint64):
+        trials = _as_floats(keys[..., None] + (digits << shift))
         below = weight_below(trials.reshape(len(trials), -1)).reshape(trials.shape)
-        found += (below <= positions[..., None]).sum(axis=-1).astype(np.uint64) << shift
-    return _as_floats(found)
+        keys += (below <= positions[..., None]).sum(axis=-1).astype(np.uint64) << shift
+    return _as_floats(keys)
 
 
 def _as_floats(keys: NDArray) -> NDArray:

@@ -13,9 +13,10 @@ from dicali.core.samples.processes import ONE_PROCESS, Processes
 class TorchProcesses(Processes):
     """The processes of a ``torch.distributed`` group. All of them must make every call."""
 
-    def __init__(self, group: Any = None) -> None:
+    def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
         self.group = group
-        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        self.rank = dist.get_rank(group)
+        self.size = dist.get_world_size(group)
         backend = dist.get_backend(group)  # "undefined" for the default, which serves the CPU
         self.device = "cuda" if "nccl" in backend and "gloo" not in backend else "cpu"
 
@@ -37,13 +38,14 @@ class TorchProcesses(Processes):
         sizes = np.zeros((self.size, self.size), dtype=np.int64)
         sizes[self.rank] = [part.size for part in parts]
         sizes = self.sum(sizes)
-        incoming, outgoing = sizes[:, self.rank].tolist(), sizes[self.rank].tolist()
+        incoming = sizes[:, self.rank].tolist()
+        outgoing = sizes[self.rank].tolist()
         sent = torch.tensor(np.concatenate(parts), dtype=torch.float64, device=self.device)
         received = sent.new_empty(sum(incoming))
         dist.all_to_all_single(received, sent, incoming, outgoing, group=self.group)
         return received.cpu().numpy()
 
 
-def current_processes(group: Any = None) -> Processes:
+def current_processes(group: "dist.ProcessGroup | None" = None) -> Processes:
     distributed = dist.is_available() and dist.is_initialized() and dist.get_world_size(group) > 1
     return TorchProcesses(group) if distributed else ONE_PROCESS

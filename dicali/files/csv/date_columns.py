@@ -18,10 +18,10 @@ from dicali.files.csv.dates import (
     parse_dates,
 )
 from dicali.files.csv.text import plain_name
-from dicali.labelled.matching.forecasts import seconds_of
-from dicali.labelled.matching.meaning import is_start, kind_of
 from dicali.support.storage import PathLike
 from dicali.support.warning import warn
+from dicali.xarray.matching.forecasts import seconds_of
+from dicali.xarray.matching.meaning import is_start, kind_of
 
 
 class Table(Protocol):
@@ -47,27 +47,26 @@ class DateColumns(NamedTuple):
 
         A time of day in another column is added. ``part`` is what the dates are needed for.
         """
-        dated = [
-            c for c in self.table.columns if kind_of(c) == "time" and not self._holds_clocks(c)
-        ]
+        times = [column for column in self.table.columns if kind_of(column) == "time"]
+        dated = [column for column in times if not self._holds_clocks(column)]
         if kind_of(name) == "time" and not is_start(name):  # a forecast is for its valid time
-            dated = [c for c in dated if plain_name(c) == "validtime"] or dated
-        own = self.table.header_of(name)
-        if own and (own in dated or kind_of(own) != "time"):
-            dated = [own]
+            dated = [column for column in dated if plain_name(column) == "validtime"] or dated
+        header = self.table.header_of(name)
+        if header and (header in dated or kind_of(header) != "time"):
+            dated = [header]
         parts = {
             key: column
             for key, names in PARTS.items()
             for column in self.table.columns
             if re.fullmatch(names, plain_name(column))
         }
+        is_fine_enough = part == "year" or "month" in parts or "dayofyear" in parts
         if len(dated) == 1:
             (column,) = dated
-            complain, is_date = partial(self.table.complain, column), "date" in plain_name(column)
+            complain = partial(self.table.complain, column)
+            is_date = "date" in plain_name(column)
             dates = parse_dates(self.table.cells(column), self.date_format, complain, is_date)
-        elif (
-            not dated and "year" in parts and (part == "year" or {"month", "dayofyear"} & {*parts})
-        ):
+        elif not dated and "year" in parts and is_fine_enough:
             numbers = {key: self.table.numbers(column) for key, column in parts.items()}
             dates = dates_from_parts(numbers, self._complain_of_parts)
         else:
@@ -82,16 +81,18 @@ class DateColumns(NamedTuple):
 
     def _with_lead(self, dates: NDArray, columns: Sequence[str], part: str) -> NDArray:
         """In a table of forecasts, the date that counts is the start plus the lead."""
-        for lead in [column for column in self.table.columns if kind_of(column) == "lead"][:1]:
-            if (units := self.table.units(lead)) and any(map(is_start, columns)):
-                lengths = seconds_of(xr.DataArray(self.table.numbers(lead), attrs={"units": units}))
-                if lengths is not None:
-                    return later(dates, lengths * np.timedelta64(1, "s"))
-            if part != "year":
-                warn(
-                    f"{self.table.path} has a column {lead!r}, so its dates may be those that "
-                    "forecasts start on. If so, add a column valid_time."
-                )
+        lead = next((column for column in self.table.columns if kind_of(column) == "lead"), None)
+        if lead is None:
+            return dates
+        if (units := self.table.units(lead)) and any(map(is_start, columns)):
+            lengths = seconds_of(xr.DataArray(self.table.numbers(lead), attrs={"units": units}))
+            if lengths is not None:
+                return later(dates, lengths * np.timedelta64(1, "s"))
+        if part != "year":
+            warn(
+                f"{self.table.path} has a column {lead!r}, so its dates may be those that "
+                "forecasts start on. If so, add a column valid_time."
+            )
         return dates
 
     def _holds_clocks(self, name: str) -> bool:
@@ -104,9 +105,8 @@ class DateColumns(NamedTuple):
         if dates.dtype.kind == "M" and (dates > dates.astype("M8[D]")).any():
             return none
         for column in self.table.columns:
-            if (kind_of(column) == "time" or column == parts.get("hour")) and self._holds_clocks(
-                column
-            ):
+            is_time = kind_of(column) == "time" or column == parts.get("hour")
+            if is_time and self._holds_clocks(column):
                 return parse_clocks(self.table.cells(column), partial(self.table.complain, column))
         if "hour" not in parts:
             return none

@@ -1,10 +1,10 @@
 """Read dates and clock times as people spell them, and never guess where two readings differ."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cftime
 import numpy as np
@@ -18,10 +18,13 @@ from dicali.support.warning import warn
 _REST = r"(?:[T\s,_]+(\d.*))?"
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})(?:[-/.](\d{1,2}))?" + _REST)
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T\s,_]*(\d\d.*))?")
-_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4})" + _REST)
+_YEAR_LAST = re.compile(
+    r"(?P<first>\d{1,2})(?P<separator>[-/.]) ?(?P<second>\d{1,2})(?P=separator) ?(\d{4})" + _REST
+)
 _CLOCK = re.compile(
-    r"(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d)(?:[.,]\d+)?)?)? ?(?:([ap])\.?m\.?)? ?"
-    r"(?:[a-z]{1,5})? ?(?:([+-])(\d\d):?(\d\d)?)?",
+    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d)(?:[.,]\d+)?)?)? ?"
+    r"(?:(?P<half>[ap])\.?m\.?)? ?(?:[a-z]{1,5})? ?"
+    r"(?:(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.I,
 )
 #: Spreadsheets count days. These are the years 1927 to 2173, so no year is taken for one.
@@ -40,8 +43,8 @@ PARTS = {
 
 class Moment(NamedTuple):
     year: int
-    month: int
-    day: int
+    month: int = 1
+    day: int = 1
     #: Since the day began, as written, and how far that clock is ahead of UTC.
     seconds: int = 0
     ahead: int = 0
@@ -58,23 +61,26 @@ def parse_dates(
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
     texts = {cell: cell.strip().strip('"').lstrip("'") for cell in distinct}
     texts = {cell: text for cell, text in texts.items() if text.casefold() not in MISSING}
-    found: dict[str, Moment] = {}
+    moments_by_text: dict[str, Moment] = {}
     if not date_format and may_be_serial and all(map(_SERIAL.fullmatch, texts.values())):
         date_format = "excel"
-    for cell, text in texts.items() if date_format else ():
-        with suppress(ValueError, OverflowError):
-            found[cell] = _formatted(text, date_format or "")
-    if len(found) < len(texts):
-        unfit, some_fit = next(cell for cell in texts if cell not in found), bool(found)
-        if some_fit and not all(_YEAR_LAST.fullmatch(each) or each[:4].isdigit() for each in texts):
+    if date_format:
+        for cell, text in texts.items():
+            with suppress(ValueError, OverflowError):
+                moments_by_text[cell] = _formatted(text, date_format)
+    if len(moments_by_text) < len(texts):
+        unfit = next(cell for cell in texts if cell not in moments_by_text)
+        some_fit = bool(moments_by_text)
+        are_usual = all(_YEAR_LAST.fullmatch(cell) or cell[:4].isdigit() for cell in texts)
+        if some_fit and not are_usual:
             complain(unfit, f"is not in the format {date_format}. Correct it")
-        found = _unformatted(texts, complain)
+        moments_by_text = _unformatted(texts, complain)
         if some_fit:
             warn(
                 f"Some dates, such as {unfit!r}, are not in the format {date_format}, so all of "
                 "that column is read without it. Check the format, or give --reference-date-format."
             )
-    return _as_dates([found.get(cell) for cell in distinct], distinct, complain)[codes]
+    return _as_dates([moments_by_text.get(cell) for cell in distinct], distinct, complain)[codes]
 
 
 def parse_clocks(cells: Sequence[str], complain: Complain) -> NDArray:
@@ -83,9 +89,10 @@ def parse_clocks(cells: Sequence[str], complain: Complain) -> NDArray:
     seconds = []
     for cell in distinct:
         try:
-            seconds.append(_clock(cell.strip())[0])
+            since_midnight, _ = _clock(cell.strip())
         except ValueError:
             complain(cell, "is not a time of day. Correct it")
+        seconds.append(since_midnight)
     return np.array(seconds, "m8[s]")[codes]
 
 
@@ -97,7 +104,7 @@ def dates_from_parts(parts: Mapping[str, NDArray], complain: Complain) -> NDArra
     """From numbers by the names in ``PARTS``. ``complain`` is given the date as text."""
     table = pd.DataFrame(dict(parts)).filter(["year", "month", "day"])
     codes, distinct = pd.factorize(pd.MultiIndex.from_frame(table.fillna(-1)))
-    moments = [None if -1 in row else Moment(*map(int, (*row, 1, 1)[:3])) for row in distinct]
+    moments = [None if -1 in row else Moment(*map(int, row)) for row in distinct]
     cells = ["-".join(f"{part:g}" for part in row) for row in distinct]
     dates = _as_dates(moments, cells, complain)[codes]
     if "dayofyear" in parts and "month" not in parts:
@@ -109,22 +116,33 @@ def later(dates: NDArray, gaps: NDArray) -> NDArray:
     return dates + (gaps if dates.dtype.kind == "M" else gaps.astype(object))
 
 
-def _as_dates(moments: list[Moment | None], cells: Any, complain: Complain) -> NDArray:
-    known = [each for each in moments if each]
-    has_360_days = any(each[1:3] == (2, 30) for each in known) and all(
-        each and each.day < 31 for each in moments
-    )
+def _as_dates(moments: list[Moment | None], cells: Iterable[str], complain: Complain) -> NDArray:
+    """The moments as an array of dates, in a calendar of 360 days if they need one."""
+    known = [moment for moment in moments if moment]
+    has_february_30 = any(moment.month == 2 and moment.day == 30 for moment in known)
+    has_360_days = has_february_30 and all(moment and moment.day < 31 for moment in moments)
+    make_date = cftime.Datetime360Day if has_360_days else datetime
     # A day is known by its local date, but hours are compared in UTC, as netCDF files hold them.
-    in_utc = len({each.seconds for each in known}) > 2
-    dates = np.empty(len(moments), dtype=object if has_360_days else "datetime64[s]")
+    in_utc = _is_finer_than_daily(known)
+    dates = np.full(len(moments), None, dtype=object if has_360_days else "datetime64[s]")
     for index, (cell, moment) in enumerate(zip(cells, moments, strict=True)):
+        if moment is None:
+            continue
+        seconds = moment.seconds - moment.ahead if in_utc else moment.seconds
         try:
-            dates[index] = moment and (cftime.Datetime360Day if has_360_days else datetime)(
-                *moment[:3]
-            ) + timedelta(seconds=moment.seconds - in_utc * moment.ahead)
+            midnight = make_date(moment.year, moment.month, moment.day)
         except ValueError:
             complain(cell, "is not a day of the calendar. Correct it")
+        dates[index] = midnight + timedelta(seconds=seconds)
     return dates
+
+
+def _is_finer_than_daily(moments: list[Moment]) -> bool:
+    """Daily data has about one row a day, at a time that only daylight saving changes."""
+    days = {(moment.year, moment.month, moment.day) for moment in moments}
+    stamps = {moment._replace(ahead=0) for moment in moments}
+    times_of_day = {moment.seconds for moment in moments}
+    return len(stamps) > 1.5 * len(days) or len(times_of_day) > 2
 
 
 def _formatted(text: str, date_format: str) -> Moment:
@@ -135,46 +153,53 @@ def _formatted(text: str, date_format: str) -> Moment:
 
 
 def _moment(date: datetime) -> Moment:
-    seconds, ahead = 3600 * date.hour + 60 * date.minute + date.second, date.utcoffset()
+    seconds = 3600 * date.hour + 60 * date.minute + date.second
+    ahead = date.utcoffset()
     return Moment(
         date.year, date.month, date.day, seconds, int(ahead.total_seconds() if ahead else 0)
     )
 
 
 def _unformatted(texts: Mapping[str, str], complain: Complain) -> dict[str, Moment]:
-    day_first, found = _day_comes_first(texts, complain), {}
+    """Each cell's moment, where no format was given."""
+    day_first = _day_comes_first(texts, complain)
+    moments_by_text = {}
     for cell, text in texts.items():
         try:
-            found[cell] = _recognised(text, day_first)
+            moments_by_text[cell] = _recognised(text, day_first)
         except (ValueError, OverflowError):
-            serial = " excel, if it is a spreadsheet's count of days" * bool(
-                _SERIAL.fullmatch(text)
-            )
+            serial = ""
+            if _SERIAL.fullmatch(text):
+                serial = " excel, if it is a spreadsheet's count of days"
             complain(
                 cell, f"is not a date, or leaves its year in doubt. Give --date-format{serial}"
             )
-    return found
+    return moments_by_text
 
 
 def _day_comes_first(texts: Mapping[str, str], complain: Complain) -> bool:
-    matches = [(cell, _YEAR_LAST.fullmatch(text)) for cell, text in texts.items()]
-    found = [(cell, int(m[1]), m[2], int(m[3])) for cell, m in matches if m]
-    if any(first > 12 for _, first, _, _ in found):
+    """Whether dates that end in their year begin with the day. A doubt is refused."""
+    matches = {cell: match for cell, text in texts.items() if (match := _YEAR_LAST.fullmatch(text))}
+    if any(int(match["first"]) > 12 for match in matches.values()):
         return True
-    if any(second > 12 for *_, second in found):
+    if any(int(match["second"]) > 12 for match in matches.values()):
         return False
-    for cell, first, separator, second in found:
-        if first != second and separator != ".":  # nobody writes month.day.year
+    for cell, match in matches.items():
+        # Nobody writes month.day.year.
+        if int(match["first"]) != int(match["second"]) and match["separator"] != ".":
             complain(cell, "could be day first or month first. Give --date-format, as in %d/%m/%Y")
     return True
 
 
 def _recognised(text: str, day_first: bool) -> Moment:
     if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
-        return Moment(int(match[1]), int(match[2]), int(match[3] or 1), *_clock(match[4]))
+        year, month, day, clock = match.groups()
+        return Moment(int(year), int(month), int(day or 1), *_clock(clock))
     if match := _YEAR_LAST.fullmatch(text):
-        day, month = (match[1], match[3]) if day_first else (match[3], match[1])
-        return Moment(int(match[4]), int(month), int(day), *_clock(match[5]))
+        first, _, second, year, clock = match.groups()
+        day = first if day_first else second
+        month = second if day_first else first
+        return Moment(int(year), int(month), int(day), *_clock(clock))
     if re.search(r"[A-Za-z]{3}", text) and re.search(r"\d{4}", text):  # a month's name
         return _moment(date_parser.parse(text, default=datetime(2000, 1, 1), ignoretz=True))
     raise ValueError(text)
@@ -185,10 +210,12 @@ def _clock(text: str | None) -> tuple[int, int]:
     match = _CLOCK.fullmatch(text or "0")
     if match is None:
         raise ValueError(text)
-    hour, minute, second, hours, minutes = (int(match[n] or 0) for n in (1, 2, 3, 6, 7))
-    if match[4]:
-        hour = hour % 12 + 12 * (match[4].lower() == "p")
+    hour = int(match["hour"])
+    minute = int(match["minute"] or 0)
+    second = int(match["second"] or 0)
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"].lower() == "p" else 0)
     if hour > 24 or minute > 59 or second > 60:
         raise ValueError(text)
-    ahead = (3600 * hours + 60 * minutes) * (-1 if match[5] == "-" else 1)
-    return 3600 * hour + 60 * minute + second, ahead
+    ahead = 3600 * int(match["zone_hours"] or 0) + 60 * int(match["zone_minutes"] or 0)
+    return 3600 * hour + 60 * minute + second, -ahead if match["sign"] == "-" else ahead

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import math
 import re
 import unicodedata
 import warnings
@@ -17,8 +18,8 @@ from numpy.typing import NDArray
 from dicali.files.csv.date_columns import DateColumns
 from dicali.files.csv.text import find_header, holds_data, parse_rows, plain_name, read_text
 from dicali.files.csv.values import MISSING, decimal_marks, parse_numbers
-from dicali.labelled.matching.units import is_unit
 from dicali.support.storage import PathLike
+from dicali.xarray.matching.units import is_unit
 
 _ALIASES = {"time": ("date", "datetime", "timestamp"), "lat": ("latitude",), "lon": ("longitude",)}
 
@@ -43,12 +44,14 @@ class CSVTable:
         decimal: str | None = None,
         date_format: str | None = None,
     ) -> None:
-        self.path, self._decimal, self._date_format = path, decimal, date_format
+        self.path = path
+        self._decimal = decimal
+        self._date_format = date_format
         text, self._encoding = read_text(path, encoding)
-        found = find_header(text, key)
-        if found is None:
+        layout = find_header(text, key)
+        if layout is None:
             raise ValueError(f"{path} is empty. Give a table with a column {key!r}.")
-        self._delimiter, start = found
+        self._delimiter, start = layout
         try:
             self._rows = parse_rows(text, self._delimiter)
         except csv.Error as error:
@@ -59,14 +62,10 @@ class CSVTable:
         self._column(key)
         self._lines = [n for n in range(start + 1, len(self._rows)) if holds_data(self._rows[n])]
         self._warn_of_commented_rows(start + 1)
-        #: A row of units under the header, as ERDDAP and many loggers write it.
-        self._units_row: list[str] = []
-        if self._lines and is_unit(first := self.cells(key)[0].strip()) and first not in MISSING:
-            is_text = not any(
-                re.fullmatch(r"[\d\W]*\d[\d\W]*", c) for c in self._rows[self._lines[0]]
-            )
-            self._units_row = self._rows[self._lines.pop(0)] if is_text and self.columns[1:] else []
-        self._newline = (re.search(r"\r\n|\r|\n", text) or ["\n"])[0]
+        self._units_row = self._rows[self._lines.pop(0)] if self._has_units_row(key) else []
+        line_end = re.search(r"\r\n|\r|\n", text)
+        self._newline = line_end[0] if line_end else "\n"
+        #: The decimal mark of each column that has been read as numbers.
         self._marks: dict[int, str] = {}
         self._check_shape(ends_cleanly=text.endswith(("\n", "\r")))
 
@@ -89,7 +88,7 @@ class CSVTable:
         column = self._column(name)
         stated = re.search(r"[(\[](.*)[)\]]\W*$", self._header[column])
         offered = [*(stated.groups() if stated else ()), *self._units_row[column : column + 1]]
-        return next((each.strip() for each in offered if is_unit(each.strip())), None)
+        return next(filter(is_unit, map(str.strip, offered)), None)
 
     def dates(self, name: str, part: str = "year") -> NDArray:
         return DateColumns(self, self._date_format).dates(name, part)
@@ -113,7 +112,8 @@ class CSVTable:
 
         The rows of ``more`` tables follow its own, and ``values`` runs through them all.
         """
-        rows, lines = list(self._rows), list(self._lines)
+        rows = list(self._rows)
+        lines = list(self._lines)
         for other in more:
             if (other.columns, other._delimiter) != (self.columns, self._delimiter):
                 raise ValueError(
@@ -126,7 +126,7 @@ class CSVTable:
             column = self._column(name)
             for line, value in zip(lines, numbers.tolist(), strict=True):
                 row = rows[line] = list(rows[line])
-                if value == value:
+                if not math.isnan(value):
                     row[column] = repr(value).replace(".", self._marks[column])
                 elif column < len(row) and row[column].strip().casefold() not in MISSING:
                     row[column] = ""
@@ -137,10 +137,11 @@ class CSVTable:
 
     @cached_property
     def _customary_mark(self) -> str | None:
-        marks = decimal_marks(cell for line in self._lines[:500] for cell in self._rows[line])
+        """The decimal mark that the file's first rows suggest."""
+        cells = [cell for line in self._lines[:500] for cell in self._rows[line]]
+        marks = decimal_marks(cells)
         if not marks and self._delimiter == ";":  # semicolons are used because commas are taken
-            commas = any("," in cell for line in self._lines[:500] for cell in self._rows[line])
-            return "," if commas else None
+            return "," if any("," in cell for cell in cells) else None
         return marks.pop() if len(marks) == 1 else None
 
     def _matches(self, name: str) -> list[int]:
@@ -149,21 +150,33 @@ class CSVTable:
         plain = [plain_name(cell) for cell in self._header]
         bare = [re.sub(r"[(\[].*[)\]]$", "", cell) for cell in plain]
         attempts = [(name, self._header), (wanted, plain), (wanted, bare)]
-        for spelling, header in [*attempts, *((alias, bare) for alias in _ALIASES.get(wanted, ()))]:
+        attempts += [(alias, bare) for alias in _ALIASES.get(wanted, ())]
+        for spelling, header in attempts:
             if spelling in header:
                 return [column for column, cell in enumerate(header) if cell == spelling]
         return []
 
     def _column(self, name: str) -> int:
-        matches, found = self._matches(name), ", ".join(cell.strip() for cell in self._header)
+        matches = self._matches(name)
+        columns = ", ".join(cell.strip() for cell in self._header)
         if len(matches) != 1:
             fault = f"{len(matches)} columns named" if matches else "no column"
-            raise ValueError(f"{self.path} has {fault} {name!r}. Its columns are: {found[:300]}.")
+            raise ValueError(f"{self.path} has {fault} {name!r}. Its columns are: {columns[:300]}.")
         return matches[0]
 
     def cells(self, name: str) -> list[str]:
-        column, rows = self._column(name), map(self._rows.__getitem__, self._lines)
+        column = self._column(name)
+        rows = map(self._rows.__getitem__, self._lines)
         return [row[column] if column < len(row) else "" for row in rows]
+
+    def _has_units_row(self, key: str) -> bool:
+        """Whether units stand under the header, as ERDDAP and many loggers write them."""
+        if not self._lines or len(self.columns) < 2:
+            return False
+        cell_of_key = self.cells(key)[0].strip()
+        first_row = self._rows[self._lines[0]]
+        has_number = any(re.fullmatch(r"[\d\W]*\d[\d\W]*", cell) for cell in first_row)
+        return cell_of_key not in MISSING and not has_number and is_unit(cell_of_key)
 
     def _warn_of_commented_rows(self, first: int) -> None:
         """A full row that starts with # may be commented out, or may have a label such as #7."""
@@ -178,9 +191,9 @@ class CSVTable:
             )
 
     def _check_shape(self, ends_cleanly: bool) -> None:
+        """Refuse a table with no rows, with rows wider than its header, or that is cut short."""
         if not self._lines:
             raise ValueError(f"{self.path} has a header but no rows. Check that it is complete.")
-        width = len("\0".join(cell.strip() for cell in self._header).rstrip("\0").split("\0"))
         for line in self._lines:
             row = self._rows[line]
             if len(row) > len(self._header) and "".join(row[len(self._header) :]).strip():
@@ -188,11 +201,9 @@ class CSVTable:
                     f"{self.path}, line {line + 1}, has {len(row)} fields but the header has "
                     f"{len(self._header)}. Quote any cell that contains {self._delimiter!r}."
                 )
-        if (
-            self._lines[-1] == len(self._rows) - 1
-            and len(self._rows[-1]) < width
-            and not ends_cleanly
-        ):
+        last_named = max(column for column, cell in enumerate(self._header) if cell.strip())
+        ends_in_data = self._lines[-1] == len(self._rows) - 1
+        if ends_in_data and not ends_cleanly and len(self._rows[-1]) <= last_named:
             raise ValueError(f"{self.path} stops in mid-row, so it is truncated. Copy it again.")
 
     def complain(self, name: str, cell: str, fault: str) -> NoReturn:

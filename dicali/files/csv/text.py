@@ -9,11 +9,16 @@ import zlib
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from dicali.files.encodings import encoding_of
 from dicali.support.storage import PathLike
 
 _DELIMITERS = ",;\t| "
+#: The first bytes of such files.
+_GZIP = b"\x1f\x8b"
+_ZIP = b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _END = "\uffff"
 
 
@@ -22,14 +27,14 @@ def read_text(path: PathLike, encoding: str | None) -> tuple[str, str]:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file at {path}. Check the path.")
     data = Path(path).read_bytes()
-    if data[:2] == b"\x1f\x8b":
+    if data.startswith(_GZIP):
         try:
             data = gzip.decompress(data)
         except (EOFError, OSError, zlib.error) as error:
             raise ValueError(
                 f"{path} is a truncated or damaged gzip file. Copy it again."
             ) from error
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if data.startswith((_ZIP, _OLD_EXCEL)):
         raise ValueError(f"{path} is a spreadsheet or a zip archive. Save or extract it as CSV.")
     encoding = encoding or encoding_of(data, path, "give its --encoding")
     try:
@@ -45,6 +50,7 @@ def read_text(path: PathLike, encoding: str | None) -> tuple[str, str]:
 
 
 def parse_rows(text: str, delimiter: str, limit: int | None = None) -> list[list[str]]:
+    """The first ``limit`` rows, or all. A quotation that never closes is an error."""
     stream = io.StringIO(text, newline="")
     # A quote that never closes would swallow every later row, and so also this last line.
     lines = itertools.chain(stream, [_END])
@@ -64,6 +70,16 @@ def plain_name(name: str) -> str:
 
 def holds_data(row: Sequence[str]) -> bool:
     return bool("".join(row).strip(" \t\xa0\x1a\ufeff")) and not row[0].lstrip().startswith("#")
+
+
+class _HeaderRank(NamedTuple):
+    """What speaks for a row and a delimiter, from the strongest sign down."""
+
+    has_column: bool
+    fits_later_rows: bool
+    n_words: int
+    earliness: int
+    usualness: int
 
 
 def find_header(text: str, column: str) -> tuple[str, int] | None:
@@ -87,6 +103,15 @@ def find_header(text: str, column: str) -> tuple[str, int] | None:
             is_other = any(cell.endswith((",", ";")) for cell in row[:-1])
             if delimiter == " " and (is_other or not (fits and named)):
                 continue
-            rank = named, fits or (named and filled > 1), words, -number, -preference
+            rank = _HeaderRank(
+                has_column=named,
+                fits_later_rows=fits or (named and filled > 1),
+                n_words=words,
+                earliness=-number,
+                usualness=-preference,
+            )
             candidates.append((rank, delimiter, number))
-    return max(candidates)[1:] if candidates else None
+    if not candidates:
+        return None
+    _, delimiter, number = max(candidates)
+    return delimiter, number

@@ -33,7 +33,9 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The marks that some cell can only be using as its decimal mark."""
     plain = [cell for cell in map(_tidy, cells) if not _EITHER.fullmatch(cell)]
     return {
-        m for m, pattern in _DECIMAL.items() if any(pattern.fullmatch(c) and c != m for c in plain)
+        mark
+        for mark, pattern in _DECIMAL.items()
+        if any(pattern.fullmatch(cell) and cell != mark for cell in plain)
     }
 
 
@@ -62,10 +64,11 @@ def parse_numbers(
         other = "," if mark == "." else "."
         if other in text and not (_EITHER.fullmatch(text) or _DECIMAL[mark].fullmatch(text)):
             complain(cell, f"is not a number with {mark!r} as its decimal mark. Correct it")
+        text = text.replace(other, "").replace(mark, ".")
+        # Fortran writes its exponents with a D, and Python alone would read 1_000.
+        text = text.replace("D", "E").replace("_", " ")
         try:
-            numbers[index] = float(
-                text.replace(other, "").replace(mark, ".").replace("D", "E").replace("_", " ")
-            )
+            numbers[index] = float(text)
         except ValueError:
             complain(cell, "is not a number. Correct it, or leave it empty")
         if np.isinf(numbers[index]):

@@ -37,7 +37,8 @@ _QG_DEFAULTS = {
 
 
 class EmulatorStudy(Settings):
-    #: Kuramoto–Sivashinsky on 64 points, or pyqg's eddy regime at 64², coarsened to 32².
+    #: Kuramoto–Sivashinsky on 64 points, or pyqg's eddy regime at 64², coarsened to 32². For
+    #: "record", see ``RecordStudy``.
     system: Literal["ks", "qg"] = "ks"
     #: In the run that trains and validates. Another run, half as long, tests.
     snapshots: int = pydantic.Field(12_000, ge=300)

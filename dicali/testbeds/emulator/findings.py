@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from dicali.report.figures import canvas, line_of, style_of
 from dicali.report.page import Findings, Section
 from dicali.report.tables import number
+from dicali.support.aliases import Array
 from dicali.testbeds.emulator.config import METHODS, EmulatorStudy
 from dicali.testbeds.emulator.rollouts import SHORT_RANGE, USEFUL, band_energies, pictures
 from dicali.testbeds.emulator.systems import TITLES, Truth
@@ -26,6 +27,7 @@ def findings(
     validations: list[Row],
     true_changes: dict[str, float],
 ) -> Findings:
+    """The study's report, from a row for each method and seed."""
     results = pd.DataFrame(rows)[
         ["method", "seed", "setting", "weight", *_SCORES, "seconds", "step_ms"]
     ]
@@ -50,7 +52,7 @@ def findings(
             "spectra",
             "Energy by scale",
             "The stable members of the first network. Each band spans half an octave.",
-            _spectra(first, true["energies"]),
+            spectra(first, true["energies"]),
         ),
         Section("networks", "Each network", table=results.drop(columns="weight")),
     ]
@@ -75,7 +77,8 @@ def findings(
 
 def verdict(summary: pd.DataFrame) -> list[str]:
     """Whether raw is stable, and which stable method that still moves has the best climate."""
-    rows, sentences = summary.set_index("method"), []
+    rows = summary.set_index("method")
+    sentences = []
     if "raw" in rows.index:
         share = rows.stable["raw"]
         sentences.append(
@@ -95,6 +98,7 @@ def verdict(summary: pd.DataFrame) -> list[str]:
 
 
 def _notes(config: EmulatorStudy, true_changes: dict[str, float]) -> list[str]:
+    """What the scores mean, and what flatters them."""
     notes = [
         f"Simulated data. Each score is a mean over {len(config.seeds)} network(s), with "
         f"{config.members} members and {config.steps:,} steps each, against a run that was not "
@@ -127,6 +131,7 @@ def _rollouts(rows: dict[str, Row]) -> Figure:
 
 
 def _sizes(rows: dict[str, Row]) -> Figure:
+    """The size of each method's rollouts against lead, over the truth's."""
     lines = -(-len(rows) // 4)
     figure, axes = canvas(lines, 4, size=(9, 0.6 + 1.8 * lines), sharex=True, sharey=True)
     for panel, (name, row) in zip(axes, rows.items(), strict=False):
@@ -142,7 +147,8 @@ def _sizes(rows: dict[str, Row]) -> Figure:
     return figure
 
 
-def _spectra(rows: dict[str, Row], true: Any) -> Figure:
+def spectra(rows: dict[str, Row], true: Array) -> Figure:
+    """Each method's energy in each band, beside the truth's."""
     figure, axes = canvas(1, len(true), size=(9, 4.6))
     for channel, panel in enumerate(np.atleast_1d(axes)):
         panel.plot(true[channel], color="0.8", linewidth=5, label="truth")

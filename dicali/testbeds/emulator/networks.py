@@ -58,7 +58,8 @@ class _OnPlane(Network):
         self.last = nn.Conv2d(width, channels, 3)
 
     def forward(self, states: Tensor) -> Tensor:
-        grid, waves = states.shape[2:], self.kept * torch.fft.rfft2(states)
+        grid = states.shape[2:]
+        waves = self.kept * torch.fft.rfft2(states)
         products = torch.view_as_complex(self.factors) * waves[:, None]
         fields = torch.fft.irfft2(products.sum(2), grid)
         linear, derived = fields.tensor_split([states.shape[1]], 1)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
@@ -17,7 +18,8 @@ from dicali.training.feedback import FeedbackCallback
 from dicali.training.quiet import quiet_trainer, quietly
 
 #: The lead at which the MSE is taken, and the most steps over which skill is followed.
-SHORT_RANGE, _SKILL_STEPS = 24, 300
+SHORT_RANGE = 24
+_SKILL_STEPS = 300
 #: A forecast is useful while its correlation with the truth is above this.
 USEFUL = 0.8
 #: The climate is scored on about so many states of each member.
@@ -29,11 +31,15 @@ class Rollout(LightningModule):
 
     def __init__(self, network: nn.Module, steps: int, limit: Tensor) -> None:
         super().__init__()
-        self.network, self.steps, self.limit = network, steps, limit
+        self.network = network
+        self.steps = steps
+        self.limit = limit
 
-    def predict_step(self, state: Tensor, *_: Any) -> Tensor:
+    def predict_step(self, state: Tensor, *_: object) -> Tensor:
+        """A whole rollout. A member that passes the limit is NaN from there on."""
         states = state.new_full((self.steps + 1, *state.shape), torch.nan)
-        states[0], limit = state, self.limit.to(state.device)
+        states[0] = state
+        limit = self.limit.to(state.device)
         for lead in range(1, self.steps + 1):
             state = self.network(state)
             gone = ~(state.abs().flatten(2).amax(-1) <= limit).all(1)
@@ -62,9 +68,9 @@ def roll_out(
         warnings.filterwarnings("ignore", "The correction acted on")  # the table gives that share
         trainer = quiet_trainer(callbacks=[feedback] if feedback else [])
         began = time.perf_counter()
-        found: Any = trainer.predict(Rollout(network, steps, limit), DataLoader(first, None))
+        outputs: Any = trainer.predict(Rollout(network, steps, limit), DataLoader(first, None))
         seconds = time.perf_counter() - began
-    states = found[0]
+    states = outputs[0]
     alive = states.flatten(2)[1:, :, 0].isfinite()
     futures = truth[starts + torch.arange(followed + 1)[:, None]]
     acted = feedback.scores.acted.mean() / every if feedback and feedback.scores is not None else 0
@@ -84,20 +90,27 @@ def _climate_scores(states: Tensor, truth: Tensor) -> dict[str, Any]:
     if not states.shape[1]:
         return dict.fromkeys(("w2sq", "spectrum_error", "movement"), np.nan)
     stride = max(1, len(states) // _SAMPLED)
-    sample, before = (part[::stride].flatten(0, 1) for part in (states[1:], states[:-1]))
+    sample = states[1:][::stride].flatten(0, 1)
+    before = states[:-1][::stride].flatten(0, 1)
     channels = zip(sample.unbind(1), truth.unbind(1), strict=True)
-    found, wanted = band_energies(sample), band_energies(truth)
+    energies = band_energies(sample)
+    wanted = band_energies(truth)
     matters = wanted > 1e-3 * wanted.sum(-1, keepdims=True)
-    moves = (each.square().flatten(2).mean((0, 2)) for each in (sample - before, truth.diff(dim=0)))
+    distances = [float(squared_wasserstein(made, true) / true.var()) for made, true in channels]
+    movement = _rms_by_channel(sample - before) / _rms_by_channel(truth.diff(dim=0))
     return {
-        "w2sq": float(np.mean([float(squared_wasserstein(a, b) / b.var()) for a, b in channels])),
-        "spectrum_error": float(np.abs(np.log(found / wanted))[matters].mean()),
-        "movement": float((next(moves) / next(moves)).sqrt().mean()),
-        "energies": found,
+        "w2sq": float(np.mean(distances)),
+        "spectrum_error": float(np.abs(np.log(energies / wanted))[matters].mean()),
+        "movement": float(movement.mean()),
+        "energies": energies,
     }
 
 
-def band_energies(states: Tensor) -> Any:
+def _rms_by_channel(states: Tensor) -> Tensor:
+    return states.square().flatten(2).mean((0, 2)).sqrt()
+
+
+def band_energies(states: Tensor) -> NDArray:
     """(channel, band): the mean energy of the states, less that of their mean over the domain."""
     bands = Waves(states.shape[2:], [True] * (states.dim() - 2))
     waves = states - states.mean(tuple(range(2, states.dim())), keepdim=True)
@@ -105,7 +118,8 @@ def band_energies(states: Tensor) -> Any:
 
 
 def _skill_scores(states: Tensor, futures: Tensor, mean: Tensor) -> dict[str, float]:
-    forecast, truth = ((each - mean).flatten(2) for each in (states, futures))
+    forecast = (states - mean).flatten(2)
+    truth = (futures - mean).flatten(2)
     useful = torch.cosine_similarity(forecast, truth, dim=-1)[1:] > USEFUL
     lead = min(SHORT_RANGE, len(states) - 1)
     return {

@@ -16,6 +16,7 @@ from dicali.layer import KSDLayer
 from dicali.testbeds.emulator.config import EmulatorStudy
 from dicali.testbeds.emulator.findings import findings
 from dicali.testbeds.emulator.networks import Network, network_for
+from dicali.testbeds.emulator.real.study import run as run_on_record
 from dicali.testbeds.emulator.rollouts import roll_out
 from dicali.testbeds.emulator.systems import Truth
 from dicali.testbeds.emulator.training import ByChannel, knowledge_by_channel, train
@@ -25,6 +26,9 @@ Correction = Callable[[Tensor], Tensor]
 
 
 def run(given: dict[str, Any], source: str, **destination: Any) -> None:
+    """Simulate the truth, test each method with each seed, and publish the report."""
+    if given.get("system") == "record" or ("data" in given and "system" not in given):
+        return run_on_record(given, source, **destination)
     config = build(EmulatorStudy, given, source)
     if config.system == "qg":
         require_pyqg()
@@ -41,12 +45,16 @@ class _Trials:
     """Trains each network once, and keeps every training and rollout in the workspace."""
 
     def __init__(self, config: EmulatorStudy, truth: Truth, workspace: Workspace) -> None:
-        self.config, self.truth, self.workspace = config, truth, workspace
+        self.config = config
+        self.truth = truth
+        self.workspace = workspace
         self.validations: list[dict[str, Any]] = []
         self.chosen = cache(self._choose)
 
     def test(self, method: str, seed: int) -> dict[str, Any]:
-        config, correction = self.config, self.corrections.get(method)
+        """One row of the results: a method's scores on the test run."""
+        config = self.config
+        correction = self.corrections.get(method)
         training = "raw" if correction else method
         setting = self.chosen(training)
         network, seconds = self._network(seed, training, setting)
@@ -54,7 +62,12 @@ class _Trials:
         scores = self.workspace.unit(
             f"test {method} {seed}",
             lambda: roll_out(
-                network, self.truth.test, config.members, config.steps, correction, every
+                network,
+                truth=self.truth.test,
+                members=config.members,
+                steps=config.steps,
+                correction=correction,
+                every=every,
             ),
         )
         return _labels(method, setting) | {"seed": seed, "seconds": seconds} | scores
@@ -70,9 +83,11 @@ class _Trials:
 
     @cached_property
     def corrections(self) -> dict[str, Correction]:
+        """By method, what is applied to the raw network's state after each step."""
         snapshots = self.truth.train
         axes = (0, *range(2, snapshots.dim()))
-        low, high = snapshots.amin(axes, keepdim=True), snapshots.amax(axes, keepdim=True)
+        low = snapshots.amin(axes, keepdim=True)
+        high = snapshots.amax(axes, keepdim=True)
         makers: dict[str, Callable[[], Correction]] = {
             "clipping": lambda: lambda states: states.clamp(low.to(states), high.to(states)),
             "ksd_online": lambda: ByChannel(KSDLayer(knowledge_by_channel(snapshots))),
@@ -89,9 +104,11 @@ class _Trials:
 
         def rank(setting: float) -> tuple[float, float]:
             network, _ = self._network(config.seeds[0], method, setting)
-            where = self.truth.validation, config.members, config.validation_steps
             scores = self.workspace.unit(
-                f"validation {method} {setting:g}", lambda: roll_out(network, *where)
+                f"validation {method} {setting:g}",
+                lambda: roll_out(
+                    network, self.truth.validation, config.members, config.validation_steps
+                ),
             )
             self.validations.append(_labels(method, setting) | scores)
             return -scores["survival"], np.nan_to_num(scores["mse"] + scores["w2sq"], nan=np.inf)
@@ -105,16 +122,19 @@ class _Trials:
         with torch.random.fork_rng():
             torch.manual_seed(seed)
             if method is None:
-                network, seconds = network_for(self.truth.train, self.config.width), 0.0
+                network = network_for(self.truth.train, self.config.width)
+                seconds = 0.0
             else:
                 network, seconds = self._network(seed, None, None)
 
             def trained() -> dict[str, Any]:
                 taken = train(network, self.truth.train, self.config, method, setting)
-                weights = {name: each.cpu().numpy() for name, each in network.state_dict().items()}
+                weights = {
+                    name: tensor.cpu().numpy() for name, tensor in network.state_dict().items()
+                }
                 return weights | {"seconds": taken}
 
-            torch.manual_seed(2 * seed + (method is not None))
+            torch.manual_seed(2 * seed if method is None else 2 * seed + 1)
             saved = self.workspace.unit(f"network {seed} {method} {setting}", trained)
         network.load_state_dict({name: torch.tensor(saved[name]) for name in network.state_dict()})
         return network, seconds + saved["seconds"]

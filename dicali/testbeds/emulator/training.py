@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from dicali.fields.spectrum import SpectrumLoss
 from dicali.losses import DISCREPANCIES
+from dicali.support.axes import along_axis
 from dicali.testbeds.emulator.config import EmulatorStudy
 from dicali.testbeds.emulator.networks import Network
 from dicali.training.hybrid.callback import HybridLossCallback
@@ -53,12 +54,17 @@ class Training(LightningModule):
         self, network: Network, lr: float, steps: int, noise: float = 0, free_steps: int = 0
     ) -> None:
         super().__init__()
-        self.network, self.lr, self.steps = network, lr, steps
-        self.noise, self.free_steps = noise, free_steps
+        self.network = network
+        self.lr = lr
+        self.steps = steps
+        self.noise = noise
+        self.free_steps = free_steps
         self.free: Tensor | None = None
 
     def training_step(self, window: Tensor, index: int) -> dict[str, Tensor]:
-        start, errors = window[:, 0], []
+        """The error over a window of steps, and for a hybrid the states of a free rollout."""
+        start = window[:, 0]
+        errors = []
         state = start + self.noise * torch.randn_like(start) if self.noise else start
         for target in window[:, 1:].unbind(1):
             state = self.network(state)
@@ -88,7 +94,8 @@ def train(
     setting: float | None = None,
 ) -> float:
     """Train from the start, or fine-tune by a method with its setting. Returns the seconds."""
-    lr, steps = (3e-3, config.training_steps) if method is None else (5e-4, config.tuning_steps)
+    lr = 3e-3 if method is None else 5e-4
+    steps = config.training_steps if method is None else config.tuning_steps
     kind = method.removeprefix("hybrid_") if method and method.startswith("hybrid_") else None
     noise = (setting or 0) if method == "noise" else 0
     module = Training(network, lr, steps, noise, config.free_steps if kind else 0)
@@ -127,4 +134,4 @@ class ByChannel(nn.Module):
 
     def forward(self, states: Tensor) -> Tensor:
         channels = torch.arange(states.shape[1], device=states.device)
-        return self.inner(states, channels.reshape(1, -1, *[1] * (states.dim() - 2)))
+        return self.inner(states, along_axis(channels, 1, states.dim())[None])

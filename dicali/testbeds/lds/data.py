@@ -47,11 +47,14 @@ class LDSDataModule(TensorDataModule):
         batch_size: int = 128,
     ) -> None:
         super().__init__()
-        self.n_train, self.n_test = whole("n_train", n_train, 10), whole("n_test", n_test, 1)
-        self.seed, self.interval = whole("seed", seed, 0), whole("interval", interval, 1)
+        self.n_train = whole("n_train", n_train, 10)
+        self.n_test = whole("n_test", n_test, 1)
+        self.seed = whole("seed", seed, 0)
+        self.interval = whole("interval", interval, 1)
         self.batch_size = whole("batch_size", batch_size, 1)
         systems = seeded_systems(matrix_seed) if matrices is None else load_systems(matrices)
-        self._train_system, self._test_system = systems[0], systems[bool(shift)]
+        self._train_system = systems[0]
+        self._test_system = systems[bool(shift)]
 
     @cached_property
     def knowledge(self) -> Knowledge:
@@ -60,6 +63,7 @@ class LDSDataModule(TensorDataModule):
 
     @cached_property
     def splits(self) -> dict[str, Rows]:
+        """The two runs, as inputs that are scaled by the training run and their targets."""
         rng = self._rng(0)
         x, y = self._train_system.trajectory(self.n_train, self.interval, rng)
         val, train = np.split(rng.permutation(self.n_train), [self.n_train // 5])

@@ -1,10 +1,12 @@
 """The toy study of Hou et al. 2025: tuned LightGBM, in Tables 1 and 2 and Figure 2."""
 
 import itertools
+import json
 import time
+from concurrent.futures import Executor
 from dataclasses import asdict
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,7 @@ from tqdm.auto import tqdm
 
 from dicali.comparison.methods import METHODS
 from dicali.comparison.settings import CalibrationOptions, Distinct, Settings, build
+from dicali.comparison.workers import LostWorker, run_all
 from dicali.comparison.workspace import Workspace
 from dicali.core.calibrate import calibrate
 from dicali.core.discrepancy.scores import errors
@@ -31,16 +34,27 @@ from dicali.training.epoch.densities import COLOURS, Densities
 
 _METHODS = ("raw", "normalized", "ksd", "ksd_auto", "ksd_transport", "quantile_mapping")
 _CELL = ["shift", "n_train", "n_test"]
-#: The paper's means of 1,000 runs: raw MSE and 2-WD², then calibrated MSE and 2-WD².
+
+
+class Published(NamedTuple):
+    """The paper's means of 1,000 runs."""
+
+    raw_mse: float = np.nan
+    raw_w2sq: float = np.nan
+    mse: float = np.nan
+    w2sq: float = np.nan
+
+
+#: By ``_CELL``.
 PUBLISHED = {
-    (True, 100, 100): (2191.3, 1832.3, 1207.2, 292.8),
-    (True, 100, 1000): (2257.8, 1916.9, 1160.2, 177.6),
-    (True, 1000, 100): (1035.3, 811.0, 614.2, 259.6),
-    (True, 1000, 1000): (1070.8, 861.2, 534.3, 158.5),
-    (False, 100, 100): (82.11, 30.13, 101.54, 33.07),
-    (False, 100, 1000): (83.83, 26.93, 83.59, 9.64),
-    (False, 1000, 100): (16.26, 3.50, 42.46, 27.83),
-    (False, 1000, 1000): (17.08, 2.00, 20.17, 4.34),
+    (True, 100, 100): Published(2191.3, 1832.3, 1207.2, 292.8),
+    (True, 100, 1000): Published(2257.8, 1916.9, 1160.2, 177.6),
+    (True, 1000, 100): Published(1035.3, 811.0, 614.2, 259.6),
+    (True, 1000, 1000): Published(1070.8, 861.2, 534.3, 158.5),
+    (False, 100, 100): Published(82.11, 30.13, 101.54, 33.07),
+    (False, 100, 1000): Published(83.83, 26.93, 83.59, 9.64),
+    (False, 1000, 100): Published(16.26, 3.50, 42.46, 27.83),
+    (False, 1000, 1000): Published(17.08, 2.00, 20.17, 4.34),
 }
 
 
@@ -60,25 +74,36 @@ class PaperStudy(Settings):
         return LDSDataModule(matrices=self.data, matrix_seed=self.matrix_seed, seed=seed, **cell)
 
 
-def run(given: dict[str, Any], source: str, **destination: Any) -> None:
+def run(
+    given: dict[str, Any], source: str, *, executor: Executor | None = None, **destination: Any
+) -> None:
+    """Run each repeat that the folder lacks, and publish the paper's tables and figure."""
     config = build(PaperStudy, given, source)
     require_trees()
     largest = dict.fromkeys(["n_train", "n_test"], max(config.sizes))
     shown = config.datamodule(config.first_seed, **largest)
     workspace = Workspace(
         configuration=config.model_dump(mode="json"),
-        fingerprint=repr(shown.knowledge),
+        depends_on={"the knowledge": json.dumps(shown.knowledge.to_dict())},
         **destination,
     )
     seeds = range(config.first_seed, config.first_seed + config.repeats)
-    repeats = [
-        workspace.unit(f"seed{seed}", partial(_repeat, config, seed))
-        for seed in tqdm(seeds, desc="Repeats", unit="repeat")
-    ]
+    units = {seed: workspace.reuse(f"seed{seed}") for seed in seeds if workspace.has(f"seed{seed}")}
+    jobs = {seed: partial(_repeat, config, seed) for seed in seeds if seed not in units}
+    for seed, unit in tqdm(run_all(jobs, executor), "Repeats", len(jobs), disable=None):
+        if not isinstance(unit, LostWorker):
+            workspace.store(f"seed{seed}", unit)
+            units[seed] = unit
+    if len(units) < len(seeds):
+        raise OSError(
+            f"{len(seeds) - len(units)} repeat(s) lost their worker. Run again to resume."
+        )
+    repeats = [units[seed] for seed in seeds]
     results = pd.DataFrame([row for repeat in repeats for row in repeat["rows"]])
     by_method = results.groupby([*_CELL, "method"], sort=False)[["mse", "w2sq"]]
     means = by_method.mean().unstack(sort=False)
-    shifted, unshifted = (_beside_the_paper(means, shift) for shift in (True, False))
+    shifted = _beside_the_paper(means, shift=True)
+    unshifted = _beside_the_paper(means, shift=False)
     notes = [
         f"Simulated data: {config.repeats} repeats a cell, {config.trials} Optuna trials a model, "
         "and 2-WD² on 999 quantiles. An arrow goes from raw to calibrated.",
@@ -99,7 +124,17 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     title = "The toy study of Hou et al. 2025, on simulated data"
     cell = results[results["shift"] & (results[[*largest]] == max(config.sizes)).all(axis=1)]
     answer = verdict(cell, prefix=f"Under the shift, with {max(config.sizes):,} values a side")
-    workspace.publish(Findings(title, notes, results, summary, sections, maps, answer=answer))
+    workspace.publish(
+        Findings(
+            title=title,
+            notes=notes,
+            results=results,
+            summary=summary,
+            sections=sections,
+            maps=maps,
+            answer=answer,
+        )
+    )
 
 
 def _methods(knowledge: Knowledge) -> dict[str, tuple[Any, Knowledge]]:
@@ -114,6 +149,7 @@ def _methods(knowledge: Knowledge) -> dict[str, tuple[Any, Knowledge]]:
 
 
 def _repeat(config: PaperStudy, seed: int) -> dict[str, Any]:
+    """One seed's rows, for every size, with and without the shift."""
     unit: dict[str, Any] = {"rows": []}
     for n_train in sorted(config.sizes):
         start = time.perf_counter()
@@ -122,12 +158,14 @@ def _repeat(config: PaperStudy, seed: int) -> dict[str, Any]:
         for shift, n_test in itertools.product((True, False), sorted(config.sizes)):
             data = config.datamodule(seed, n_train=n_train, n_test=n_test, shift=shift)
             inputs, target = (tensor.numpy() for tensor in data.splits["test"].tensors)
-            raw, knowledge = model.predict(inputs, num_threads=1), data.knowledge
+            raw = model.predict(inputs, num_threads=1)
+            knowledge = data.knowledge
             cell = dict(zip(_CELL, (shift, n_train, n_test), strict=True))
             setting = ",".join(f"{key}={value}" for key, value in cell.items())
             rank = spearmanr(raw, target).statistic if np.ptp(raw) else 0.0
             for name, (options, reference) in _methods(knowledge).items():
-                start, preds = time.perf_counter(), raw
+                start = time.perf_counter()
+                preds = raw
                 if options is not None:
                     result = calibrate(raw, reference, **asdict(config.options) | options)
                     preds = result.values
@@ -142,20 +180,24 @@ def _repeat(config: PaperStudy, seed: int) -> dict[str, Any]:
 
 
 def _beside_the_paper(means: pd.DataFrame, shift: bool) -> pd.DataFrame:
+    """Our means beside the published ones, for one of the paper's two tables."""
     rows = []
     for cell, ours in means.iterrows():
-        if cell[0] != shift:
+        is_shifted, _, _ = cell
+        if is_shifted != shift:
             continue
-        mse, w2sq, paper = ours["mse"], ours["w2sq"], PUBLISHED.get(cell, (np.nan,) * 4)
+        mse = ours["mse"]
+        w2sq = ours["w2sq"]
+        paper = PUBLISHED.get(cell, Published())
         rows.append(
             dict(zip(_CELL, cell, strict=True))
             | {
                 "MSE": f"{mse['raw']:.4g} → {mse['ksd']:.4g}",
                 "ratio": mse["ksd"] / mse["raw"],
-                "paper's MSE": f"{paper[0]:.4g} → {paper[2]:.4g}",
-                "paper's ratio": paper[2] / paper[0],
+                "paper's MSE": f"{paper.raw_mse:.4g} → {paper.mse:.4g}",
+                "paper's ratio": paper.mse / paper.raw_mse,
                 "2-WD²": f"{w2sq['raw']:.4g} → {w2sq['ksd']:.4g}",
-                "paper's 2-WD²": f"{paper[1]:.4g} → {paper[3]:.4g}",
+                "paper's 2-WD²": f"{paper.raw_w2sq:.4g} → {paper.w2sq:.4g}",
                 "ratio, auto": mse["ksd_auto"] / mse["raw"],
             }
         )
@@ -163,6 +205,7 @@ def _beside_the_paper(means: pd.DataFrame, shift: bool) -> pd.DataFrame:
 
 
 def _figure(example: dict[str, Any], data: LDSDataModule, results: pd.DataFrame) -> Figure:
+    """The paper's Figure 2."""
     figure, (bias, densities, runs) = canvas(1, 3, size=(11, 3.8))
     bias.scatter(example["target"], example["raw"], s=5, alpha=0.4, color=COLOURS["raw"])
     bias.axline((0, 0), slope=1, color="black", linewidth=0.8)

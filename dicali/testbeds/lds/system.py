@@ -49,8 +49,10 @@ def seeded_systems(seed: int) -> tuple[System, System]:
     transition = rng.normal(size=(6, 6))
     transition *= 0.99 / np.abs(np.linalg.eigvals(transition)).max()
     train, test = np.tril(rng.normal(0, 100, size=(2, 6, 6)))
-    train, test = train @ train.T, test @ test.T
-    before, after = (np.trace(solve_discrete_lyapunov(transition, n)) for n in (train, test))
+    train = train @ train.T
+    test = test @ test.T
+    before = np.trace(solve_discrete_lyapunov(transition, train))
+    after = np.trace(solve_discrete_lyapunov(transition, test))
     return System(transition, train), System(transition, test * SHIFT**2 * before / after)
 
 
@@ -61,12 +63,12 @@ def load_systems(path: PathLike) -> tuple[System, System]:
         raise FileNotFoundError(f"There is no matrices file at {path}. {remedy}")
     try:
         with np.load(path) as archive:
-            found = dict(archive)
+            arrays = dict(archive)
     except (ValueError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise ValueError(f"{path} is not a readable .npz file. {remedy}") from error
-    if not set(MATRIX_NAMES) <= set(found):
-        raise ValueError(f"{path} holds {', '.join(found) or 'nothing'}. {remedy}")
-    transition, train, test = matrices = [found[name] for name in MATRIX_NAMES]
+    if not set(MATRIX_NAMES) <= set(arrays):
+        raise ValueError(f"{path} holds {', '.join(arrays) or 'nothing'}. {remedy}")
+    transition, train, test = matrices = [arrays[name] for name in MATRIX_NAMES]
     if {m.shape for m in matrices} != {transition.shape[:1] * 2}:
         raise ValueError(f"{path} holds the shapes {[m.shape for m in matrices]}. {remedy}")
     if np.abs(np.linalg.eigvals(transition)).max() >= 1:

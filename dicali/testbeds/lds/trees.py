@@ -21,7 +21,8 @@ def tuned_trees(splits: Mapping[str, Rows], trials: int, seed: int) -> Any:
     """The booster with the lowest validation MSE. The paper does not give its search space."""
     lightgbm, optuna = require_trees()
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    train, val = ([tensor.numpy() for tensor in splits[name].tensors] for name in ("train", "val"))
+    train = [tensor.numpy() for tensor in splits["train"].tensors]
+    val = [tensor.numpy() for tensor in splits["val"].tensors]
     boosters = []
 
     def validation_error(trial: Any) -> float:

@@ -2,6 +2,7 @@
 
 import warnings
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from dicali.core.inputs.groups import split
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import knowledge_of_each
+from dicali.support.aliases import Array
 from dicali.support.arguments import whole
 from dicali.testbeds.pco2.gridded import gridded_source
 from dicali.testbeds.pco2.large_ensemble import testbed_source
@@ -65,14 +67,18 @@ class PCO2DataModule(TensorDataModule):
             raise FileNotFoundError(
                 f"There is no table or testbed folder at {path}. Check the path."
             )
-        self.member, self.knowledge_member, self.decimal = member, knowledge_member, decimal
-        self.resolution, self.seed = resolution, whole("seed", seed, 0)
+        self.member = member
+        self.knowledge_member = knowledge_member
+        self.decimal = decimal
+        self.resolution = resolution
+        self.seed = whole("seed", seed, 0)
         self.batch_size = whole("batch_size", batch_size, 1)
 
     @cached_property
     def source(self) -> Source:
         if self.path is None:
-            truth, other = (simulate_member(2 * self.seed + n, self.resolution) for n in (1, 2))
+            truth = simulate_member(2 * self.seed + 1, self.resolution)
+            other = simulate_member(2 * self.seed + 2, self.resolution)
             return gridded_source(truth, other, "A simulated ocean")
         if self.path.is_dir():
             return testbed_source(self.path, self.member, self.knowledge_member)
@@ -82,13 +88,13 @@ class PCO2DataModule(TensorDataModule):
         return self._provinces[records.climate]
 
     def groups(self, records: Records) -> NDArray:
-        return 100 * self.provinces(records) + records.month
+        return _group(self.provinces(records), records.month)
 
     @cached_property
     def sparse_provinces(self) -> list[int]:
         """The provinces with too few observations for a network of their own."""
         counts = np.bincount(self.provinces(self._records["train"]), minlength=1 + N_PROVINCES)
-        sparse = [p for p in range(1, 1 + N_PROVINCES) if counts[p] < MIN_OBSERVATIONS]
+        sparse = (np.flatnonzero(counts[1:] < MIN_OBSERVATIONS) + 1).tolist()
         if sparse:
             note = (
                 f"Province(s) {', '.join(map(str, sparse))} have fewer than {MIN_OBSERVATIONS} "
@@ -100,29 +106,35 @@ class PCO2DataModule(TensorDataModule):
 
     @cached_property
     def splits(self) -> dict[str, Rows]:
+        """Features that are scaled by the training years, with the province last."""
         features = self._records["train"].features.astype(np.float64)
-        mean, std = (moment.astype(np.float32) for moment in (features.mean(0), features.std(0)))
+        mean = features.mean(0).astype(np.float32)
+        std = features.std(0).astype(np.float32)
         splits = {}
         for name, records in self._records.items():
             scaled = (records.features - mean) / np.where(std > 0, std, 1)
             inputs = np.column_stack([scaled, self.provinces(records).astype(np.float32)])
-            arrays = inputs, records.pco2.astype(np.float32), self.groups(records)
-            splits[name] = Rows(*map(torch.from_numpy, arrays))
+            target = torch.from_numpy(records.pco2.astype(np.float32))
+            groups = torch.from_numpy(self.groups(records))
+            splits[name] = Rows(torch.from_numpy(inputs), target, groups)
         return splits
 
     @cached_property
     def knowledge(self) -> dict[int, Knowledge]:
         """For every province and month, so that any cell can be calibrated."""
         known = self.source.known
-        held = {g: known.pco2[rows] for g, rows in split(known.pco2, self.groups(known)).items()}
-        samples, borrowed = {}, set()
-        for province, month in np.ndindex(N_PROVINCES, 12):
-            group = 100 * (province + 1) + month + 1
+        members = split(known.pco2, self.groups(known))
+        by_group = {group: known.pco2[rows] for group, rows in members.items()}
+        samples = {}
+        borrowed = set()
+        for province, month in product(range(1, 1 + N_PROVINCES), range(1, 13)):
+            group = _group(province, month)
             for reach in range(7):
-                months = {(month + step) % 12 + 1 for step in range(-reach, reach + 1)}
-                sample = np.concatenate(
-                    [held.get(100 * (province + 1) + m, []) for m in sorted(months)]
-                )
+                months = {(month - 1 + step) % 12 + 1 for step in range(-reach, reach + 1)}
+                parts = [
+                    by_group.get(_group(province, near), np.empty(0)) for near in sorted(months)
+                ]
+                sample = np.concatenate(parts)
                 if sample.size >= MIN_KNOWLEDGE and np.ptp(sample) > 0:
                     break
                 borrowed.add(group)
@@ -143,6 +155,7 @@ class PCO2DataModule(TensorDataModule):
 
     @cached_property
     def _records(self) -> dict[str, Records]:
+        """The rows of each split. Whole years are held out for validation."""
         observed = self.source.observed
         held_out = np.isin(observed.year, VALIDATION_YEARS)
         if held_out.all() or not held_out.any():
@@ -154,3 +167,7 @@ class PCO2DataModule(TensorDataModule):
             "val": observed[held_out],
             "test": self.source.evaluated,
         }
+
+
+def _group(province: Array, month: Array) -> Array:
+    return 100 * province + month

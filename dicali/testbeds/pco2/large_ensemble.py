@@ -1,4 +1,9 @@
-"""The folder layout of the Large Ensemble pCO2 testbed (Gloege et al. 2021)."""
+"""The folder layout of the Large Ensemble pCO2 testbed (Gloege et al. 2021).
+
+Time stamps disagree between the files, so they are aligned by position from January 1982. Zeros in
+``pCO2_socat`` mean "not sampled". The provinces use the knowledge's member's pCO2 climatology, so
+that no unsampled truth leaks in.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +13,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from dicali.labelled.datasets import find_variable, open_dataset
 from dicali.support.storage import PathLike, atomic_path
 from dicali.testbeds.pco2.gridded import MONTHS, gridded_source
 from dicali.testbeds.pco2.records import Source
+from dicali.xarray.opening import find_variable, open_dataset
 
 #: For each of our names: the start of the file's name, and the variable in it.
 _FILES = {
@@ -64,14 +69,19 @@ def _open_member(folder: Path, member: str, names: Sequence[str], files: ExitSta
 
 
 def _find(folder: Path, prefix: str, member: str) -> Path:
+    """One variable's file. If there is none, the error says what the folder does hold."""
     pattern = "XCO2_1D_mon_*.nc" if prefix == "XCO2" else f"{prefix}_2D_mon_{member}_1x1_*.nc"
-    found = sorted(folder.rglob(pattern)) or sorted(folder.parent.glob(pattern))
-    if found:
-        return found[0]
+    paths = sorted(folder.rglob(pattern)) or sorted(folder.parent.glob(pattern))
+    if paths:
+        return paths[0]
     names = sorted(path.name for path in folder.rglob("*.nc"))
     members = sorted({m[1] for name in names if (m := re.search(r"_2D_mon_(.+)_1x1", name))})
-    own = [name for name in names if f"_{member}_" in name]
-    held = ", ".join(own[:10]) if own else f"the members {', '.join(members[:30]) or '(none)'}"
+    of_member = [name for name in names if f"_{member}_" in name]
+    held = (
+        ", ".join(of_member[:10])
+        if of_member
+        else f"the members {', '.join(members[:30]) or '(none)'}"
+    )
     raise FileNotFoundError(f"{folder} has no file {pattern}. It has {held}.")
 
 

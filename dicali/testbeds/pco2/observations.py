@@ -1,4 +1,8 @@
-"""A table of ship observations, such as gridded SOCAT, with its gaps and outliers."""
+"""A table of ship observations, such as gridded SOCAT, with its gaps and outliers.
+
+Gaps and suspected fill values are reported, and filled with the month's mean in a 10° box, which is
+also what anomalies are taken from. A row's province comes from its own drivers.
+"""
 
 import warnings
 from pathlib import Path
@@ -57,9 +61,11 @@ def read_observations(path: PathLike, **dialect: Any) -> pd.DataFrame:
 
 
 def table_source(path: PathLike, **dialect: Any) -> Source:
+    """From a table of observations, whose gaps are filled from the training years."""
     rows = read_observations(path, **dialect)
     training = rows.year.between(FIRST_YEAR, LAST_TRAINING_YEAR)
-    filled, anomalies = {}, {}
+    filled = {}
+    anomalies = {}
     for name in (*DRIVERS, *rows.columns.intersection(["pco2_climatology"])):
         values = pd.Series(transformed(name, rows[name].to_numpy()), rows.index)
         usual = _climatology(values.where(training), rows)
@@ -67,7 +73,7 @@ def table_source(path: PathLike, **dialect: Any) -> Source:
             raise ValueError(f"{path} has no {name} in the training years. Fill that column.")
         filled[name] = values.fillna(usual)
         anomalies[name] = filled[name] - usual
-    features = np.column_stack([each[name] for each in (filled, anomalies) for name in DRIVERS])
+    features = np.column_stack([table[name] for table in (filled, anomalies) for name in DRIVERS])
     place = (rows[name].to_numpy() for name in (*_PLACE, "pco2"))
     records = Records(*place, np.arange(len(rows)), features.astype(np.float32))  # type: ignore[call-arg]
     gaps = int(rows[list(DRIVERS)].isna().any(axis=1).sum())
@@ -88,7 +94,8 @@ def table_source(path: PathLike, **dialect: Any) -> Source:
 
 def _climatology(values: pd.Series, rows: pd.DataFrame) -> pd.Series:
     """The month's mean in each row's 10° box, or in the smallest region that has any data."""
-    band, box = rows.lat // 10, rows.lon // 10
+    band = rows.lat // 10
+    box = rows.lon // 10
     usual = pd.Series(np.nan, rows.index)
     for keys in ([rows.month, band, box], [rows.month, band], [rows.month]):
         usual = usual.fillna(values.groupby(keys).transform("mean"))

@@ -32,10 +32,8 @@ def simulate_member(seed: int, resolution: float = 4.0) -> xr.Dataset:
     """One member, in the form that ``gridded_source`` takes. ``resolution`` is in degrees."""
     if not 0 < resolution <= 15 or 180 % resolution:
         raise ValueError(f"resolution is {resolution}. Use 15 degrees or less, dividing 180.")
-    lats, lons = (
-        np.arange(resolution / 2, 180, resolution) - 90,
-        np.arange(resolution / 2, 360, resolution),
-    )
+    lats = np.arange(resolution / 2, 180, resolution) - 90
+    lons = np.arange(resolution / 2, 360, resolution)
     lat, lon = np.meshgrid(lats.astype(np.float32), lons.astype(np.float32), indexing="ij")
     years = ((np.arange(MONTHS, dtype=np.float32) + 0.5) / 12)[:, None, None]
     rng = np.random.default_rng(seed)
@@ -77,7 +75,8 @@ def simulate_member(seed: int, resolution: float = 4.0) -> xr.Dataset:
         ocean &= np.hypot((lat - north) / height, ((lon - east + 180) % 360 - 180) / width) > 1
     fields = {"sst": sst, "sss": sss, "mld": mld, "chl": chl, "pco2": pco2}
     fields["observed"] = pco2 * _ship_tracks(ocean, resolution)
-    dims, land = ("time", "lat", "lon"), np.where(ocean, 0, np.nan).astype(np.float32)
+    dims = ("time", "lat", "lon")
+    land = np.where(ocean, 0, np.nan).astype(np.float32)
     variables = {name: (dims, (field + land).astype(np.float32)) for name, field in fields.items()}
     dataset = xr.Dataset(variables, {"lat": lats, "lon": lons}, {"source": "Simulated by dicali"})
     return dataset.assign(xco2=("time", xco2.ravel()))
@@ -104,7 +103,8 @@ def _smooth_noise(rng: np.random.Generator, lats: NDArray, lons: NDArray, memory
 
 def _ship_tracks(ocean: NDArray, resolution: float) -> NDArray:
     """The sampled cells, the same in every member: 0.5% of the ocean at first, and 2.5% at last."""
-    rng, routes = np.random.default_rng(1982), np.array(_ROUTES)
+    rng = np.random.default_rng(1982)
+    routes = np.array(_ROUTES)
     sampled = np.zeros((MONTHS, *ocean.shape), dtype=bool)
     along = np.linspace(0, 1, int(240 / resolution))[:, None]
     for month, share in zip(sampled, np.linspace(0.005, 0.025, MONTHS), strict=True):

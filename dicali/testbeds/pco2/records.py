@@ -1,14 +1,15 @@
 """What every source of pCO2 data is reduced to."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 #: The drivers, in the order of the features. MLD and Chl enter as logarithms.
 DRIVERS = ("sst", "sss", "mld", "chl", "xco2")
-FIRST_YEAR, LAST_TRAINING_YEAR, LAST_YEAR = 1982, 2009, 2016
+FIRST_YEAR = 1982
+LAST_TRAINING_YEAR = 2009
+LAST_YEAR = 2016
 #: Whole years, so that validation is not flattered by neighbouring points of one ship track.
 VALIDATION_YEARS = (2005, 2008)
 
@@ -37,7 +38,7 @@ class Records:
     def __len__(self) -> int:
         return len(self.year)
 
-    def __getitem__(self, rows: Any) -> "Records":
+    def __getitem__(self, rows: NDArray | slice) -> "Records":
         return Records(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     @classmethod

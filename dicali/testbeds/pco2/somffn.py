@@ -1,4 +1,9 @@
-"""SOM-FFN (Landschützer et al. 2016): provinces from a self-organising map, and a network each."""
+"""SOM-FFN (Landschützer et al. 2016): provinces from a self-organising map, and a network each.
+
+A 4 × 4 map finds 16 provinces from SST, SSS, log MLD and a pCO2 climatology. Each has a network of
+100 tanh units on SST, SSS, log MLD, log Chl, xCO2 and their deseasonalised anomalies. The networks
+stop early together, and not one by one.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -59,9 +64,10 @@ class ProvinceNetworks(nn.Module):
         network = self.network_of[inputs[:, -1].long()]
         if self.training and (self.network_of[1:] == 0).any():
             network[::8] = 0  # so that the shared network learns from every province
-        order, counts = network.argsort(), network.bincount(minlength=len(self.networks)).tolist()
+        order = network.argsort()
+        counts = network.bincount(minlength=len(self.networks)).tolist()
         shares = zip(self.networks, inputs[order, :-1].split(counts), strict=True)
-        outputs = torch.cat([each(rows) for each, rows in shares if len(rows)])
+        outputs = torch.cat([subnetwork(rows) for subnetwork, rows in shares if len(rows)])
         return self.scale[0] + self.scale[1] * outputs[order.argsort(), 0]
 
 

@@ -1,5 +1,6 @@
 """``dicali compare pco2``: SOM-FFN, calibrated by province and month."""
 
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,8 +9,9 @@ import pydantic
 import xarray as xr
 from numpy.typing import NDArray
 
-from dicali.comparison.findings import Outcome
+from dicali.comparison.findings import ChannelView, Comparison
 from dicali.comparison.methods import Protocol
+from dicali.comparison.rehearsal import rehearse
 from dicali.comparison.settings import Distinct, build
 from dicali.comparison.task import Task
 from dicali.comparison.trials import run_trials
@@ -34,7 +36,10 @@ class PCO2Study(Protocol):
     lr: pydantic.PositiveFloat = 1e-2
 
 
-def run(given: dict[str, Any], source: str, **destination: Any) -> None:
+def run(
+    given: dict[str, Any], source: str, *, executor: Executor | None = None, **destination: Any
+) -> None:
+    """Compare the methods, and add the paper's own tables and maps to the report."""
     config = build(PCO2Study, given, source)
     shared = {"member", "knowledge_member", "resolution", "decimal", "batch_size"}
     data = PCO2DataModule(config.data, **config.model_dump(include=shared))
@@ -43,28 +48,43 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
 
     def score(preds: NDArray) -> dict[str, float]:
         by_group = errors(preds, cells.pco2, groups)["w2sq"]
-        return errors(preds, cells.pco2, cells.month, weighted=False) | {"w2sq_by_group": by_group}
+        by_month = errors(preds, cells.pco2, cells.month, weighted=False)
+        return {"mse": by_month["mse"], "w2sq": by_month["w2sq"], "w2sq_by_group": by_group}
 
-    task = Task(lambda: SOMFFN().adapt(data), data, scorer=score)
-    workspace = Workspace(
-        configuration=config.model_dump(mode="json"), fingerprint=task.fingerprint(), **destination
-    )
     data.sparse_provinces  # noqa: B018 - says now which provinces fall back
-    outcome = Outcome(run_trials(lambda _: task, config, workspace, "SOM-FFN"), task, config)
+    task = Task(lambda: SOMFFN().adapt(data), data, lr=config.lr, scorer=score)
+    rehearsal = rehearse(task, config)
+    workspace = Workspace(
+        configuration=config.model_dump(mode="json"),
+        depends_on=rehearsal.descriptions | task.data.fingerprint(),
+        behaviour=rehearsal.behaviour,
+        **destination,
+    )
+    trials = run_trials(
+        lambda _: task, rehearsal.plan, config, workspace, executor=executor, name="SOM-FFN"
+    )
+    comparison = Comparison(trials, rehearsal.plan, config)
     scoring = (
         "MSE and 2-WD² are in µatm², as means over the twelve months. 2-WD² by group is taken "
         "within each province and month."
     )
-    findings = outcome.findings(f"pCO2. {data.source.description}", [*data.source.notes, scoring])
-    findings.sections += views.sections(data, outcome)
-    if data.source.grid is not None and outcome.stages:
-        workspace.write("calibrated.nc", lambda path: _write_fields(data, outcome.stages, path))
+    findings = comparison.findings(
+        f"pCO2. {data.source.description}", [*data.source.notes, scoring], folder=workspace.folder
+    )
+    view = ChannelView(comparison)
+    if view.corrected:
+        findings.sections += views.sections(data, view)
+    if data.source.grid is not None and view.stages:
+        workspace.write("calibrated.nc", lambda path: _write_fields(data, view.stages, path))
     workspace.publish(findings)
 
 
 def _write_fields(data: PCO2DataModule, stages: dict[str, NDArray], path: Path) -> None:
-    cells, (lat, lon) = data.source.evaluated, data.source.grid or ((), ())
-    first, years = int(cells.year.min()), int(np.ptp(cells.year)) + 1
+    """Write each stage's predictions, and the provinces, back on their grid."""
+    cells = data.source.evaluated
+    lat, lon = data.source.grid or ((), ())
+    first = int(cells.year.min())
+    years = int(np.ptp(cells.year)) + 1
 
     def gridded(values: NDArray, **attrs: str) -> tuple[Any, ...]:
         field = np.full((years, 12 * len(lat) * len(lon)), np.nan, dtype=np.float32)

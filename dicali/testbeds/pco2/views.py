@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from dicali.comparison.findings import Outcome
+from dicali.comparison.findings import ChannelView
 from dicali.core.discrepancy.scores import errors
 from dicali.report.figures import PALETTE, canvas
 from dicali.report.page import Section
@@ -19,16 +19,18 @@ from dicali.testbeds.pco2.data import PCO2DataModule
 from dicali.testbeds.pco2.records import Records, Source
 
 
-def sections(data: PCO2DataModule, outcome: Outcome) -> list[Section]:
+def sections(data: PCO2DataModule, view: ChannelView) -> list[Section]:
     """All are of the first seed."""
-    source, stages = data.source, outcome.stages
-    cells, observed = source.evaluated, source.observed
+    source = data.source
+    stages = view.stages
+    cells = source.evaluated
+    observed = source.observed
     provinces = data.provinces(cells)
     largest = int(np.bincount(provinces).argmax())
     counts = "Locations are those scored, and observations are those of 1982–2009."
     by_month = _table("month", cells.month, observed.month, source, stages)
     by_province = _table("province", provinces, data.provinces(observed), source, stages)
-    methods = {method: row["preds"] for method, row in outcome.headline.items()}
+    methods = {method: corrected.preds for method, corrected in view.corrected.items()}
     known = source.known[data.provinces(source.known) == largest]
     return [
         Section("months", "By month", counts, table=by_month),
@@ -39,7 +41,7 @@ def sections(data: PCO2DataModule, outcome: Outcome) -> list[Section]:
             "Mean ± standard deviation of the scores with each year left out in turn.",
             table=_leave_one_year_out(cells, methods),
         ),
-        Section("monthly-densities", "Monthly densities", "In µatm.", _densities(cells, outcome)),
+        Section("monthly-densities", "Monthly densities", "In µatm.", _densities(cells, view)),
         Section(
             "ridges",
             "The knowledge, year by year",
@@ -53,26 +55,28 @@ def sections(data: PCO2DataModule, outcome: Outcome) -> list[Section]:
 def _table(
     name: str, scored: NDArray, trained: NDArray, source: Source, stages: Mapping[str, NDArray]
 ) -> pd.DataFrame:
+    """The scores of each stage for each month or each province."""
     rows = []
     for label in np.unique(scored).tolist():
-        where, cells = scored == label, source.evaluated
-        places = np.unique(
-            np.rint(1e3 * cells.lat[where]).astype(np.int64) * 10**6
-            + np.rint(1e3 * cells.lon[where]).astype(np.int64)
-        )
+        where = scored == label
+        cells = source.evaluated
+        latitudes = np.rint(1e3 * cells.lat[where])  # in thousandths of a degree
+        longitudes = np.rint(1e3 * cells.lon[where])
+        places = np.unique(latitudes + 1j * longitudes)
         row = {name: label, "locations": places.size, "observations": int((trained == label).sum())}
         scores = {
             stage: errors(preds[where], cells.pco2[where], cells.month[where], weighted=False)
             for stage, preds in stages.items()
         }
-        rows.append(
-            row | {f"{s} {HEADINGS[k]}": scores[s][k] for k in ("mse", "w2sq") for s in scores}
-        )
+        for score in ("mse", "w2sq"):
+            row |= {f"{stage} {HEADINGS[score]}": scores[stage][score] for stage in stages}
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
 def _leave_one_year_out(cells: Records, methods: Mapping[str, NDArray]) -> pd.DataFrame:
-    years, rows = np.unique(cells.year), []
+    years = np.unique(cells.year)
+    rows = []
     for method, preds in methods.items():
         for kept in (cells.year != year for year in years if years.size > 1):
             scores = errors(preds[kept], cells.pco2[kept], cells.month[kept], weighted=False)
@@ -82,10 +86,10 @@ def _leave_one_year_out(cells: Records, methods: Mapping[str, NDArray]) -> pd.Da
     )
 
 
-def _densities(cells: Records, outcome: Outcome) -> Figure:
+def _densities(cells: Records, view: ChannelView) -> Figure:
     figure, axes = canvas(3, 4, size=(10, 6), sharex=True)
     for month in np.unique(cells.month):
-        outcome.densities(cells.month == month).draw(axes[month - 1])
+        view.densities(cells.month == month).draw(axes[month - 1])
         axes[month - 1].set_title(calendar.month_abbr[month], fontsize=10)
     handles = axes[cells.month[0] - 1].get_legend_handles_labels()
     figure.legend(*handles, frameon=False, ncols=5, loc="outside lower center")
@@ -93,6 +97,7 @@ def _densities(cells: Records, outcome: Outcome) -> Figure:
 
 
 def _ridges(known: Records) -> Figure:
+    """The knowledge's density for each month, with a ridge for each year."""
     figure, axes = canvas(3, 4, size=(10, 6.5), sharex=True, sharey=True)
     years = np.unique(known.year)
     edges = np.histogram_bin_edges(np.quantile(known.pco2, [0.002, 0.998]), 120)
@@ -109,16 +114,21 @@ def _ridges(known: Records) -> Figure:
 
 
 def _maps(source: Source, stages: Mapping[str, NDArray]) -> Figure:
+    """Where there are observations, and the error before and after calibration."""
     step = 2.0 if source.grid is None else float(np.abs(np.diff(source.grid[0])).max())
-    bins = np.arange(-90, 90 + step / 2, step), np.arange(0, 360 + step / 2, step)
+    bins = (np.arange(-90, 90 + step / 2, step), np.arange(0, 360 + step / 2, step))
 
     def binned(records: Records, weights: NDArray | None = None) -> NDArray:
         return np.histogram2d(records.lat, records.lon, bins, weights=weights)[0]
 
-    cells, shown = source.evaluated, [s for s in ("raw", "calibrated") if s in stages]
-    scored, coverage = binned(cells), binned(source.observed)
+    cells = source.evaluated
+    shown = [stage for stage in ("raw", "calibrated") if stage in stages]
+    scored = binned(cells)
+    coverage = binned(source.observed)
     scored[scored == 0] = np.nan
-    rmse = {s: np.sqrt(binned(cells, (stages[s] - cells.pco2) ** 2) / scored) for s in shown}
+    rmse = {
+        stage: np.sqrt(binned(cells, (stages[stage] - cells.pco2) ** 2) / scored) for stage in shown
+    }
     figure, axes = canvas(2, 2, size=(10, 5.4), sharex=True, sharey=True)
 
     def draw(panel: int, field: NDArray, title: str, **style: object) -> None:

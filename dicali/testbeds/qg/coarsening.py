@@ -67,8 +67,10 @@ def subgrid_target(
     def bar(field: NDArray) -> NDArray:
         return coarsen(field, coarse.n, operator)
 
-    q, q_bar = q.astype(np.float64), bar(q)
-    (u, v), (u_bar, v_bar) = fine.velocities(q), coarse.velocities(q_bar)
+    q_bar = bar(q)
+    q = q.astype(np.float64)
+    u, v = fine.velocities(q)
+    u_bar, v_bar = coarse.velocities(q_bar)
 
     def forcing(a: NDArray, a_bar: NDArray) -> NDArray:
         return coarse.divergence(u_bar * a_bar, v_bar * a_bar) - bar(fine.divergence(u * a, v * a))

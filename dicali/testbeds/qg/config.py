@@ -1,6 +1,6 @@
 """The settings of ``dicali compare qg``. The defaults are a small profile."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, Self
 
 import pydantic
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
@@ -76,7 +76,7 @@ class QGStudy(Settings):
     processes: PositiveInt | None = pydantic.Field(None, exclude=True)
 
     @pydantic.model_validator(mode="after")
-    def _coherent(self) -> Any:
+    def _coherent(self) -> Self:
         if "low_res" not in self.methods:
             raise ValueError("methods lacks low_res, which the scores are relative to. Add it.")
         if self.members > self.n_snapshots:

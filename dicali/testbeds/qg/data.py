@@ -1,6 +1,7 @@
 """High-resolution pyqg runs as training data for a closure."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -10,7 +11,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dicali.core.knowledge import Knowledge
-from dicali.labelled.datasets import find_variable, open_dataset
 from dicali.support.arguments import whole
 from dicali.testbeds.qg.coarsening import Operator, Target, coarsen, subgrid_target
 from dicali.testbeds.qg.driver import Run
@@ -18,6 +18,7 @@ from dicali.testbeds.qg.ensemble import Member, run_members
 from dicali.testbeds.qg.fcnn import Input, check_form, input_fields
 from dicali.testbeds.qg.physics import SPINUP_HOURS, Grid
 from dicali.testbeds.tensors import Rows, TensorDataModule
+from dicali.xarray.opening import find_variable, open_dataset
 
 
 class QGDataModule(TensorDataModule):
@@ -75,13 +76,18 @@ class QGDataModule(TensorDataModule):
         check_form(inputs, target)
         self.paths = [paths] if isinstance(paths, str | Path) else paths
         spinup = SPINUP_HOURS.get(regime, 0) if spinup_hours is None else spinup_hours
-        self.members = [
-            Member(Run(nx, regime, s, spinup, n_snapshots, snapshot_hours)) for s in seeds
-        ]
-        self.regime, self.coarse_nx, self.operator = regime, coarse_nx, operator
-        self.inputs, self.target = tuple(inputs), target
+        run = Run(
+            nx, regime, spinup_hours=spinup, n_snapshots=n_snapshots, snapshot_hours=snapshot_hours
+        )
+        self.members = [Member(replace(run, seed=seed)) for seed in seeds]
+        self.regime = regime
+        self.coarse_nx = coarse_nx
+        self.operator = operator
+        self.inputs = tuple(inputs)
+        self.target = target
         self.batch_size = whole("batch_size", batch_size, 1)
-        self.cache, self.processes = cache, processes
+        self.cache = cache
+        self.processes = processes
         for size in [run.sizes["x"] for run in self.runs] if self.paths else [nx]:
             coarsen(np.zeros((size, size)), coarse_nx, operator)  # fail before any simulation
 
@@ -108,7 +114,8 @@ class QGDataModule(TensorDataModule):
     def scales(self) -> tuple[torch.Tensor, ...]:
         """What the inputs and the targets were divided by."""
         return tuple(
-            t.std(dim=(0, 3, 4))[..., None, None].clamp(min=1e-35) for t in self._physical["train"]
+            side.std(dim=(0, 3, 4))[..., None, None].clamp(min=1e-35)
+            for side in self._physical["train"]
         )
 
     @cached_property
@@ -116,7 +123,7 @@ class QGDataModule(TensorDataModule):
         splits = {}
         for name, pair in self._physical.items():
             inputs, target = (
-                (t / scale).float() for t, scale in zip(pair, self.scales, strict=True)
+                (side / scale).float() for side, scale in zip(pair, self.scales, strict=True)
             )
             labels = torch.arange(2 * target.shape[2]).reshape(1, 2, -1, 1, 1)
             splits[name] = Rows(inputs, target, labels.expand(len(target), -1, -1, -1, -1))
@@ -125,16 +132,19 @@ class QGDataModule(TensorDataModule):
     @cached_property
     def knowledge(self) -> dict[int, Knowledge]:
         """The distribution of each group's scaled target in the training snapshots."""
-        channels = self.splits["train"].tensors[1].flatten(1, 2).unbind(1)
+        _, target, _ = self.splits["train"].tensors
+        channels = target.flatten(1, 2).unbind(1)
         return {group: Knowledge.fit(values) for group, values in enumerate(channels)}
 
     @cached_property
     def _physical(self) -> dict[str, tuple[torch.Tensor, ...]]:
+        """Each split's inputs and targets, in physical units. Later runs are the test set."""
         first, *rest = (self._pairs(run) for run in self.runs)
         test = [pair for run in rest for pair in run]
         if not test:
             cut = len(first) - max(1, len(first) // 5)
-            first, test = first[:cut], first[cut:]
+            test = first[cut:]
+            first = first[:cut]
         if len(first) < 2:
             raise ValueError("There are too few snapshots to split. Give at least 3.")
         cut = len(first) - max(1, len(first) // 10)
@@ -145,9 +155,8 @@ class QGDataModule(TensorDataModule):
         }
 
     def _pairs(self, run: xr.Dataset) -> list[tuple[NDArray, NDArray]]:
-        fine, coarse = (
-            Grid.of(self.regime, n, run.attrs) for n in (run.sizes["x"], self.coarse_nx)
-        )
+        fine = Grid.of(self.regime, run.sizes["x"], run.attrs)
+        coarse = Grid.of(self.regime, self.coarse_nx, run.attrs)
         pairs = []
         for q in run.q.values:
             state = coarsen(q, coarse.n, self.operator)

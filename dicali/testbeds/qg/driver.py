@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from dicali.support.storage import atomic_path
 from dicali.testbeds.qg.physics import REGIMES
 
+#: A ``pyqg.QGModel``. That package is optional, and has no annotations.
+PyqgModel: TypeAlias = Any
 SPECTRA = ("KEflux", "APEflux", "APEgenspec", "KEfrictionspec")
 #: Spectra are sampled, and stability is checked, once in this many steps.
 SAMPLE_EVERY = 50
@@ -70,7 +72,7 @@ class BlowUpError(RuntimeError):
         return str(self.args[0])
 
 
-def make_model(run: Run, closure: Callable[[Any], NDArray] | None = None) -> Any:
+def make_model(run: Run, closure: Callable[[PyqgModel], NDArray] | None = None) -> PyqgModel:
     """A pyqg model that starts from small noise drawn from the run's seed."""
     pyqg = require_pyqg()
     state = np.random.get_state()  # pyqg draws on the global generator
@@ -94,7 +96,7 @@ def make_model(run: Run, closure: Callable[[Any], NDArray] | None = None) -> Any
     return model
 
 
-def set_state(model: Any, q: NDArray) -> None:
+def set_state(model: PyqgModel, q: NDArray) -> None:
     """Replace q, refresh the velocities, and drop the tendencies of the old state."""
     model.q = np.ascontiguousarray(q, dtype=np.float64)
     model._invert()
@@ -105,13 +107,13 @@ def simulate(
     run: Run,
     *,
     initial: NDArray | None = None,
-    closure: Callable[[Any], NDArray] | None = None,
+    closure: Callable[[PyqgModel], NDArray] | None = None,
     calibrator: Callable[[NDArray], NDArray] | None = None,
     calibrate_every: int = 1000,
     mid_cycle: bool = False,
     feedback: bool = True,
     checkpoint: Path | None = None,
-    progress: Callable[[int], None] | None = None,
+    progress: Callable[[int], object] | None = None,
 ) -> xr.Dataset:
     """Run pyqg. Returns ``q`` (time, lev, y, x) and the time-mean isotropic spectra (k).
 
@@ -178,7 +180,8 @@ def simulate(
         now = time.perf_counter()
         record.seconds += now - clock
         clock = now
-        if checkpoint is not None and now - saved >= CHECKPOINT_SECONDS and model.ablevel == 2:
+        has_full_order = model.ablevel == 2  # which a resumed stepper is brought up to
+        if checkpoint is not None and now - saved >= CHECKPOINT_SECONDS and has_full_order:
             record.save(checkpoint)
             saved = clock = time.perf_counter()
         if progress is not None:
@@ -186,7 +189,7 @@ def simulate(
     return record.to_dataset()
 
 
-def _step_with_spectra(model: Any) -> NDArray:
+def _step_with_spectra(model: PyqgModel) -> NDArray:
     """pyqg diagnoses a state as it steps from it. A closure's share counts toward the fluxes."""
     model.tavestart = 0.0
     model._step_forward()
@@ -205,10 +208,15 @@ class _Record:
     _STEPPER = ("dqhdt_p", "dqhdt_pp")
     _TOTALS = ("hour", "samples", "seconds", "calibration_seconds")
 
-    def __init__(self, run: Run, model: Any, calibrator: Any, on_output: bool) -> None:
-        self.run, self.model, self.calibrator, self.on_output = run, model, calibrator, on_output
-        self.hour = self.samples = 0
-        self.seconds = self.calibration_seconds = 0.0
+    def __init__(self, run: Run, model: PyqgModel, calibrator: Any, on_output: bool) -> None:
+        self.run = run
+        self.model = model
+        self.calibrator = calibrator
+        self.on_output = on_output
+        self.hour = 0
+        self.samples = 0
+        self.seconds = 0.0
+        self.calibration_seconds = 0.0
         self.snapshots: list[NDArray] = []
         self.spectra = np.zeros((len(SPECTRA), *model.wv.shape))
 
@@ -244,7 +252,7 @@ class _Record:
         self.samples += 1
 
     @cached_property
-    def _twin(self) -> Any:
+    def _twin(self) -> PyqgModel:
         """A second model, in which pyqg diagnoses a state that the first never takes."""
         twin = make_model(self.run)
         twin._step_forward()  # pyqg takes no diagnostics at time 0
@@ -257,6 +265,7 @@ class _Record:
             np.savez(file, **arrays)
 
     def restore(self, path: Path) -> None:
+        """Go on from a saved state, with the stepper's earlier tendencies."""
         # The stepper's order cannot be set, so two throwaway steps bring it up to third order.
         self.model._step_forward()
         self.model._step_forward()
@@ -266,12 +275,15 @@ class _Record:
                 getattr(self.model, name)[:] = saved[name]
             for name in self._TOTALS:
                 setattr(self, name, saved[name].item())
-            self.snapshots, self.spectra = list(saved["snapshots"]), saved["spectra"]
+            self.snapshots = list(saved["snapshots"])
+            self.spectra = saved["spectra"]
 
     def to_dataset(self) -> xr.Dataset:
+        """The run's snapshots and spectra."""
         from pyqg.diagnostic_tools import calc_ispec
 
-        run, model = self.run, self.model
+        run = self.run
+        model = self.model
         q = np.array(self.snapshots, dtype=np.float32).reshape(-1, 2, run.nx, run.nx)
         variables: dict[str, Any] = {"q": (("time", "lev", "y", "x"), q, {"units": "s-1"})}
         for name, total in zip(SPECTRA, self.spectra, strict=True):

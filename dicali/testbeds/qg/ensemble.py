@@ -4,6 +4,7 @@ import hashlib
 import json
 import multiprocessing
 import os
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ProcessPoolExecutor, wait
@@ -14,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from dicali.support.storage import PathLike, atomic_path, default_cache
@@ -39,6 +41,7 @@ class Member:
     feedback: bool = True
 
     def filename(self) -> str:
+        """A name that changes with anything that the run depends on."""
         run = self.run
         digest = hashlib.sha256(json.dumps(asdict(run), sort_keys=True).encode())
         if self.initial is not None:
@@ -46,7 +49,7 @@ class Member:
         if self.closure is not None:
             digest.update(f"closure {self.closure.fingerprint}".encode())
         if self.calibrator is not None:
-            schedule = self.calibrate_every, self.mid_cycle, self.feedback
+            schedule = (self.calibrate_every, self.mid_cycle, self.feedback)
             digest.update(f"{schedule} {self.calibrator.fingerprint}".encode())
         return f"{run.regime}-{run.nx}-seed{run.seed}-{digest.hexdigest()[:16]}.nc"
 
@@ -65,7 +68,9 @@ def run_members(
     """
     folder = Path(cache) if cache is not None else default_cache()
     paths = [folder / member.filename() for member in members]
-    missing = {p: m for p, m in zip(paths, members, strict=True) if not p.exists()}
+    missing = {
+        path: member for path, member in zip(paths, members, strict=True) if not path.exists()
+    }
     if missing:
         require_pyqg()
         total = sum(member.run.hours for member in missing.values())
@@ -79,7 +84,10 @@ def run_members(
     return runs
 
 
-def _compute_all(missing: dict[Path, Member], workers: int, report: Callable[[int], Any]) -> None:
+def _compute_all(
+    missing: dict[Path, Member], workers: int, report: Callable[[int], object]
+) -> None:
+    """Run the members that the cache lacks, and report the hours simulated so far."""
     if workers == 1:
         done = 0
         for path, member in missing.items():
@@ -88,9 +96,11 @@ def _compute_all(missing: dict[Path, Member], workers: int, report: Callable[[in
         return
     context = multiprocessing.get_context("spawn")  # a fork would inherit torch's thread pool
     hours = context.Array("q", len(missing), lock=False)
-    pool = ProcessPoolExecutor(workers, context, _start_worker, (hours,))
+    pool = ProcessPoolExecutor(workers, context, initializer=_start_worker, initargs=(hours,))
     try:
-        pending = {pool.submit(_work, i, m, p) for i, (p, m) in enumerate(missing.items())}
+        pending = {
+            pool.submit(_work, index, missing[path], path) for index, path in enumerate(missing)
+        }
         while pending:
             finished, pending = wait(pending, timeout=0.5, return_when=FIRST_EXCEPTION)
             for future in finished:
@@ -101,20 +111,20 @@ def _compute_all(missing: dict[Path, Member], workers: int, report: Callable[[in
 
 
 def _start_worker(hours: Any) -> None:
-    import torch
-    from threadpoolctl import threadpool_limits
-
     global _hours_done
     _hours_done = hours
-    torch.set_num_threads(1)  # the members already fill the cores
+    # The members already fill the cores. torch reads these if a member's closure imports it.
+    os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     threadpool_limits(1)
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)
 
 
 def _work(index: int, member: Member, path: Path) -> None:
     _compute(member, path, lambda hour: _hours_done.__setitem__(index, hour))
 
 
-def _compute(member: Member, path: Path, progress: Callable[[int], Any]) -> None:
+def _compute(member: Member, path: Path, progress: Callable[[int], object]) -> None:
     checkpoint = path.with_suffix(".partial.npz")
     try:
         result = simulate(**vars(member), checkpoint=checkpoint, progress=progress)

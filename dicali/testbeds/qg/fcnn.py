@@ -12,11 +12,14 @@ from torch import nn
 
 from dicali.support.arguments import positive, whole
 from dicali.testbeds.qg.coarsening import TARGET_CHANNELS, Target, as_q_tendency
+from dicali.testbeds.qg.driver import PyqgModel
 from dicali.testbeds.qg.physics import Grid
 from dicali.training.modules import RegressionModule
 
 Input = Literal["q", "velocity", "gradients"]
 INPUT_CHANNELS = {"q": 1, "velocity": 2, "gradients": 4}
+_HIDDEN_CHANNELS = (128, 64, 32, 32, 32, 32, 32)
+_KERNEL_SIZES = (5, 5, 3, 3, 3, 3, 3, 3)
 
 
 def check_form(inputs: Sequence[str], target: str) -> None:
@@ -59,11 +62,12 @@ class FCNN(nn.Module):
     ) -> None:
         super().__init__()
         check_form(inputs, target)
-        self.inputs, self.target = tuple(inputs), target
-        n_in, n_out = sum(INPUT_CHANNELS[name] for name in inputs), TARGET_CHANNELS[target]
-        hidden = [
-            max(1, round(positive("width", width) * n)) for n in (128, 64, 32, 32, 32, 32, 32)
-        ]
+        self.inputs = tuple(inputs)
+        self.target = target
+        n_in = sum(INPUT_CHANNELS[name] for name in inputs)
+        n_out = TARGET_CHANNELS[target]
+        width = positive("width", width)
+        hidden = [max(1, round(width * channels)) for channels in _HIDDEN_CHANNELS]
         self.layers = nn.ModuleList(_stack([2 * n_in, *hidden, n_out]) for _ in range(2))
         self.register_buffer("input_scale", torch.full((2, n_in, 1, 1), torch.nan))
         self.register_buffer("target_scale", torch.full((2, n_out, 1, 1), torch.nan))
@@ -86,10 +90,10 @@ class FCNN(nn.Module):
 
 def _stack(channels: list[int]) -> nn.Sequential:
     parts: list[nn.Module] = []
-    for n_in, n_out, size in zip(channels, channels[1:], (5, 5, 3, 3, 3, 3, 3, 3), strict=False):
+    for n_in, n_out, size in zip(channels, channels[1:], _KERNEL_SIZES, strict=False):
         convolution = nn.Conv2d(n_in, n_out, size, padding=size // 2, padding_mode="circular")
         parts += [convolution, nn.ReLU(), nn.BatchNorm2d(n_out)]
-    return nn.Sequential(*parts[:-2])
+    return nn.Sequential(*parts[:-2])  # the last convolution is the output
 
 
 class FCNNModule(RegressionModule):
@@ -129,7 +133,8 @@ class Closure:
     def __init__(self, network: FCNN, every: int = 1) -> None:
         if network.input_scale.isnan().any():
             raise ValueError("The network has no scales. Call network.take_scales(datamodule).")
-        self.network, self.every = deepcopy(network).cpu().eval(), whole("every", every, 1)
+        self.network = deepcopy(network).cpu().eval()
+        self.every = whole("every", every, 1)
         digest = hashlib.sha256(repr((sorted(network.inputs), network.target, every)).encode())
         for tensor in self.network.state_dict().values():
             digest.update(tensor.numpy().tobytes())
@@ -137,9 +142,10 @@ class Closure:
         self._forcing: NDArray | None = None
 
     @torch.inference_mode()
-    def __call__(self, model: Any) -> NDArray:
+    def __call__(self, model: PyqgModel) -> NDArray:
         if self._forcing is None or model.tc % self.every == 0:
-            network, grid = self.network, Grid(model.nx, model.L)
+            network = self.network
+            grid = Grid(model.nx, model.L)
             fields = input_fields(model.q, model.u, model.v, grid, network.inputs)
             scaled = torch.from_numpy(fields).float() / network.input_scale
             predicted = network(scaled[None])[0].double() * network.target_scale

@@ -1,4 +1,10 @@
-"""From the turbulence study's runs to its tables and figures."""
+"""From the turbulence study's runs to its tables and figures.
+
+In ``results.csv`` each member is scored alone. ``seed`` is the member, ``mse`` is the spectra's
+relative squared error, and ``w2sq`` is that of q in units of its variance. ``maps/`` has what
+``normalized`` and ``ksd`` make of all of ``low_res``'s q, with the level as the group. Online they
+are fitted again to each state. Bands are no map of single values, and have none.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -70,36 +76,40 @@ class QGResults:
 
     @cached_property
     def low_res(self) -> list[xr.Dataset]:
-        return next(each.runs for each in self.ensembles if each.method == "low_res")
+        return next(ensemble.runs for ensemble in self.ensembles if ensemble.method == "low_res")
 
     @cached_property
     def results(self) -> pd.DataFrame:
         """A row for each member, scored on its own."""
-        rows = [
-            {"method": each.method, "seed": seed, "setting": each.setting, "weight": each.weight}
-            | self._scores(run)
-            for each in self.everything
-            for seed, run in enumerate(each.runs)
-        ]
+        rows = []
+        for ensemble in self.everything:
+            for seed, run in enumerate(ensemble.runs):
+                labels = {"method": ensemble.method, "seed": seed, "setting": ensemble.setting}
+                rows.append(labels | {"weight": ensemble.weight} | self._scores(run))
         return pd.DataFrame(rows).astype({"weight": float})
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each of ``everything``, scored on its members' mean spectra."""
-        rows, averaged = [], ["w2sq", "seconds", "calibration_seconds"]
+        rows = []
+        averaged = ["w2sq", "seconds", "calibration_seconds"]
         by_ensemble = self.results.groupby(["method", "setting"])[averaged]
-        for each in self.everything:
-            scores = self.yardstick.improvement(each.runs, self.low_res)
-            members = by_ensemble.get_group((each.method, each.setting))
+        for ensemble in self.everything:
+            scores = self.yardstick.improvement(ensemble.runs, self.low_res)
+            members = by_ensemble.get_group((ensemble.method, ensemble.setting))
             w2sq, seconds, calibrating = members.mean(skipna=False)
-            cost = calibrating and 100 * calibrating / (seconds - calibrating)
-            rows.append(
-                {"method": each.method, "setting": each.setting}
-                | dict(zip(SPECTRA, scores, strict=True))
-                | {"mean": scores.mean()}
-                | {"±": self.yardstick.standard_error(each.runs, self.low_res)}
-                | {"w2sq": w2sq, "seconds": seconds, "cost, %": cost}
-            )
+            cost = 100 * calibrating / (seconds - calibrating) if calibrating else 0.0
+            row = {
+                "method": ensemble.method,
+                "setting": ensemble.setting,
+                **dict(zip(SPECTRA, scores, strict=True)),
+                "mean": scores.mean(),
+                "±": self.yardstick.standard_error(ensemble.runs, self.low_res),
+                "w2sq": w2sq,
+                "seconds": seconds,
+                "cost, %": cost,
+            }
+            rows.append(row)
         return pd.DataFrame(rows)
 
     @cached_property
@@ -113,19 +123,22 @@ class QGResults:
         return {self.everything[i].method: self.everything[i].runs for i in self.summary.index}
 
     def findings(self, offline: pd.DataFrame, trainings: list[dict[str, Any]]) -> Findings:
-        config, results = self.config, self.results
+        """The study's report."""
+        config = self.config
+        results = self.results
         settings = dict(zip(self.summary.method, self.summary.setting, strict=True))
         shown = results[results.setting == results.method.map(settings)]
         distribution = winner(shown[shown.method != CEILING], "w2sq", "low_res")
+        sentences = [best_score(self.summary, config.members), distribution]
         return Findings(
-            f"Simulated {config.regime} turbulence, {config.nx}² to {config.coarse_nx}²",
-            self._notes(trained=bool(trainings)),
-            results,
-            self.summary,
-            self._sections(offline, pd.DataFrame(trainings)),
-            self._maps(),
-            settings,
-            [each for each in (best_score(self.summary, config.members), distribution) if each],
+            title=f"Simulated {config.regime} turbulence, {config.nx}² to {config.coarse_nx}²",
+            notes=self._notes(trained=bool(trainings)),
+            results=results,
+            summary=self.summary,
+            sections=self._sections(offline, pd.DataFrame(trainings)),
+            maps=self._maps(),
+            headline=settings,
+            answer=[sentence for sentence in sentences if sentence],
         )
 
     def _scores(self, run: xr.Dataset) -> dict[str, Any]:
@@ -143,9 +156,10 @@ class QGResults:
         if "blew_up" in run.attrs:
             return np.nan
         levels = zip(_states([run]).swapaxes(0, 1), self.reference.swapaxes(0, 1), strict=True)
-        return float(np.mean([squared_wasserstein(q, r) / r.var() for q, r in levels]))
+        return float(np.mean([squared_wasserstein(q, true) / true.var() for q, true in levels]))
 
     def _notes(self, trained: bool) -> list[str]:
+        """What the scores mean, and which runs blew up."""
         config = self.config
         notes = [
             f"Simulated data. The scores are the improvement over low_res of the mean spectra of "
@@ -171,14 +185,16 @@ class QGResults:
                 f"others through {config.operator}, so the two are not like for like."
             )
         return notes + [
-            f"{each.method} {each.setting}".strip() + f", member {seed}: {run.blew_up}"
-            for each in self.ensembles
-            for seed, run in enumerate(each.runs)
+            f"{ensemble.method} {ensemble.setting}".strip() + f", member {seed}: {run.blew_up}"
+            for ensemble in self.ensembles
+            for seed, run in enumerate(ensemble.runs)
             if "blew_up" in run.attrs
         ]
 
     def _sections(self, offline: pd.DataFrame, trainings: pd.DataFrame) -> list[Section]:
-        config, methods = self.config, self.headline
+        """The report's figures and tables."""
+        config = self.config
+        methods = self.headline
         last = {method: runs[0].q.values[-1] for method, runs in methods.items()}
         sections = [
             Section(
@@ -225,12 +241,14 @@ class QGResults:
         return sections
 
     def _densities(self) -> Figure:
+        """The density of q in each layer, and each method's difference from the reference."""
         figure, axes = canvas(2, 2, size=(9, 7), sharex="col")
         states = {method: _states(runs) for method, runs in self.headline.items()}
         states = {"reference": self.reference} | states
         for level, (above, below) in enumerate(zip(axes[:2], axes[2:], strict=True)):
-            found = Densities.of({name: q[:, level].ravel() for name, q in states.items()})
-            centres, heights = (found.edges[1:] + found.edges[:-1]) / 2, dict(found.heights)
+            densities = Densities.of({name: q[:, level].ravel() for name, q in states.items()})
+            centres = (densities.edges[1:] + densities.edges[:-1]) / 2
+            heights = dict(densities.heights)
             known = heights.pop("reference")
             above.fill_between(centres, known, color=COLOURS["knowledge"], label="reference")
             for name, height in heights.items():
@@ -245,7 +263,9 @@ class QGResults:
     def _maps(self) -> dict[str, CalibrationMap]:
         """What each pointwise calibrator makes of the plain coarse model's q."""
         states = _states(self.low_res)
-        names = {"normalized", "ksd"} & set(self.config.methods) if len(states) else ()
+        if not len(states):
+            return {}
+        names = {"normalized", "ksd"} & set(self.config.methods)
         return {name: self.calibrators[name].map_of(states) for name in sorted(names)}
 
 
@@ -255,12 +275,13 @@ def best_score(summary: pd.DataFrame, members: int) -> str:
     ranked = rows.drop(CEILING)["mean"].dropna().sort_values(ascending=False, kind="stable")
     if len(ranked) < 2:
         return ""
-    (best, second), lead = ranked.index[:2], ranked.iloc[0] - ranked.iloc[1]
+    best, second = ranked.index[:2]
+    lead = ranked[best] - ranked[second]
     text = (
         f"{best} has the best spectra, with a score of {ranked[best]:.2f} where the ceiling is "
         f"{rows['mean'][CEILING]:.2f}; its lead over {second}, {lead:.2f}, "
     )
-    margin = stats.t.ppf(0.975, members - 1) * np.hypot(*rows["±"][[best, second]])
+    margin = stats.t.ppf(0.975, members - 1) * np.hypot(rows["±"][best], rows["±"][second])
     if np.isnan(margin):
         return text + "is from one member, and may be chance."
     relation = "exceeds" if lead > margin else "is within"

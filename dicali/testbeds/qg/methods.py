@@ -1,12 +1,11 @@
 """The ways to run a coarse model that the study compares."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from numpy.typing import NDArray
 
 from dicali.losses import DISCREPANCIES
-from dicali.testbeds.qg.driver import require_pyqg
+from dicali.testbeds.qg.driver import PyqgModel, require_pyqg
 
 
 @dataclass(frozen=True)
@@ -57,5 +56,5 @@ class Backscatter:
     def fingerprint(self) -> str:
         return repr(self)
 
-    def __call__(self, model: Any) -> NDArray:
+    def __call__(self, model: PyqgModel) -> NDArray:
         return require_pyqg().BackscatterBiharmonic(*self.constants)(model)

@@ -21,14 +21,15 @@ def offline_scores(
     """R² and MSE of q for each level. ``pool`` is passed to ``run_members``."""
     leg = replace(run, n_snapshots=2)
     runs = run_members([Member(leg, state) for state in snapshots[:-1]], **pool)
-    finished = [index for index, each in enumerate(runs) if "blew_up" not in each.attrs]
+    finished = [index for index, run in enumerate(runs) if "blew_up" not in run.attrs]
     forecasts = np.array([runs[index].q.values[-1] for index in finished], dtype=np.float64)
     rows = []
     methods: dict[str, Any] = {"low_res": np.asarray, **calibrators}
     for method, calibrator in methods.items():
         calibrated = np.array([calibrator(state) for state in forecasts])
         for level in range(2):
-            truth, preds = snapshots[1:][finished, level].ravel(), calibrated[:, level].ravel()
+            truth = snapshots[1:][finished, level].ravel()
+            preds = calibrated[:, level].ravel()
             mse = float(np.square(preds - truth).mean())
             rows.append(
                 {"method": method, "level": level + 1, "r2": r2_score(truth, preds), "mse": mse}

@@ -1,6 +1,6 @@
 """The two-layer model's parameters, and its spectral operators without pyqg."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -33,13 +33,20 @@ class Grid:
     flow: tuple[float, float] = (0.025, 0.0)
 
     @classmethod
-    def of(cls, regime: str, n: int, attrs: Mapping[Any, Any] | None = None) -> "Grid":
+    def of(cls, regime: str, n: int, attrs: Mapping[Hashable, Any] | None = None) -> "Grid":
         """A regime's grid, with any parameters that a pyqg dataset's ``attrs`` record."""
         saved = {str(key).removeprefix("pyqg:"): value for key, value in (attrs or {}).items()}
         given = {"L": cls.length, "rd": cls.deformation_radius} | REGIMES[regime] | saved
-        numbers = (float(given[key]) for key in ("L", "rd", "delta", "beta", "rek"))
-        flow = float(given.get("U1", cls.flow[0])), float(given.get("U2", cls.flow[1]))
-        return cls(n, *numbers, flow)  # type: ignore[call-arg, arg-type]
+        upper_flow, lower_flow = cls.flow
+        return cls(
+            n=n,
+            length=float(given["L"]),
+            deformation_radius=float(given["rd"]),
+            depth_ratio=float(given["delta"]),
+            beta=float(given["beta"]),
+            drag=float(given["rek"]),
+            flow=(float(given.get("U1", upper_flow)), float(given.get("U2", lower_flow))),
+        )
 
     @property
     def coupling(self) -> tuple[float, float]:
@@ -86,7 +93,8 @@ class Grid:
     def tendency(self, q: NDArray) -> NDArray:
         """∂q/∂t from advection, the background gradient and bottom drag."""
         u, v = self.velocities(q)
-        (f1, f2), shear = self.coupling, self.flow[0] - self.flow[1]
+        f1, f2 = self.coupling
+        shear = self.flow[0] - self.flow[1]
         flow = np.reshape(self.flow, (2, 1, 1))
         gradient = np.reshape([self.beta + f1 * shear, self.beta - f2 * shear], (2, 1, 1))
         drag = np.reshape([0, self.drag], (2, 1, 1))

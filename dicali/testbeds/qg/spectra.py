@@ -62,6 +62,7 @@ def mean_spectra(runs: Sequence[xr.Dataset], bins: int) -> NDArray:
 
 
 def spectra_figure(yardstick: Yardstick, methods: Mapping[str, Sequence[xr.Dataset]]) -> Figure:
+    """Each method's spectra beside the reference's."""
     figure, axes = canvas(2, 2, size=(9, 6.5), sharex=True)
     waves = yardstick.k * Grid.length / (2 * np.pi)
     for row, (panel, name) in enumerate(zip(axes, SPECTRA, strict=True)):
@@ -77,6 +78,7 @@ def spectra_figure(yardstick: Yardstick, methods: Mapping[str, Sequence[xr.Datas
 def improvement_matrices(
     yardstick: Yardstick, methods: Mapping[str, Sequence[xr.Dataset]]
 ) -> tuple[Figure, pd.DataFrame]:
+    """For each spectrum, how much each method improves on each other one."""
     names = list(methods)
     differences = np.array([yardstick.difference(runs) for runs in methods.values()]).T
     matrices = 1 - differences[:, :, None] / differences[:, None, :]
@@ -95,6 +97,7 @@ def improvement_matrices(
 
 
 def snapshots_figure(states: Mapping[str, NDArray]) -> Figure:
+    """The upper layer of each method's last state."""
     columns = min(4, len(states))
     rows = -(-len(states) // columns)
     figure, axes = canvas(rows, columns, size=(9, 2.4 * rows))

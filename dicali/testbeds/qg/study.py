@@ -26,6 +26,7 @@ from dicali.training.quiet import KeepBest, quiet_trainer, quietly
 
 
 def run(given: dict[str, Any], source: str, **destination: Any) -> None:
+    """Simulate the reference and each method's members, score them, and publish the report."""
     config = build(QGStudy, given, source)
     require_pyqg()
     pool: dict[str, Any] = {"cache": config.cache, "processes": config.processes}
@@ -36,8 +37,15 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     workspace = Workspace(configuration=config.model_dump(mode="json"), **destination)
     run_members(data.members + ceiling.members, **pool)  # at once, to fill the cores
 
-    calibrators, closures = _calibrators(config, data), _Closures(config, data, workspace)
-    coarse = Run(config.coarse_nx, config.regime, 0, 0, config.n_snapshots, config.snapshot_hours)
+    calibrators = _calibrators(config, data)
+    closures = _Closures(config, data, workspace)
+    coarse = Run(
+        config.coarse_nx,
+        config.regime,
+        spinup_hours=0,
+        n_snapshots=config.n_snapshots,
+        snapshot_hours=config.snapshot_hours,
+    )
     starts = data.snapshots(0)[:: config.n_snapshots // config.members][: config.members]
     trials = [
         (name, weight)
@@ -46,11 +54,11 @@ def run(given: dict[str, Any], source: str, **destination: Any) -> None:
     ]
     members = [
         Member(
-            replace(coarse, seed=seed),
-            start,
-            closures.get(METHODS[name].closure, weight),
-            calibrators.get(METHODS[name].calibrator or ""),
-            config.calibrate_every,
+            run=replace(coarse, seed=seed),
+            initial=start,
+            closure=closures.get(METHODS[name].closure, weight),
+            calibrator=calibrators.get(METHODS[name].calibrator or ""),
+            calibrate_every=config.calibrate_every,
             mid_cycle=True,
             feedback=METHODS[name].feedback,
         )
@@ -78,7 +86,9 @@ def _fine_runs(config: QGStudy, seeds: list[int]) -> QGDataModule:
 
 
 def _calibrators(config: QGStudy, data: QGDataModule) -> dict[str, FieldCalibrator]:
-    band, options = config.band, asdict(config.options)
+    """By name, the calibrators that the chosen methods use."""
+    band = config.band
+    options = asdict(config.options)
     cutoff = FILTER_CUTOFF * config.coarse_nx / (2 * np.pi)
     finest = band.max_wavenumber or band.width * np.ceil(cutoff / band.width)
     rings = {"band_width": band.width, "max_wavenumber": finest}
@@ -98,18 +108,22 @@ class _Closures:
     """Makes each closure once, and keeps a row on each network that it trains."""
 
     def __init__(self, config: QGStudy, data: QGDataModule, workspace: Workspace) -> None:
-        self.config, self.data, self.workspace = config, data, workspace
+        self.config = config
+        self.data = data
+        self.workspace = workspace
         self.trainings: list[dict[str, Any]] = []
         self.get = cache(self._make)
 
     def _make(self, kind: str | None, weight: float | None) -> Backscatter | Closure | None:
+        """The closure of this kind, whose network is trained only if the folder lacks it."""
         if kind is None:
             return None
         if kind == "backscatter":
             return Backscatter()
         if kind == "backscatter_tuned":
             return Backscatter(TUNED_BACKSCATTER[self.config.regime])
-        name, settings = kind, self.config.network
+        name = kind
+        settings = self.config.network
         if kind != "fcnn":
             name = f"hybrid_{kind} {weight:g}"
             settings = settings.model_copy(update={"discrepancy": kind, "weight": weight})
@@ -123,6 +137,7 @@ class _Closures:
 
 
 def _train(settings: NetworkSettings, data: QGDataModule) -> dict[str, Any]:
+    """A trained closure network's weights, with its seconds and its validation loss."""
     with quietly(), torch.random.fork_rng():
         torch.manual_seed(settings.seed)
         network = FCNN(settings.inputs, settings.target, settings.width).take_scales(data)

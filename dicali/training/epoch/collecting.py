@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from dicali.core.inputs.groups import encode, label_array
 from dicali.core.inputs.weights import check_weights
 from dicali.core.map import CalibrationMap, LeadMap
 from dicali.core.samples.processes import Processes
+from dicali.support.aliases import Loader
+from dicali.support.axes import along_axis
 from dicali.training.epoch.pairs import BYTES_A_PAIR, PairSample
 from dicali.training.epoch.pooling import Held, HeldBatch, Streamed, digest_bytes
 from dicali.training.epoch.sampling import Sampling
@@ -29,6 +31,14 @@ Channel = str | None
 DIGEST_MEMORY = 100_000_000
 #: Digests of fewer bytes than this are never worth avoiding.
 _NEGLIGIBLE = 4_000_000
+
+
+class _Numbered(NamedTuple):
+    """A batch's labels and their groups' numbers, which the next batch may well share."""
+
+    labels: NDArray
+    n_leads: int
+    numbers: NDArray
 
 
 @dataclass
@@ -47,33 +57,33 @@ class Reading:
     def of(cls, values: StepValues, layout: Layout, channels: Sequence[Channel]) -> "Reading":
         """This is the one copy from the device. A model may reuse its buffers afterwards."""
         shape = tuple(values.preds.shape)
-        axis, lead = layout.axes(shape)
+        axes = layout.axes(shape)
+        axis = axes.channel
         names: list[Channel] = [None] if layout.channels is None else [*layout.channels]
         places = [names.index(channel) for channel in channels]
 
         def on_host(tensor: torch.Tensor) -> NDArray:
             chosen = tensor.detach()[None] if axis is None else tensor.detach().movedim(axis, 0)
-            chosen = (
-                chosen if len(places) == len(names) else torch.stack([chosen[p] for p in places])
-            )
+            if len(places) < len(names):
+                chosen = torch.stack([chosen[place] for place in places])
             return chosen.to("cpu", memory_format=torch.contiguous_format, copy=True).numpy()
 
         def for_one_channel(array: NDArray) -> NDArray:
-            return (
-                array if axis is None else array.reshape(without_channels(array.shape, shape, axis))
-            )
+            if axis is None:
+                return array
+            return array.reshape(without_channels(array.shape, shape, axis))
 
-        target, groups, weights = values.target, values.groups, values.weights
+        groups = weights = None
+        if values.groups is not None:
+            groups = for_one_channel(np.array(label_array(values.groups, values.preds)))
+        if values.weights is not None:
+            weights = for_one_channel(to_numpy(values.weights, "weights").astype(float))
         return cls(
-            on_host(values.preds),
-            None if target is None else on_host(target),
-            None
-            if groups is None
-            else for_one_channel(np.array(label_array(groups, values.preds))),
-            None
-            if weights is None
-            else for_one_channel(to_numpy(weights, "weights").astype(float)),
-            lead - 1 if lead is not None and axis is not None and axis < lead else lead,
+            preds=on_host(values.preds),
+            target=None if values.target is None else on_host(values.target),
+            groups=groups,
+            weights=weights,
+            lead_axis=axes.lead_in_channel,
         )
 
     @property
@@ -105,11 +115,9 @@ class ChannelValues:
             self.unpredicted += int(lost.sum(where=batch.weights is None or batch.weights > 0))
 
     def note_groups(self, codes: NDArray | None, present: NDArray, n_groups: int) -> None:
-        self.present = (
-            np.pad(self.present, (0, n_groups - self.present.size))
-            if n_groups > self.present.size
-            else self.present
-        )
+        """Mark the groups that have a prediction in this batch."""
+        if n_groups > self.present.size:
+            self.present = np.pad(self.present, (0, n_groups - self.present.size))
         if codes is None:
             self.present |= present.any()
         elif not self.present.all():
@@ -124,7 +132,7 @@ class Epoch:
         self,
         reader: Reader,
         channels: Sequence[Channel],
-        loader: Any,
+        loader: Loader,
         processes: Processes,
         ordered: bool,
     ) -> None:
@@ -132,7 +140,8 @@ class Epoch:
         self.variables = {channel: ChannelValues() for channel in channels}
         #: Each label's group number, in this process. With leads, a key is a lead and a label.
         self.numbers: dict[Any, int] = {}
-        self.ordered, self.has_targets = ordered, False
+        self.ordered = ordered
+        self.has_targets = False
         #: The axis of the leads within one channel, and how many axes that has.
         self.lead_axes: tuple[int, int] | None = None
         self._processes = processes
@@ -141,11 +150,12 @@ class Epoch:
             name: Axes(name, per_batch=given is None or is_selector(given))
             for name, given in (("groups", reader.groups), ("weights", reader.weights))
         }
-        self._given: tuple[bool, ...] | None = None
+        #: Whether the steps have returned each optional part.
+        self._given: dict[str, bool] = {}
         #: Batches whose groups or weights could still be read in two ways.
         self._undecided: list[Reading | None] = []
         #: The last batch's labels and their numbers, since a grid has the same in every batch.
-        self._last: tuple[NDArray, int, NDArray] | None = None
+        self._last: _Numbered | None = None
 
     @property
     def nbytes(self) -> int:
@@ -158,15 +168,12 @@ class Epoch:
 
     def lay_out(self, reading: Reading) -> bool:
         """Learn from a batch's shapes, and say whether its groups and weights are plain."""
-        given = tuple(
-            each is not None for each in (reading.target, reading.groups, reading.weights)
-        )
-        for name, now, before in zip(
-            ("target", "groups", "weights"), given, self._given or given, strict=True
-        ):
-            if now != before:
+        for name in ("target", "groups", "weights"):
+            is_given = getattr(reading, name) is not None
+            if self._given.setdefault(name, is_given) != is_given:
                 raise ValueError(f"Only some steps returned {name!r}. Return it from all, or none.")
-        self._given, self.has_targets, plain = given, given[0], True
+        self.has_targets = self._given["target"]
+        plain = True
         shape = reading.shape
         if reading.lead_axis is not None:
             self.lead_axes = reading.lead_axis, len(shape)
@@ -193,7 +200,8 @@ class Epoch:
 
     def settle(self) -> None:
         """Take in the waiting batches, or refuse them if they can still be read in two ways."""
-        waiting, self._undecided = self._undecided, []
+        waiting = self._undecided
+        self._undecided = []
         for reading in waiting:
             if reading is None:
                 self._sampling.advance(0)
@@ -224,11 +232,13 @@ class Epoch:
     def mapped(self, reading: Reading, maps: Mapping[Channel, CalibrationMap]) -> NDArray:
         """A batch's predictions through each channel's map."""
         self.lay_out(reading)
-        labels, result = self._labels(reading), np.empty_like(reading.preds)
+        labels = self._labels(reading)
+        result = np.empty_like(reading.preds)
         for place, channel in enumerate(self.channels):
-            fitted, values = maps[channel], reading.preds[place]
-            by_lead = isinstance(fitted, LeadMap)
-            result[place] = fitted.mapped(values, labels) if by_lead else fitted(values, labels)  # type: ignore[attr-defined]
+            fitted = maps[channel]
+            values = reading.preds[place]
+            apply = fitted.mapped if isinstance(fitted, LeadMap) else fitted
+            result[place] = apply(values, labels)
         return result
 
     def _labels(self, reading: Reading) -> NDArray | None:
@@ -239,48 +249,48 @@ class Epoch:
 
     def _codes(self, reading: Reading) -> NDArray | None:
         """This process's number for each value's group, or for its lead and group."""
-        labels, axis = self._labels(reading), reading.lead_axis
+        labels = self._labels(reading)
+        axis = reading.lead_axis
         if labels is None and axis is None:
             self.numbers.setdefault(None, 0)
             return None
         n_leads = 0 if axis is None else reading.shape[axis]
         given = np.zeros((1,) * len(reading.shape)) if labels is None else labels
-        if (
-            self._last is None
-            or self._last[1] != n_leads
-            or not np.array_equal(self._last[0], given)
-        ):
+        last = self._last
+        if last is None or last.n_leads != n_leads or not np.array_equal(last.labels, given):
             names, places = encode(given)
             assert places is not None
             names = [None] if labels is None else names
             if axis is not None:
-                leads = np.arange(n_leads).reshape(-1, *[1] * (given.ndim - 1 - axis))
-                names, places = (
-                    list(itertools.product(range(n_leads), names)),
-                    leads * len(names) + places,
-                )
+                leads = along_axis(np.arange(n_leads), axis, given.ndim)
+                places = leads * len(names) + places
+                names = list(itertools.product(range(n_leads), names))
             numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in names]
-            self._last = given, n_leads, np.array(numbers, np.int32)[places]
-        return self._last[2]
+            last = self._last = _Numbered(given, n_leads, np.array(numbers, np.int32)[places])
+        return last.numbers
 
     def _take_in(self, reading: Reading) -> None:
+        """Keep a batch whose groups and weights are plain, one channel at a time."""
         # The samples come first, also in a rollout that has its leads there.
         leads_first = reading.lead_axis == 0 and len(reading.shape) > 1
-        shape, codes, weights, positions = reading.shape, self._codes(reading), None, None
+        shape = reading.shape
+        codes = self._codes(reading)
+        weights = None
+        positions = None
         if reading.weights is not None:
             weights = compact(self._axes["weights"].spread(reading.weights, shape))
-        rows = self._sampling.advance(shape[leads_first])
+        samples_first = (shape[1], shape[0], *shape[2:]) if leads_first else shape
+        rows = self._sampling.advance(samples_first[0])
         if self.ordered and self._processes.size > 1:
-            positions = self._sampling.positions(
-                (shape[1], shape[0], *shape[2:]) if leads_first else shape
-            )
+            positions = self._sampling.positions(samples_first)
 
         for place, variable in enumerate(self.variables.values()):
             target = None if reading.target is None else reading.target[place]
             batch = HeldBatch(reading.preds[place], target, codes, weights)
-            batch = batch.each(lambda column: column.swapaxes(0, 1)) if leads_first else batch
+            if leads_first:
+                batch = batch.map_columns(lambda column: column.swapaxes(0, 1))
             batch = batch._replace(positions=positions)
-            batch = batch.each(lambda column: np.ascontiguousarray(column[:rows]))
+            batch = batch.map_columns(lambda column: np.ascontiguousarray(column[:rows]))
             present = np.isfinite(batch.preds)
             variable.count_faults(batch, present.all())
             if reading.weights is not None and batch.weights is not None:
@@ -291,5 +301,5 @@ class Epoch:
                 variable.note_groups(batch.codes, present, self._n_groups)
                 variable.held.add(batch)
                 if variable.pairs is not None:
-                    places = self._sampling.positions((shape[leads_first],))[:rows]
+                    places = self._sampling.positions(samples_first[:1])[:rows]
                     variable.pairs.add(batch, places, self._n_groups)

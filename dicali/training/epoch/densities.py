@@ -11,7 +11,7 @@ from dicali.core.inputs.groups import Index, Label, look_up, parts
 from dicali.core.knowledge import Knowledge
 from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.knowledge.stack import TABLE_LEVELS
-from dicali.core.samples.grouped import ranges
+from dicali.core.samples.grouped_values import ranges
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.processes import ONE_PROCESS, Processes
 
@@ -45,21 +45,30 @@ class Densities:
         bins: int = 40,
     ) -> "Densities":
         """``knowledge`` pairs each group's knowledge with this process's count of its values."""
-        finite = {name: v[np.isfinite(v)].astype(np.float64) for name, v in samples.items()}
-        ends = [np.quantile(v, [0.001, 0.999]) for v in finite.values() if v.size]
+        finite = {
+            name: values[np.isfinite(values)].astype(np.float64) for name, values in samples.items()
+        }
+        ends = [np.quantile(values, [0.001, 0.999]) for values in finite.values() if values.size]
         ends = [end for held in processes.gather(ends) for end in held]
         edges = np.histogram_bin_edges(np.ravel(ends), bins)
-        counts = {name: (np.histogram(v, edges)[0], v.size) for name, v in finite.items()}
-        shares = [np.zeros(bins), *(n * np.diff(_below(known, edges)) for known, n in knowledge)]
-        counts = {"knowledge": (np.sum(shares, axis=0), sum(n for _, n in knowledge))} | counts
+
+        counts = {"knowledge": np.zeros(bins)}
+        sizes = {"knowledge": 0.0}
+        for known, size in knowledge:
+            counts["knowledge"] += size * np.diff(_below(known, edges))
+            sizes["knowledge"] += size
+        for name, values in finite.items():
+            counts[name], _ = np.histogram(values, edges)
+            sizes[name] = values.size
         heights = {}
-        for name, (count, size) in counts.items():
-            total = processes.sum(np.append(count, size).astype(np.float64))
-            if total[-1]:
-                heights[name] = total[:-1] / total[-1] / np.diff(edges)
+        for name in counts:
+            *totals, size = processes.sum(np.append(counts[name], sizes[name]).astype(np.float64))
+            if size:
+                heights[name] = np.array(totals) / size / np.diff(edges)
         return cls(edges, heights)
 
     def draw(self, axes: "Axes") -> None:
+        """Draw the knowledge as an area, the targets dashed, and each stage as a line."""
         centres = (self.edges[1:] + self.edges[:-1]) / 2
         for name, height in self.heights.items():
             style: dict[str, Any] = {"label": name, "color": COLOURS.get(name)}
@@ -73,6 +82,7 @@ class Densities:
         axes.spines[["top", "right", "left"]].set_visible(False)
 
     def figure(self, title: str = "", label: str = "value") -> "Figure":
+        """The densities as a figure of their own."""
         from matplotlib.figure import Figure  # not pyplot, which keeps global state
 
         figure = Figure(figsize=(7, 3.4), layout="constrained")
@@ -89,11 +99,13 @@ def even_sample(pool: Pool) -> tuple[NDArray, NDArray]:
     """This process's part of about 50,000 values that stand for a pool, and each one's group."""
     weights = pool.local_weight * pool.units
     counts = np.ceil(50_000 * weights / ((pool.weight * pool.units).sum() or 1)).astype(np.int64)
-    steps, codes = ranges(0 * counts, counts)
+    steps, codes = ranges(np.zeros_like(counts), counts)
     # Each group starts at another level, or many small groups would all give their medians.
     levels = (steps + (0.5 + 0.618034 * codes) % 1) / counts[codes]
-    own = pool.repeated(codes)
-    return own.at(own.index_of((levels * own.local_weight).astype(np.int64)[:, None]))[:, 0], codes
+    repeated = pool.repeated(codes)
+    ranks = (levels * repeated.local_weight).astype(np.int64)
+    values = repeated.at(repeated.index_of(ranks[:, None]))
+    return values[:, 0], codes
 
 
 def knowledge_by_size(

@@ -53,12 +53,12 @@ def _gap_to_knowledge(scoring: Scoring) -> tuple[float, float]:
     """The 2-WD² from the labels to the knowledge, and what a true knowledge would rarely pass."""
     if not scoring.knowledge:
         return 0.0, 0.0
-    target, levels = scoring.pools.target, midpoints(100)
+    target = scoring.pools.target
+    levels = midpoints(100)
     distinct, rows = number_knowledge(scoring.knowledge)
-    known = np.array([each.quantile(levels) for each in distinct])[rows]
-    gaps, weights = (
-        np.square(target.quantiles(levels) - known).mean(1),
-        target.weight * target.units,
-    )
-    chance = 8 * target.moments[1] ** 2 / np.maximum(target.sizes, 1)
+    known = np.array([group_knowledge.quantile(levels) for group_knowledge in distinct])[rows]
+    gaps = np.square(target.quantiles(levels) - known).mean(1)
+    weights = target.weight * target.units
+    _, std = target.moments
+    chance = 8 * std**2 / np.maximum(target.sizes, 1)
     return weighted_mean(gaps, weights), weighted_mean(chance, weights)

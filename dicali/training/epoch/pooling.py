@@ -12,18 +12,20 @@ from dicali.core.curves import Curves
 from dicali.core.inputs.arrays import chunks
 from dicali.core.samples import digest
 from dicali.core.samples.dependence import effective_sizes
-from dicali.core.samples.grouped import Columns, Grouped
+from dicali.core.samples.grouped_values import Columns, GroupedValues
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.processes import Processes
 from dicali.core.samples.repeats import WeightSummary
 from dicali.support.threads import in_parallel
 
 #: Batches with fewer values than the first are joined, once there are as many as the second.
-_SMALL_BATCH, _JOINED = 2048, 1 << 16
+_SMALL_BATCH = 2048
+_JOINED = 1 << 16
 #: Values are summarised at least this many at a time.
 _LOT = 1 << 20
 #: A digest has as many bins as its share of the memory allows, within these.
-MIN_BINS, MAX_BINS = 256, 4096
+MIN_BINS = 256
+MAX_BINS = 4096
 #: There are digests of the predictions with a target and without, and of the targets.
 _PAIRED, _UNPAIRED, _TARGETS = range(3)
 _BYTES_A_BIN = 3 * 6 * 8
@@ -40,7 +42,7 @@ class HeldBatch(NamedTuple):
     #: Each value's place in the data set, where several processes must restore the order.
     positions: NDArray | None = None
 
-    def each(self, function: Callable[[NDArray], NDArray]) -> "HeldBatch":
+    def map_columns(self, function: Callable[[NDArray], NDArray]) -> "HeldBatch":
         return HeldBatch(*(None if column is None else function(column) for column in self))  # type: ignore[arg-type]
 
     def columns(self, rows: NDArray | None = None) -> Columns:
@@ -56,12 +58,15 @@ class HeldBatch(NamedTuple):
         where = ~lacking if lacking.any() else None
         return self.columns(rows)._replace(companions=self.target, where=where)
 
+    def has_unpaired(self) -> bool:
+        return self.target is None or bool((np.isnan(self.target) & ~np.isnan(self.preds)).any())
+
     def unpaired(self) -> Columns:
         return self.columns()._replace(where=None if self.target is None else np.isnan(self.target))
 
 
 @dataclass
-class Pools:
+class EpochPools:
     """An epoch's groups over all processes, in one agreed order."""
 
     preds: Pool
@@ -83,6 +88,7 @@ class Held:
         self._waiting = 0
 
     def add(self, batch: HeldBatch) -> None:
+        """Keep a batch. Small ones are joined, since each array has a cost of its own."""
         shape = batch.preds.shape
         self._shapes.add(shape[1:])
         self.nbytes += sum(column.nbytes for column in batch if column is not None)
@@ -91,7 +97,7 @@ class Held:
         if batch.preds.size >= _SMALL_BATCH:
             self.batches().append(batch)
             return
-        self._small.append(batch.each(lambda column: np.broadcast_to(column, shape).ravel()))
+        self._small.append(batch.map_columns(lambda column: np.broadcast_to(column, shape).ravel()))
         self._waiting += batch.preds.size
         if self._waiting >= _JOINED:
             self.batches()
@@ -101,37 +107,40 @@ class Held:
             columns = zip(*self._small, strict=True)
             joined = (None if parts[0] is None else np.concatenate(parts) for parts in columns)
             self._batches.append(HeldBatch(*joined))  # type: ignore[arg-type]
-            self._small, self._waiting = [], 0
+            self._small = []
+            self._waiting = 0
         return self._batches
 
-    def pools(self, rows: NDArray, n_groups: int, processes: Processes, ordered: bool) -> Pools:
+    def pools(
+        self, rows: NDArray, n_groups: int, processes: Processes, ordered: bool
+    ) -> EpochPools:
         """Sort the groups, whose numbers here ``rows`` turns into those that all processes share.
 
         All processes must call this. The targets are not kept.
         """
-        batches, sizes = self.batches(), None
+        batches = self.batches()
+        sizes = None
         if ordered:
-            series = [b.columns(rows)._replace(companions=b.positions) for b in batches]
-            sizes = effective_sizes(Grouped.gather(series, n_groups), processes)
-        some_unpaired = any(
-            b.target is None or (np.isnan(b.target) & ~np.isnan(b.preds)).any() for b in batches
-        )
-        pairs = Grouped.gather([batch.paired(rows) for batch in batches], n_groups)
+            series = [batch.columns(rows)._replace(companions=batch.positions) for batch in batches]
+            sizes = effective_sizes(GroupedValues.gather(series, n_groups), processes)
+        some_unpaired = any(batch.has_unpaired() for batch in batches)
+        pairs = GroupedValues.gather([batch.paired(rows) for batch in batches], n_groups)
         batches[:] = [batch._replace(target=None, positions=None) for batch in batches]
         if pairs.companions is None:
             pairs = replace(pairs, companions=pairs.values)
         target = Pool(pairs.sort().of_companions().sort(), processes)
         preds = paired = Pool(pairs, processes)
         if any(processes.gather(some_unpaired)):
-            every = Grouped.gather([batch.columns(rows) for batch in batches], n_groups)
+            every = GroupedValues.gather([batch.columns(rows) for batch in batches], n_groups)
             preds = Pool(every.sort(), processes)
-        return Pools(preds, paired, target, sizes)
+        return EpochPools(preds, paired, target, sizes)
 
     def mapped(self, curves: Curves, rows: NDArray) -> NDArray:
         """The mapped predictions, joined along the first axis, or flat if the others differ."""
         batches = self.batches()
         kind = np.result_type(np.float32, *{batch.preds.dtype for batch in batches})
-        result, start = np.empty(sum(batch.preds.size for batch in batches), kind), 0
+        result = np.empty(sum(batch.preds.size for batch in batches), kind)
+        start = 0
         for batch in batches:
             codes = rows[:1] if batch.codes is None else rows[batch.codes]
             result[start : start + batch.preds.size] = curves(batch.preds, codes).ravel()
@@ -160,46 +169,51 @@ class Streamed:
         self._effective = np.zeros(0)
 
     def absorb(self, held: Held, n_groups: int, ordered: bool) -> None:
-        bins, pieces = (
-            digest_bins(self._memory, n_groups),
-            [*chunks(n_groups, self._groups_a_piece)],
-        )
+        """Add all that is held to the digests."""
+        bins = digest_bins(self._memory, n_groups)
+        pieces = [*chunks(n_groups, self._groups_a_piece)]
         self._pieces += [[digest.EMPTY] * 3 for _ in pieces[len(self._pieces) :]]
         self._widen(n_groups)
         # Many groups leave few values of each in a lot, so it is made larger.
         lots = list(_in_lots(held.batches(), max(_LOT, 4 * n_groups * bins)))
         for some in chunks(len(lots), 1 if n_groups * bins > _LOT // 16 else 8):
-            found = in_parallel(partial(_digests, n_groups, pieces, bins), lots[some])
+            digested = in_parallel(partial(_digests, n_groups, pieces, bins), lots[some])
             for number, kept in enumerate(self._pieces):
-                new = zip(kept, *(digests[number] for digests, _ in found), strict=True)
+                new = zip(kept, *(digests[number] for digests, _ in digested), strict=True)
                 kept[:] = [digest.merge(kind, bins) for kind in new]
-            summaries = [summary for _, each in found for summary in each]
+            summaries = [summary for _, summaries in digested for summary in summaries]
             self._weights = WeightSummary.merge([self._weights, *summaries])
-        for lot in lots if ordered else ():
-            series = Grouped.gather([batch.columns() for batch in lot], n_groups)
-            self._effective += effective_sizes(series) * (series.counts > 0)
+        if ordered:
+            for lot in lots:
+                series = GroupedValues.gather([batch.columns() for batch in lot], n_groups)
+                self._effective += np.where(series.counts > 0, effective_sizes(series), 0)
 
-    def pools(self, rows: NDArray, n_groups: int, processes: Processes, ordered: bool) -> Pools:
+    def pools(
+        self, rows: NDArray, n_groups: int, processes: Processes, ordered: bool
+    ) -> EpochPools:
         """As for ``Held``, with the bins' means as weighted values."""
         numbers = np.full(n_groups, rows.size)  # which stands for a group that this process lacks
         numbers[rows[rows >= 0]] = np.flatnonzero(rows >= 0)
         self._widen(rows.size + 1)
-        own = WeightSummary(*(column[numbers] for column in self._weights))
-        summary = WeightSummary.merge(processes.gather(own))
+        local_summary = WeightSummary(*(column[numbers] for column in self._weights))
+        summary = WeightSummary.merge(processes.gather(local_summary))
         summary.warn_if_in_doubt()
 
         def pool(*kinds: int) -> Pool:
             tables = [digest.EMPTY, *(piece[kind] for piece in self._pieces for kind in kinds)]
-            parts = [Columns(t[digest.X], _rows_of(t, rows), t[digest.WEIGHT]) for t in tables]
-            found = Pool(Grouped.gather(parts, n_groups).sort(), processes, summary.units())
-            found.pair_units = summary.pair_units()
-            return found
+            parts = [
+                Columns(table[digest.X], _rows_of(table, rows), table[digest.WEIGHT])
+                for table in tables
+            ]
+            pooled = Pool(GroupedValues.gather(parts, n_groups).sort(), processes, summary.units())
+            pooled.pair_units = summary.pair_units()
+            return pooled
 
         sizes = processes.sum(self._effective[numbers]).clip(1) if ordered else None
         preds = paired = pool(_PAIRED)
         if any(processes.gather(any(piece[_UNPAIRED].size for piece in self._pieces))):
             preds = pool(_PAIRED, _UNPAIRED)
-        return Pools(preds, paired, pool(_TARGETS), sizes)
+        return EpochPools(preds, paired, pool(_TARGETS), sizes)
 
     def squared_errors(self, curves: Curves | None, rows: NDArray, n_groups: int) -> NDArray:
         """Each group's Σ w (curve(preds) − target)² in this process, with the weights as given."""
@@ -222,13 +236,16 @@ def _rows_of(table: NDArray, rows: NDArray) -> NDArray:
 
 
 def _in_lots(batches: list[HeldBatch], size: int) -> Iterator[list[HeldBatch]]:
-    lot, count = [], 0
+    """The batches in lists of about ``size`` values."""
+    lot = []
+    count = 0
     for batch in batches:
         lot.append(batch)
         count += batch.preds.size
         if count >= 0.9 * size:
             yield lot
-            lot, count = [], 0
+            lot = []
+            count = 0
     if lot:
         yield lot
 
@@ -237,14 +254,17 @@ def _digests(
     n_groups: int, pieces: list[slice], bins: int, lot: list[HeldBatch]
 ) -> tuple[list[list[NDArray]], list[WeightSummary]]:
     """The three digests of each piece, and what the weights of the lot's predictions are like."""
-    paired = Grouped.gather([batch.paired() for batch in lot], n_groups).sort()
+    paired = GroupedValues.gather([batch.paired() for batch in lot], n_groups).sort()
     lacking = [batch.unpaired() for batch in lot]
-    unpaired = Grouped.gather(
-        [p for p in lacking if p.where is None or p.where.any()], n_groups
-    ).sort()
-    summaries = [WeightSummary.of(g.weights, g.starts, g.stops) for g in (paired, unpaired)]
-    kinds = paired, unpaired, paired.of_companions().sort()
-    found = [
+    lacking = [columns for columns in lacking if columns.where is None or columns.where.any()]
+    unpaired = GroupedValues.gather(lacking, n_groups).sort()
+    summaries = [
+        WeightSummary.of(groups.weights, groups.starts, groups.stops)
+        for groups in (paired, unpaired)
+    ]
+    targets = paired.of_companions().sort()
+    kinds = [paired, unpaired, targets]
+    digests = [
         [digest.digest(kind.take(piece), bins, piece.start) for kind in kinds] for piece in pieces
     ]
-    return found, summaries
+    return digests, summaries

@@ -8,6 +8,7 @@ import torch
 
 from dicali.core.map import CalibrationMap
 from dicali.support.aliases import Nested
+from dicali.support.axes import along_axis
 from dicali.support.warning import warn
 from dicali.training.epoch.collecting import Channel, Epoch, Reading
 from dicali.training.epoch.evaluation import Evaluation
@@ -32,7 +33,9 @@ class _Pending(NamedTuple):
 
 class Predictions:
     def __init__(self, evaluation: Evaluation) -> None:
-        self._evaluation, self._reader, self._warned = evaluation, evaluation.reader, False
+        self._evaluation = evaluation
+        self._reader = evaluation.reader
+        self._warned = False
         self._pending: dict[int, list[_Pending | None]] = defaultdict(list)
 
     def skip(self, loader: int) -> None:
@@ -51,7 +54,8 @@ class Predictions:
         loader: int,
     ) -> Nested:
         """What the step is to return, which is calibrated only if there is a map already."""
-        placement, shape = self._placement(raw, values, calls, step), tuple(values.preds.shape)
+        placement = self._placement(raw, values, calls, step)
+        shape = tuple(values.preds.shape)
         if self._evaluation.maps is not None:
             batch = _Pending(epoch, reading, placement, shape, values.preds)
             return self._written(outputs, batch, self._evaluation.maps)
@@ -61,14 +65,15 @@ class Predictions:
         whole = None if placement.indices else values.preds.to("cpu", copy=True)
         pending.append(_Pending(epoch, reading, placement, shape, whole))
         # The channels that pass through never leave the outputs, so they are unscaled there now.
-        passes = len(epoch.channels) < len(self._reader.layout.channels or ())
-        return (
-            placement.write(outputs, values.preds) if passes and self._reader.unscale else outputs
-        )
+        some_pass_through = len(epoch.channels) < len(self._reader.layout.channels or ())
+        if some_pass_through and self._reader.unscale:
+            return placement.write(outputs, values.preds)
+        return outputs
 
     def write_back(self, loader: int, outputs: list[Nested], fitted: CalibrationMap) -> None:
         """Calibrate, in place, the list of a loader's outputs that Lightning has kept."""
-        maps, pairs = maps_by_channel(fitted), zip(self._pending.pop(loader), outputs, strict=True)
+        maps = maps_by_channel(fitted)
+        pairs = zip(self._pending.pop(loader), outputs, strict=True)
         outputs[:] = [
             old if batch is None else self._written(old, batch, maps) for batch, old in pairs
         ]
@@ -76,14 +81,24 @@ class Predictions:
     def _placement(
         self, raw: Nested, values: StepValues, calls: list[Call], step: Step
     ) -> Placement:
+        """Where in a step's outputs the predictions are. It warns once if they are nowhere."""
+
         def join(tensors: Sequence[torch.Tensor]) -> torch.Tensor:
             return self._reader.layout.join(tensors, values.stacked)
 
         def pick(sources: Sequence[Nested]) -> torch.Tensor:
-            return join([torch.as_tensor(self._reader.unpack(each, step)[0]) for each in sources])
+            picked = [self._reader.unpack(source, step).preds for source in sources]
+            return join(list(map(torch.as_tensor, picked)))
 
         placement = Placement.find(raw, values.raw, calls, pick, join)
         captured = step.stage in self._reader.captures
+        if raw is None and captured and not self._warned:
+            self._warned = True
+            warn(
+                "predict_step returns nothing, and whatever it saves by itself is uncalibrated. "
+                "Save what trainer.predict returns, or return the predictions from the step, and "
+                'save them in on_predict_batch_end with refit="validation".'
+            )
         surprising = raw is not None and (captured or isinstance(raw, ARRAYS))
         if not placement.indices and surprising and not self._warned:
             self._warned = True
@@ -106,11 +121,10 @@ class Predictions:
         self, outputs: Nested, batch: _Pending, maps: Mapping[Channel, CalibrationMap]
     ) -> Nested:
         """A step's outputs with the calibrated values."""
-        layout, where = self._reader.layout, None
-        new, axis = (
-            torch.from_numpy(batch.epoch.mapped(batch.reading, maps)),
-            layout.axes(batch.shape)[0],
-        )
+        layout = self._reader.layout
+        where = None
+        new = torch.from_numpy(batch.epoch.mapped(batch.reading, maps))
+        axis = layout.axes(batch.shape).channel
         if axis is None or layout.channels is None:
             values = new[0] if batch.whole is None else new[0].to(batch.whole.device)
         else:
@@ -121,7 +135,7 @@ class Predictions:
             )
             if batch.whole is None:
                 where = torch.zeros(batch.shape[axis], dtype=torch.bool).index_fill(0, places, True)
-                where = where.reshape(-1, *[1] * (len(batch.shape) - 1 - axis))
+                where = along_axis(where, axis, len(batch.shape))
         if batch.placement.indices:
             return batch.placement.write(outputs, values, where)
         return values if outputs is None else {"preds": values, "outputs": outputs}

@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 from torch.utils.data import DistributedSampler
 
 from dicali.core.samples.processes import Processes
+from dicali.support.aliases import Loader
+
+_LONGEST_SHARD = 2**36
 
 
-def streams_of(trainer: Trainer, stage: str) -> list[Any]:
+def streams_of(trainer: Trainer, stage: str) -> list[Loader]:
     """A loader for each stream of batches in a stage, with the sampler that Lightning put in it.
 
     A ``CombinedLoader`` that draws from all its loaders at once is one stream, and the loader that
@@ -26,7 +29,7 @@ def streams_of(trainer: Trainer, stage: str) -> list[Any]:
     if mode == "sequential":
         return loaders
     choose = min if mode == "min_size" else max
-    return [choose(loaders, key=lambda each: sized_len(each) or math.inf)]
+    return [choose(loaders, key=lambda loader: sized_len(loader) or math.inf)]
 
 
 def _mode_of(trainer: Trainer, stage: str) -> str:
@@ -46,13 +49,18 @@ def _mode_of(trainer: Trainer, stage: str) -> str:
 class Sampling:
     """Follows one loader through an epoch."""
 
-    def __init__(self, loader: Any, processes: Processes) -> None:
+    def __init__(self, loader: Loader, processes: Processes) -> None:
         batches = getattr(loader, "batch_sampler", None)
-        samplers = getattr(batches, "sampler", None), getattr(loader, "sampler", None)
-        self._sampler: Any = next((s for s in samplers if isinstance(s, DistributedSampler)), None)
+        self._source = getattr(batches, "sampler", None)
+        self._sampler: Any = None
+        for sampler in (getattr(loader, "sampler", None), self._source):
+            if isinstance(sampler, DistributedSampler):
+                self._sampler = sampler
         self._batch_size = 1 if batches is None else getattr(batches, "batch_size", None)
-        self._source, self._drops_last = samplers[0], getattr(batches, "drop_last", False)
-        self._processes, self._before, self._samples = processes, 0, 0
+        self._drops_last = getattr(batches, "drop_last", False)
+        self._processes = processes
+        self._before = 0
+        self._samples = 0
 
     @property
     def is_even(self) -> bool:
@@ -67,7 +75,9 @@ class Sampling:
         A distributed sampler repeats at most one sample on each rank, and puts it last.
         """
         self._before += self._samples
-        self._samples, (rank, size) = rows, (self._processes.rank, self._processes.size)
+        self._samples = rows
+        rank = self._processes.rank
+        size = self._processes.size
         if self._sampler is None or size == 1:
             return rows
         if self._batch_size is not None:  # a step may return any number of rows
@@ -89,11 +99,10 @@ class Sampling:
 
         A distributed sampler deals samples in turn; other shards are taken to follow each other.
         """
-        count, (rank, size) = (
-            max(int(np.prod(shape)), 1),
-            (self._processes.rank, self._processes.size),
-        )
+        count = max(int(np.prod(shape)), 1)
+        rank = self._processes.rank
+        size = self._processes.size
         sample, within = np.divmod(np.arange(np.prod(shape)) * self._samples, count)
         sample += self._before
-        place = sample + (rank << 36) if self._sampler is None else sample * size + rank
+        place = sample + rank * _LONGEST_SHARD if self._sampler is None else sample * size + rank
         return (place + within / count).reshape(shape)

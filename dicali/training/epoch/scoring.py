@@ -1,74 +1,29 @@
 """Calibrate and score one channel's epoch, over all processes. All must make the same calls."""
 
-from functools import cached_property
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
-from dicali.core.calibrate import Calibration
+from dicali.core.blocks import fit_pool, over_blocks
 from dicali.core.curves import Curves
 from dicali.core.discrepancy.stein import ksd_by_group
 from dicali.core.discrepancy.wasserstein import exact_wasserstein
-from dicali.core.fit import Trace, Traces
+from dicali.core.fit import Traces
 from dicali.core.inputs.groups import Label, look_up, require_label
-from dicali.core.knowledge.distribution import stack_of
+from dicali.core.knowledge.distribution import Knowledge, stack_of
 from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.map import CalibrationMap, LeadMap
 from dicali.core.options import Options
-from dicali.core.pooled import fit_pool, over_blocks
 from dicali.core.samples.pool import Pool
 from dicali.core.samples.processes import Processes
 from dicali.support.compiled import compiled
 from dicali.training.epoch.collecting import ChannelValues, Epoch
 from dicali.training.epoch.densities import Densities, even_sample
 from dicali.training.epoch.pooling import Held, Streamed
-
-
-class EpochCalibration(Calibration):
-    """An epoch's ``Calibration``. Its values and history are worked out on first use."""
-
-    #: Where a tuning was blended with the knowledge, its share; with leads, that of each.
-    trust: float | list[float] | None = None
-
-    def __init__(
-        self,
-        map: CalibrationMap,
-        keys: list[Any],
-        traces: Traces | None,
-        held: Held | None,
-        stages: dict[str, Curves],
-        rows: NDArray,
-    ) -> None:
-        vars(self).update(
-            map=map, _keys=keys, _traces=traces, _held=held, _stages=stages, _rows=rows
-        )
-
-    @cached_property
-    def values(self) -> torch.Tensor | None:
-        return self._mapped("values", "calibrated")
-
-    @cached_property
-    def normalized(self) -> torch.Tensor | None:
-        return self._mapped("normalized", "normalized")
-
-    @cached_property
-    def history(self) -> dict[Label, Trace]:
-        traces = vars(self)["_traces"]
-        return {} if traces is None else dict(zip(vars(self)["_keys"], traces.each(), strict=True))
-
-    def _mapped(self, name: str, stage: str) -> torch.Tensor | None:
-        own = vars(self)
-        if own.get("_held") is None:
-            raise ValueError(
-                f"The epoch passed memory_limit and was summarised, so result.{name} was not kept. "
-                "Raise memory_limit, or apply result.map to the predictions that you need."
-            )
-        if stage not in own["_stages"]:
-            return None
-        return torch.from_numpy(own["_held"].mapped(own["_stages"][stage], own["_rows"]))
-
+from dicali.training.epoch.result import EpochCalibration
 
 #: The name that pickles of version 0.2.0 have for the result of a streamed epoch.
 StreamedCalibration = EpochCalibration
@@ -88,18 +43,16 @@ class Scoring:
         names = list(epoch.numbers)
         # Without leads, every group counts as of lead 0.
         keys = (names[n] if epoch.lead_axes else (0, names[n]) for n in present.tolist())
-        own = [(lead, require_label(label)) for lead, label in keys]
-        every = processes.gather((own, epoch.lead_axes))
+        local_keys = [(lead, require_label(label)) for lead, label in keys]
+        every = processes.gather((local_keys, epoch.lead_axes))
         self._lead_axes = next((axes for _, axes in every if axes), None)
         ordered = sorted({key for held, _ in every for key in held}, key=_in_order)
         row_of = dict(zip(ordered, range(len(ordered)), strict=True))
         #: For each of this process's group numbers, its row in what all processes share.
         self.rows = np.full(max(len(names), 1), -1, np.int32)
-        self.rows[present] = [row_of[key] for key in own]
-        self.leads, self.labels = (
-            np.array([lead for lead, _ in ordered]),
-            [label for _, label in ordered],
-        )
+        self.rows[present] = [row_of[key] for key in local_keys]
+        self.leads = np.array([lead for lead, _ in ordered])
+        self.labels = [label for _, label in ordered]
         self.knowledge = None if knowledge is None else look_up(knowledge, self.labels, "knowledge")
         self._values: Held | Streamed = channel.streamed or channel.held
         self.pools = self._values.pools(self.rows, len(self.labels), processes, epoch.ordered)
@@ -115,8 +68,9 @@ class Scoring:
         self._traces = fits.traces
         return self.map_of(fits.curves)
 
-    def adopt(self, curves: Curves) -> CalibrationMap:
-        """In the place of ``fit``, take a curve for each row."""
+    def adopt(self, by_lead: list[Curves]) -> CalibrationMap:
+        """In the place of ``fit``, take each lead's curves."""
+        curves = Curves.join(by_lead)
         self._stages = {"calibrated": curves}
         return self.map_of(curves)
 
@@ -130,25 +84,27 @@ class Scoring:
             )
             for lead, part in self.by_lead().items()
         }
-        nearest = (min(maps, key=lambda own: abs(own - lead)) for lead in range(max(maps) + 1))
-        return LeadMap([maps[lead] for lead in nearest], *self._lead_axes)
+        filled = [maps[nearest_lead(maps, lead)] for lead in range(max(maps) + 1)]
+        return LeadMap(filled, *self._lead_axes)
 
     def apply(self, fitted: CalibrationMap) -> None:
-        each = [
+        by_lead = [
             (fitted[lead] if isinstance(fitted, LeadMap) else fitted).curves_of(self.labels[part])
             for lead, part in self.by_lead().items()
         ]
-        self._stages = {"calibrated": Curves.join(each)}
+        self._stages = {"calibrated": Curves.join(by_lead)}
 
     def scores(self, bandwidth: float) -> dict[int, dict[str, float]]:
         """Each lead's ``{stage}/{mse|w2sq|ksd}``, taken within groups and averaged by weight."""
-        pools, labelled = self.pools, bool(self.pools.target.counts.any())
+        pools = self.pools
+        labelled = bool(self.pools.target.counts.any())
         if not labelled and self.knowledge is None:
             return {}
         blocks = over_blocks(lambda block: self._score(block, labelled, bandwidth), pools.preds)
         squares, w2sq, ksd = np.concatenate(blocks, axis=-1)
         scored = pools.paired if labelled else pools.preds
-        weights, columns = scored.weight * scored.units, {}
+        weights = scored.weight * scored.units
+        columns = {}
         for number, (stage, curves) in enumerate({"raw": None, **self._stages}.items()):
             if labelled:
                 local = squares[number] * scored.units
@@ -160,25 +116,36 @@ class Scoring:
             if self.knowledge:
                 columns[f"{stage}/ksd"] = ksd[number], pools.preds.weight * pools.preds.units
         return {
-            lead: {key: weighted_mean(each[part], by[part]) for key, (each, by) in columns.items()}
+            lead: {
+                key: weighted_mean(by_group[part], group_weights[part])
+                for key, (by_group, group_weights) in columns.items()
+            }
             for lead, part in self.by_lead().items()
         }
 
     def densities(self) -> Densities:
+        """Histograms of a sample of each stage, of the targets and of the knowledge."""
         preds = self.pools.preds
         raw, codes = even_sample(preds)
-        samples = {"raw": raw} | {name: each(raw, codes) for name, each in self._stages.items()}
-        shares: dict[Any, float] = {}
+        samples = {"raw": raw} | {name: curves(raw, codes) for name, curves in self._stages.items()}
+        shares: dict[Knowledge, float] = {}
         for known, weight in zip(
             self.knowledge or (), preds.local_weight * preds.units, strict=False
         ):
             shares[known] = shares.get(known, 0) + weight
-        samples["target"] = even_sample(self.pools.target)[0]
+        samples["target"], _ = even_sample(self.pools.target)
         return Densities.of(samples, list(shares.items()), self._processes)
 
     def result(self, fitted: CalibrationMap) -> EpochCalibration:
         held = self._values if isinstance(self._values, Held) else None
-        return EpochCalibration(fitted, self._keys(), self._traces, held, self._stages, self.rows)
+        return EpochCalibration(
+            map=fitted,
+            keys=self._keys(),
+            traces=self._traces,
+            held=held,
+            stages=self._stages,
+            rows=self.rows,
+        )
 
     def _keys(self) -> list[Any]:
         """Those of the history: each row's label, or its lead, or both."""
@@ -188,25 +155,35 @@ class Scoring:
         return [lead if label is None else (lead, label) for lead, label in pairs]
 
     def by_lead(self) -> dict[int, slice]:
-        leads, starts = (each.tolist() for each in np.unique(self.leads, return_index=True))
-        return dict(zip(leads, map(slice, starts, [*starts[1:], self.leads.size]), strict=True))
+        """The rows of each lead."""
+        leads, starts = np.unique(self.leads, return_index=True)
+        edges = pairwise([*starts.tolist(), self.leads.size])
+        return {lead: slice(*pair) for lead, pair in zip(leads.tolist(), edges, strict=True)}
 
     def _score(self, block: slice, labelled: bool, bandwidth: float) -> NDArray:
         """Some groups' local squared errors, 2-WD² and KSD at each stage: (3, stages, groups)."""
         pools = self.pools
         knowledge: Any = self.knowledge and stack_of(self.knowledge[block])
-        preds, rows = pools.preds.take(block), np.arange(*block.indices(len(self.labels)))
+        preds = pools.preds.take(block)
+        rows = np.arange(*block.indices(len(self.labels)))
         paired = pools.paired.take(block) if labelled and pools.paired is not pools.preds else preds
         distance = exact_wasserstein(pools.target.take(block) if labelled else knowledge, paired)
         scores = np.zeros((3, 1 + len(self._stages), rows.size))
-        for number, curves in enumerate([None, *self._stages.values()]):
+        squares, w2sq, ksd = scores
+        for stage, curves in enumerate([None, *self._stages.values()]):
             mapped = preds if curves is None else curves.of_pool(preds, rows)
-            scores[2, number] = ksd_by_group(mapped, knowledge, bandwidth) if self.knowledge else 0
+            if self.knowledge:
+                ksd[stage] = ksd_by_group(mapped, knowledge, bandwidth)
             if paired is not preds:
                 mapped = paired if curves is None else curves.of_pool(paired, rows)
-            scores[:2, number] = _squared_errors(mapped), distance(mapped)
+            squares[stage] = _squared_errors(mapped)
+            w2sq[stage] = distance(mapped)
             del mapped  # before the next is made
         return scores
+
+
+def nearest_lead(leads: Iterable[int], wanted: int) -> int:
+    return min(leads, key=lambda lead: abs(lead - wanted))
 
 
 def _in_order(key: tuple[int, Label]) -> tuple[int, bool, Label]:
@@ -221,7 +198,8 @@ def weighted_mean(scores: NDArray, weights: NDArray) -> float:
 
 
 def _squared_errors(pool: Pool) -> NDArray:
-    local, totals = pool.local, np.zeros(len(pool))
+    local = pool.local
+    totals = np.zeros(len(pool))
     if local.companions is not None:
         _sum_squares(
             local.values, local.companions, pool.repeats, local.starts, local.stops, totals

@@ -2,22 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dicali.core.curves import Curves
+from dicali.core.discrepancy.scores import errors
 from dicali.core.discrepancy.stein import ksd_by_group
-from dicali.core.discrepancy.wasserstein import exact_wasserstein
 from dicali.core.knowledge.distribution import stack_of
 from dicali.core.options import Options
 from dicali.core.samples.pool import Pool
-from dicali.forecast.choice import Choice, parse_objective, parse_trust
-from dicali.forecast.folds import PairTable
-from dicali.forecast.tuning import Tuning
+from dicali.support.aliases import KnowledgeSource
 from dicali.support.warning import warn
-from dicali.training.epoch.scoring import Scoring, weighted_mean
+from dicali.training.epoch.scoring import Scoring, nearest_lead, weighted_mean
+from dicali.tuning.choice import Choice, Period, lack_of_skill, parse_objective, parse_trust
+from dicali.tuning.folds import PairTable
+from dicali.tuning.tune import Tuning
 
 #: By channel and lead. Where there are no channels or no leads, they are None and 0.
 Tunings = dict[tuple[str | None, int], Tuning]
@@ -29,7 +29,12 @@ class Goal(NamedTuple):
 
 
 def parse_goal(
-    objective: str | None, trust: Any, knowledge: Any, refit: str, fitted: Any, options: Options
+    objective: str | None,
+    trust: object,
+    knowledge: KnowledgeSource,
+    refit: str,
+    fitted: object,
+    options: Options,
 ) -> Goal | None:
     """From the callback's arguments, none of which may be ignored in silence."""
     if objective is None:
@@ -56,55 +61,72 @@ def parse_goal(
     return goal
 
 
+class TunedLeads(NamedTuple):
+    tunings: dict[int, Tuning]
+    #: By lead, on pairs that the tuning did not see.
+    scores: dict[int, dict[str, float]]
+    #: The warning about the first lead that shows no skill.
+    no_skill: str | None
+
+
 def tune_leads(
-    scoring: Scoring, pairs: PairTable | None, objective: str, bandwidth: float, of: str
-) -> tuple[dict[int, Tuning], dict[int, dict[str, float]]]:
-    """Each lead's tuning, and its scores on pairs that it was not tuned on."""
-    tunings, scores = {}, {}
+    scoring: Scoring, pairs: PairTable | None, objective: str, bandwidth: float, of_channel: str
+) -> TunedLeads:
+    """Tune each lead on its own pairs, and score it by cross-validation."""
+    tunings = {}
+    scores = {}
+    no_skill = None
     pairs = pairs or PairTable(np.empty(0), np.empty(0), np.empty(0, np.int32), None)
     leads = scoring.by_lead()
     for lead, part in leads.items():
-        own = pairs.take((pairs.codes >= part.start) & (pairs.codes < part.stop))
-        own = PairTable(
-            own.preds.astype(float), own.target.astype(float), own.codes - part.start, own.weights
+        lead_pairs = pairs.take((pairs.codes >= part.start) & (pairs.codes < part.stop))
+        lead_pairs = PairTable(
+            lead_pairs.preds.astype(float),
+            lead_pairs.target.astype(float),
+            lead_pairs.codes - part.start,
+            lead_pairs.weights,
         )
-        labels, known = scoring.labels[part], scoring.knowledge and scoring.knowledge[part]
-        choice, folds = Choice.fit(
-            own, labels, known, objective, of + f" at lead {lead}" * (len(leads) > 1)
-        )
+        labels = scoring.labels[part]
+        known = scoring.knowledge and scoring.knowledge[part]
+        at_lead = f" at lead {lead}" if len(leads) > 1 else ""
+        choice, folds = Choice.fit(lead_pairs, labels, known, objective, of_channel + at_lead)
+        no_skill = no_skill or lack_of_skill(folds.pairs, len(labels), of_channel + at_lead)
         values = folds.cross_validated(objective)
-        tunings[lead], scores[lead] = (
-            Tuning(choice),
-            _scores(values, own, len(labels), known, bandwidth),
-        )
-    return tunings, scores
+        tunings[lead] = Tuning(choice)
+        scores[lead] = _scores(values, lead_pairs, len(labels), known, bandwidth)
+    return TunedLeads(tunings, scores, no_skill)
 
 
 def blend_leads(
     scoring: Scoring, tunings: Mapping[int, Tuning], trust: float | str
-) -> tuple[Curves, list[float]]:
-    """A curve for each of a period's groups, and each lead's trust."""
+) -> list[Period]:
+    """Each lead's maps for a whole period."""
     assert scoring.knowledge is not None
     if max(scoring.by_lead()) > max(tunings):
         warn(
             f"Validation had {max(tunings) + 1} lead(s). The later ones take the last one's tuning."
         )
-    found = [
-        tunings[min(tunings, key=lambda own: abs(own - lead))].choice.for_period(
-            scoring.pools.preds.take(part), scoring.labels[part], scoring.knowledge[part], trust
+    periods = []
+    for lead, part in scoring.by_lead().items():
+        nearest = tunings[nearest_lead(tunings, lead)]
+        period = nearest.choice.for_period(
+            pool=scoring.pools.preds.take(part),
+            labels=scoring.labels[part],
+            knowledge=scoring.knowledge[part],
+            trust=trust,
         )
-        for lead, part in scoring.by_lead().items()
-    ]
-    return Curves.join([curves for curves, _ in found]), [share for _, share in found]
+        periods.append(period)
+    return periods
 
 
 def _scores(
     values: NDArray, pairs: PairTable, n_groups: int, knowledge: list | None, bandwidth: float
 ) -> dict[str, float]:
-    own, target = (Pool.of(x, pairs.codes, n_groups, pairs.weights) for x in (values, pairs.target))
-    by_group = {"w2sq": exact_wasserstein(target, own)(own)}
+    """The scores of cross-validated ``values``, under the keys that the callback logs."""
+    held_out = errors(values, pairs.target, pairs.codes, weights=pairs.weights)
+    scores = {"calibrated/mse": held_out["mse"], "calibrated/w2sq": held_out["w2sq"]}
     if knowledge:
-        by_group["ksd"] = ksd_by_group(own, stack_of(knowledge), bandwidth)
-    scores = {"mse": float(np.average((values - pairs.target) ** 2, weights=pairs.weights))}
-    scores |= {name: weighted_mean(each, own.weight * own.units) for name, each in by_group.items()}
-    return {f"calibrated/{name}": score for name, score in scores.items()}
+        pool = Pool.of(values, pairs.codes, n_groups, pairs.weights)
+        by_group = ksd_by_group(pool, stack_of(knowledge), bandwidth)
+        scores["calibrated/ksd"] = weighted_mean(by_group, pool.weight * pool.units)
+    return scores

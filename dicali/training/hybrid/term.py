@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from dicali.core.inputs.alignment import compact
+from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.fields.spectrum import SpectrumLoss
 from dicali.losses import DISCREPANCIES, DistributionLoss
-from dicali.support.aliases import Array
-from dicali.training.reading.axes import Axes
-from dicali.training.reading.batches import is_selector
-from dicali.training.reading.layout import Shape, without_channels
+from dicali.support.aliases import KnowledgeSource
+from dicali.support.axes import along_axis
+from dicali.training.reading.channels import GroupsAndWeights, by_channel
 from dicali.training.reading.reader import Reader, StepValues
 from dicali.training.source import knowledge_by_channel
 
@@ -23,112 +23,90 @@ def loss_named(name: str) -> type[DistributionLoss]:
     return DISCREPANCIES[name]
 
 
-def by_sample(labels: Any, preds: Tensor) -> Any:
-    """A batch's labels, with any that go with the first axes made to broadcast against all."""
-    if isinstance(labels, Tensor | np.ndarray) and 0 < labels.ndim < preds.ndim:
-        pairs = zip(labels.shape, preds.shape, strict=False)
-        if len(labels) == len(preds) and all(own in (1, size) for own, size in pairs):
-            return labels.reshape(*labels.shape, *[1] * (preds.ndim - labels.ndim))
-    return labels
-
-
-def for_one_channel(reader: Reader, values: StepValues, name: str, one: Tensor) -> Array:
-    """A step's ``groups`` or ``weights``, so that they broadcast against ``one`` channel."""
-    found, given = getattr(values, name), getattr(reader, name)
-    if found is None:
-        return None
-    shape: Shape = tuple(values.preds.shape)
-    found, axis = (
-        found if isinstance(found, Tensor) else np.asarray(found),
-        reader.layout.axes(shape)[0],
-    )
-    if axis is not None:
-        found = found.reshape(without_channels(tuple(found.shape), shape, axis))
-    if given is None or is_selector(given):
-        return by_sample(found, one)
-    axes = Axes(name, per_batch=False)
-    axes.narrow(found, tuple(one.shape))
-    return compact(axes.spread(found, tuple(one.shape)))
-
-
-def by_channel(reader: Reader, values: Tensor) -> tuple[dict[Any, Tensor], int | None]:
-    """Each channel's values, and the axis of the leads within one."""
-    axis, lead = reader.layout.axes(tuple(values.shape))
-    if axis is None:
-        return {None: values}, lead
-    each = dict(zip(reader.layout.channels or (), values.unbind(axis), strict=True))
-    return each, lead - 1 if lead is not None and axis < lead else lead
-
-
 class Term:
     """D has no units, and σ² is the knowledge's variance in the model's own."""
 
-    def __init__(self, reader: Reader, knowledge: Any, discrepancy: str | nn.Module) -> None:
-        self._reader, channels = reader, reader.layout.channels
+    def __init__(
+        self, reader: Reader, knowledge: KnowledgeSource, discrepancy: str | nn.Module
+    ) -> None:
+        self._reader = reader
+        channels = reader.layout.channels
         if isinstance(discrepancy, SpectrumLoss) and not (reader.groups is reader.weights is None):
             raise ValueError("SpectrumLoss takes whole states. Leave out groups and weights.")
         self._discrepancy = discrepancy
-        self._variances: dict[Any, float] = {}
+        self._groups_and_weights = GroupsAndWeights(reader)
+        self._variances: dict[str | None, float] = {}
         #: A loss for each channel. With no knowledge, a foreign one takes all channels at once.
-        self._losses: dict[Any, Any] = {None: discrepancy}
+        self._losses: dict[str | None, Any] = {None: discrepancy}
         #: The losses whose knowledge gives σ².
-        self._scales: dict[Any, DistributionLoss] = {}
+        self._scales: dict[str | None, DistributionLoss] = {}
         if knowledge is not None:
             kind = loss_named(discrepancy if isinstance(discrepancy, str) else "mmd")
             tables = knowledge_by_channel(knowledge, channels)
             self._scales = {name: kind(table) for name, table in tables.items()}
-            own = isinstance(discrepancy, str)
-            self._losses = self._scales if own else dict.fromkeys(tables, discrepancy)
+            is_by_name = isinstance(discrepancy, str)
+            self._losses = self._scales if is_by_name else dict.fromkeys(tables, discrepancy)
         elif isinstance(discrepancy, DistributionLoss):
             self._losses = self._scales = dict.fromkeys(channels or [None], discrepancy)  # type: ignore[list-item]
+
+    @property
+    def tables(self) -> dict[str | None, KnowledgeTable]:
+        """The knowledge that it was given, by channel."""
+        if self._scales is self._losses and not isinstance(self._discrepancy, str):
+            return {}  # which came with the loss
+        return {channel: loss.knowledge_table for channel, loss in self._scales.items()}
 
     def __call__(self, values: StepValues) -> Tensor:
         """The mean over channels."""
         if isinstance(self._discrepancy, SpectrumLoss):
             return self._spectrum_term(values.preds, self._discrepancy)
         if not self._scales:
-            return self._losses[None].to(values.preds.device)(
-                values.preds, **self._groups_and_weights(values, values.preds, whole=True)
-            )
-        each, lead = by_channel(self._reader, values.preds)
+            labels = self._groups_and_weights.against(values, values.preds)
+            return self._losses[None].to(values.preds.device)(values.preds, **labels)
+        preds, lead_axis = by_channel(self._reader.layout, values.preds)
         self._variances = self._variances or self._in_model_units(values.preds.detach())
-        one, terms = next(iter(each.values())), []
-        more = self._groups_and_weights(values, one)
-        for name, loss in self._losses.items():
-            leads = {"lead_axis": lead} if isinstance(loss, DistributionLoss) else {}
-            terms.append(self._variances[name] * loss.to(one.device)(each[name], **more, **leads))
+        labels = self._groups_and_weights.against(values, next(iter(preds.values())))
+        terms = []
+        for channel, loss in self._losses.items():
+            leads = {"lead_axis": lead_axis} if isinstance(loss, DistributionLoss) else {}
+            discrepancy = loss.to(values.preds.device)(preds[channel], **labels, **leads)
+            terms.append(self._variances[channel] * discrepancy)
         return torch.stack(terms).mean()
 
     def _spectrum_term(self, preds: Tensor, loss: SpectrumLoss) -> Tensor:
         """It takes whole states, with all of their channels."""
-        lead = self._reader.layout.axes(tuple(preds.shape))[1]
+        lead = self._reader.layout.axes(tuple(preds.shape)).lead
         self._variances = self._variances or self._in_model_units(preds.detach())
         variance = float(np.mean(list(self._variances.values()) or 1))
         return variance * loss.to(preds.device)(preds if lead is None else preds.movedim(lead, 0))
 
-    def _groups_and_weights(
-        self, values: StepValues, one: Tensor, whole: bool = False
-    ) -> dict[str, Array]:
-        """The groups and the weights, where there are any."""
-        given = [name for name in ("groups", "weights") if getattr(values, name) is not None]
-        if whole:
-            return {name: by_sample(getattr(values, name), one) for name in given}
-        return {name: for_one_channel(self._reader, values, name, one) for name in given}
-
-    def _in_model_units(self, preds: Tensor) -> dict[Any, float]:
+    def _in_model_units(self, preds: Tensor) -> dict[str | None, float]:
         """From what takes the knowledge's mean up by σ, which is exact for a mean and a std."""
-        unscale, found = self._reader.unscale, {}
-        for name, loss in self._scales.items():
-            found[name] = loss.variance
-            if unscale is not None and loss.variance:
-                low, high = (
-                    unscale.inverse(loss.mean + k * loss.variance**0.5, preds) for k in (0, 1)
-                )
-                widths = by_channel(self._reader, high - low)[0][name]
-                found[name] = 1 / widths.where(widths > 0, torch.nan).pow(-2).nanmean().item()
-            if not np.isfinite(found[name]):
+        unscale = self._reader.unscale
+        variances = {name: loss.variance for name, loss in self._scales.items()}
+        if unscale is None or not any(variances.values()):
+            return variances
+        # All channels are inverted at once, since unscale takes them all.
+        means = {name: loss.mean for name, loss in self._scales.items()}
+        tops = {name: means[name] + variances[name] ** 0.5 for name in means}
+        low = unscale.inverse(self._along_channels(means, preds), preds)
+        high = unscale.inverse(self._along_channels(tops, preds), preds)
+        widths_by_channel = by_channel(self._reader.layout, high - low).values
+        for name in filter(variances.get, means):
+            widths = widths_by_channel[name]
+            variances[name] = 1 / widths.where(widths > 0, torch.nan).pow(-2).nanmean().item()
+            if not np.isfinite(variances[name]):
                 raise ValueError(
-                    f"unscale does not rise through the knowledge's mean, {loss.mean:.4g}, so the "
-                    "term cannot be put in the model's units. Give (mean, std) instead."
+                    f"unscale does not rise through the knowledge's mean, {means[name]:.4g}, so "
+                    "the term cannot be put in the model's units. Give (mean, std) instead."
                 )
-        return found
+        return variances
+
+    def _along_channels(self, numbers: dict[str | None, float], preds: Tensor) -> NDArray:
+        """A number for each channel, in the shape to broadcast against the predictions."""
+        layout = self._reader.layout
+        axis = layout.axes(tuple(preds.shape)).channel
+        if axis is None:
+            return np.array(numbers[None])
+        column = np.array([numbers.get(name, 0.0) for name in layout.channels or ()])
+        return along_axis(column, axis, preds.dim())

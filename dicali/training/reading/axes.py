@@ -1,9 +1,15 @@
 """Which axes of a batch's predictions its labels or weights run along."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from dicali.core.inputs.alignment import broadcast, fit_shape
 
+Labels = TypeVar("Labels", NDArray, Tensor)
 Shape = tuple[int, ...]
 
 
@@ -16,23 +22,42 @@ class Axes:
     """
 
     def __init__(self, name: str, per_batch: bool) -> None:
-        self.name, self._per_batch = name, per_batch
+        self.name = name
+        self._per_batch = per_batch
         #: How many axes of length 1 each reading appends to the array's shape.
         self._readings: list[int] | None = None
         self._length: Shape | None = None
 
-    def narrow(self, array: NDArray, shape: Shape) -> None:
+    def narrow(self, array: NDArray | Tensor, shape: Shape) -> None:
+        """Drop the readings that this batch rules out. Only the array's shape is read."""
+        array_shape = tuple(array.shape)
         spare = max(len(shape) - array.ndim, 0)
         if self._readings is None:
-            middle = [] if 1 in array.shape else range(1, spare)
-            self._readings = sorted({0, *middle, *([spare] if self._per_batch else [])})
-            self._length = array.shape[:1]
-        fitting = [n for n in self._readings if fit_shape(array.shape + (1,) * n, shape)]
-        if array.shape[:1] != self._length and spare in fitting:  # it follows the batch's length
+            middle = [] if 1 in array_shape else range(1, spare)
+            by_sample = [spare] if self._per_batch else []
+            self._readings = sorted({0, *middle, *by_sample})
+            self._length = array_shape[:1]
+        fitting = [n for n in self._readings if fit_shape(array_shape + (1,) * n, shape)]
+        if array_shape[:1] != self._length and spare in fitting:  # it follows the batch's length
             fitting = [spare]
         if not {0, spare} & set(fitting):
-            broadcast(array, shape, self.name)
+            broadcast(np.broadcast_to(0, array_shape), shape, self.name)  # which refuses it
         self._readings = fitting or [0]
+
+    def at_once(self, array: Labels, shape: Shape, follows_samples: Callable[[], bool]) -> Labels:
+        """``array`` with the axes to broadcast against ``shape``, where no later batch can help.
+
+        A training step cannot wait. So if its array fits both ways, ``follows_samples`` decides,
+        and later batches keep that reading. A tensor stays on its device.
+        """
+        self.narrow(array, shape)
+        assert self._readings is not None
+        spare = len(shape) - array.ndim
+        if spare in self._readings and len(self._readings) > 1 and array.ndim and shape[0] > 1:
+            self._readings = [spare] if len(array) > 1 and follows_samples() else [0]
+        if spare not in self._readings:
+            return array
+        return array.reshape(tuple(array.shape) + (1,) * spare)
 
     def is_plain(self, array: NDArray, shape: Shape) -> bool:
         """Whether all the readings that remain agree on this batch."""
@@ -57,4 +82,4 @@ class Axes:
 
     def _spreads(self, array: NDArray, shape: Shape) -> list[NDArray]:
         padded = (array.reshape(array.shape + (1,) * n) for n in self._readings or [0])
-        return [broadcast(each, shape, self.name) for each in padded]
+        return [broadcast(reading, shape, self.name) for reading in padded]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import NamedTuple
 
 import torch
 
@@ -14,6 +15,20 @@ from dicali.core.map import check_channels
 from dicali.support.warning import warn
 
 Shape = tuple[int, ...]
+
+
+class SpecialAxes(NamedTuple):
+    """The axes of the variables and of the leads, counted from 0, where there are such."""
+
+    channel: int | None
+    lead: int | None
+
+    @property
+    def lead_in_channel(self) -> int | None:
+        """The axis of the leads within one channel's values."""
+        if self.lead is not None and self.channel is not None and self.channel < self.lead:
+            return self.lead - 1
+        return self.lead
 
 
 @dataclass(frozen=True)
@@ -31,8 +46,8 @@ class Layout:
                 raise TypeError(f"{name} is {axis!r}. Give an axis's number, as in {name}=-1.")
             object.__setattr__(self, name, None if axis is None else int(axis))
 
-    def axes(self, shape: Shape) -> tuple[int | None, int | None]:
-        """The axes of the variables and of the leads, counted from 0, where there are such."""
+    def axes(self, shape: Shape) -> SpecialAxes:
+        """Those of predictions of this shape, which is refused if it cannot have them."""
         lead = _within(self.lead_axis, shape, "lead_axis", "the leads")
         channel = _within(self.channel_axis, shape, "channel_axis", "the variables")
         if self.channels is None:
@@ -41,7 +56,7 @@ class Layout:
                     f"channel_axis is given, but the {shape[channel]} variables along it have no "
                     'names. Add channels=["t", "u", ...], and give the knowledge by those names.'
                 )
-            return None, lead
+            return SpecialAxes(None, lead)
         channel = 1 if channel is None else channel
         if channel == lead:
             raise ValueError(
@@ -49,12 +64,14 @@ class Layout:
                 "Give each its own, as in lead_axis=1, channel_axis=-1."
             )
         check_channels(self.channels, shape, channel)
-        return channel, lead
+        return SpecialAxes(channel, lead)
 
     def warn_if_ambiguous(self, shape: Shape) -> None:
-        lead = self.axes(shape)[1]
+        lead = self.axes(shape).lead
         if self.channels and self.channel_axis is None and len(self.channels) > 1:
-            later = [a for a in range(2, len(shape)) if shape[a] == shape[1] and a != lead]
+            later = [
+                axis for axis in range(2, len(shape)) if shape[axis] == shape[1] and axis != lead
+            ]
             if later:
                 warn(
                     f"channels is taken to name axis 1 of preds, of shape {shape}, but axis "
@@ -87,7 +104,7 @@ class Layout:
         try:
             return (torch.stack if stacks else torch.cat)(list(calls), self.lead_axis)
         except RuntimeError:
-            shapes = list(dict.fromkeys(tuple(each.shape) for each in calls))
+            shapes = list(dict.fromkeys(tuple(call.shape) for call in calls))
             raise ValueError(
                 f"The captured submodule gave outputs of the shapes {shapes} in one step, so they "
                 "are not leads. Capture a submodule that runs once for each lead."
@@ -95,28 +112,29 @@ class Layout:
 
     def spread_target(self, target: torch.Tensor, shape: Shape) -> torch.Tensor:
         """A view of the targets in the predictions' shape. Ensemble members may share a target."""
-        own = tuple(target.shape)
-        if same_when_squeezed(own, shape):
+        target_shape = tuple(target.shape)
+        if same_when_squeezed(target_shape, shape):
             return target.reshape(shape)
         # Samples, channels and leads are never members.
         members = set(range(1, len(shape))) - set(self.axes(shape))
-        fits = [
-            (*shape[:axis], 1, *shape[axis + 1 :])
-            for axis in members
-            if own in ((*shape[:axis], *one, *shape[axis + 1 :]) for one in ((), (1,)))
-        ]
+        fits = []
+        for axis in members:
+            with_one_member = (*shape[:axis], 1, *shape[axis + 1 :])
+            if target_shape in (with_one_member, _without(shape, axis)):
+                fits.append(with_one_member)
         if len(fits) > 1:
             raise ValueError(
-                f"target of shape {own} leaves it open which axis of preds, of shape {shape}, "
-                "holds the ensemble's members. Give target an axis of length 1 there."
+                f"target of shape {target_shape} leaves it open which axis of preds, of shape "
+                f"{shape}, holds the ensemble's members. Give target an axis of length 1 there."
             )
         if not fits:
-            self._refuse_other_leads(own, shape)
-            check_target_shape(own, shape)
+            self._refuse_other_leads(target_shape, shape)
+            check_target_shape(target_shape, shape)
         return target.reshape(fits[0]).expand(shape)
 
     def _refuse_other_leads(self, target: Shape, shape: Shape) -> None:
-        lead = self.axes(shape)[1]
+        """Refuse a target that differs from the predictions only in its number of leads."""
+        lead = self.axes(shape).lead
         if lead is None or _without(shape, lead) not in (target, _without(target, lead)):
             return
         count = target[lead] if len(target) == len(shape) else 1
@@ -128,18 +146,19 @@ class Layout:
         )
 
 
-def without_channels(own: Shape, shape: Shape, channel: int) -> Shape:
+def without_channels(array_shape: Shape, shape: Shape, channel: int) -> Shape:
     """The shape in which groups or weights go with one channel.
 
     They are meant to broadcast against one channel. But those that only broadcast against all the
     predictions, with a length of 1 for the channels, are plain too.
     """
-    one, place = _without(shape, channel) or (), channel - len(shape)
-    by_sample = own + (1,) * (len(one) - len(own))
-    if len(own) <= len(one) and (fit_shape(own, one) or fit_shape(by_sample, one)):
-        return own
-    spans_channels = -place <= len(own) <= len(shape) and own[place] == 1
-    return (_without(own, place) or ()) if spans_channels else own
+    one = _without(shape, channel) or ()
+    place = channel - len(shape)
+    by_sample = array_shape + (1,) * (len(one) - len(array_shape))
+    if len(array_shape) <= len(one) and (fit_shape(array_shape, one) or fit_shape(by_sample, one)):
+        return array_shape
+    spans_channels = -place <= len(array_shape) <= len(shape) and array_shape[place] == 1
+    return (_without(array_shape, place) or ()) if spans_channels else array_shape
 
 
 def _without(shape: Shape, axis: int) -> Shape | None:

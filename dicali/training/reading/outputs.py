@@ -8,14 +8,12 @@ or be a view of such a call. Nothing else is ever replaced.
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
-from lightning_utilities import apply_to_collection
 
 from dicali.support.aliases import Array, Nested
-from dicali.training.reading.batches import ARRAYS
+from dicali.training.reading.batches import ARRAYS, arrays_in, with_replaced
 from dicali.training.reading.steps import Call
 
 #: For each element of an output, its flat index among the predictions, or −1 if it is none of
@@ -43,11 +41,13 @@ class Placement:
         lives = [leaf for call in calls for leaf in arrays_in(call.live)]
         equal = [place for place, leaf in leaves.items() if _equal(leaf, preds)]
         if equal:  # where the original is returned too, a copy was made on purpose and is left
-            own = [
-                place for place in equal if any(leaves[place] is each for each in [preds, *lives])
+            originals = [
+                place
+                for place in equal
+                if any(leaves[place] is original for original in [preds, *lives])
             ]
-            named = [place for place in own if leaves[place] is preds]
-            return cls(dict.fromkeys(named or own or equal))
+            named = [place for place in originals if leaves[place] is preds]
+            return cls(dict.fromkeys(named or originals or equal))
         indices: dict[int, Index] = {}
         for live, values, index in _parts_with_predictions(preds, calls, pick, join):
             for place, leaf in leaves.items():
@@ -67,35 +67,38 @@ class Placement:
         places = itertools.count()
 
         def replace(leaf: Array) -> Array:
-            if (place := next(places)) not in self.indices:
+            place = next(places)
+            if place not in self.indices:
                 return leaf
-            old, index = _as_tensor(leaf), self.indices[place]
-            new, chosen = values.to(old.device), where
-            if index is not None:
-                chosen = (index >= 0) & (
-                    True if where is None else where.expand(values.shape).reshape(-1)[index]
-                )
-                new = new.reshape(-1)[index.to(old.device)]
-            new = new.to(torch.promote_types(old.dtype, new.dtype))
-            if chosen is not None:
-                new = torch.where(chosen.to(old.device), new, old.reshape(new.shape))
-            new = new.reshape(old.shape)
+            new = _overwritten(_as_tensor(leaf), self.indices[place], values, where)
             return new if isinstance(leaf, torch.Tensor) else new.numpy()
 
-        return apply_to_collection(outputs, ARRAYS, replace, allow_frozen=True)
+        return with_replaced(outputs, ARRAYS, replace)
 
     def same_as(self, other: "Placement") -> bool:
         def same(a: Index, b: Index) -> bool:
             return a is b if a is None or b is None else torch.equal(a, b)
 
-        mine, theirs = self.indices, other.indices
+        mine = self.indices
+        theirs = other.indices
         return list(mine) == list(theirs) and all(map(same, mine.values(), theirs.values()))
 
 
-def arrays_in(nested: Nested) -> list[Array]:
-    found: list[Array] = []
-    apply_to_collection(nested, ARRAYS, found.append, allow_frozen=True)
-    return found
+def _overwritten(
+    old: torch.Tensor, index: Index, values: torch.Tensor, where: torch.Tensor | None
+) -> torch.Tensor:
+    """One output, with new values for those of its elements that are predictions."""
+    new = values.to(old.device)
+    is_new = where
+    if index is not None:
+        is_new = index >= 0
+        if where is not None:
+            is_new &= where.expand(values.shape).reshape(-1)[index]
+        new = new.reshape(-1)[index.to(old.device)]
+    new = new.to(torch.promote_types(old.dtype, new.dtype))
+    if is_new is not None:
+        new = torch.where(is_new.to(old.device), new, old.reshape(new.shape))
+    return new.reshape(old.shape)
 
 
 def _parts_with_predictions(
@@ -103,7 +106,7 @@ def _parts_with_predictions(
     calls: Sequence[Call],
     pick: Callable[[Sequence[Nested]], torch.Tensor],
     join: Callable[[Sequence[torch.Tensor]], torch.Tensor],
-) -> Iterator[tuple[Any, torch.Tensor, torch.Tensor]]:
+) -> Iterator[tuple[Array, torch.Tensor, torch.Tensor]]:
     """Each tensor that holds some of the predictions: itself, its values, and its ``Index``.
 
     To see what ``pick`` takes, it is given tensors whose elements are numbered. The answer counts
@@ -112,7 +115,7 @@ def _parts_with_predictions(
     tensors: list[torch.Tensor] = []
 
     def numbered(leaf: Array) -> Array:
-        start = sum(each.numel() for each in tensors)
+        start = sum(tensor.numel() for tensor in tensors)
         tensors.append(_as_tensor(leaf) if _is_real(leaf) else torch.empty(0))
         if not _is_real(leaf):
             return leaf
@@ -120,10 +123,8 @@ def _parts_with_predictions(
         return numbers if isinstance(leaf, torch.Tensor) else numbers.numpy()
 
     try:
-        numbers = pick(
-            [apply_to_collection(c.copy, ARRAYS, numbered, allow_frozen=True) for c in calls]
-        )
-        flat = torch.cat([each.reshape(-1).to(preds) for each in tensors])
+        numbers = pick([with_replaced(call.copy, ARRAYS, numbered) for call in calls])
+        flat = torch.cat([tensor.reshape(-1).to(preds) for tensor in tensors])
         numbers = numbers.reshape(-1).long()
         in_range = numbers.min() >= 0 and numbers.max() < flat.numel()
     except Exception:  # the user's function needs real values, so it computes and does not pick
@@ -131,12 +132,13 @@ def _parts_with_predictions(
     if not (in_range and _equal(flat[numbers.to(flat.device)], preds)):
         return
     owners = torch.full(flat.shape, -1).index_copy(0, numbers, torch.arange(numbers.numel()))
-    sizes = [each.numel() for each in tensors]
-    indices = [i.reshape(t.shape) for i, t in zip(owners.split(sizes), tensors, strict=True)]
+    sizes = [tensor.numel() for tensor in tensors]
+    indices = list(map(torch.Tensor.reshape_as, owners.split(sizes), tensors))
     lives = [leaf for call in calls for leaf in arrays_in(call.live)]
     holding = [number for number, index in enumerate(indices) if (index >= 0).any()]
-    yield from ((lives[number], tensors[number], indices[number]) for number in holding)
-    if len(holding) == len(calls) > 1:
+    for number in holding:
+        yield lives[number], tensors[number], indices[number]
+    if len(holding) == len(calls) > 1:  # the step may return its calls joined
         yield None, join([tensors[n] for n in holding]), join([indices[n] for n in holding])
 
 
@@ -154,13 +156,15 @@ def _equal(leaf: Array, values: torch.Tensor) -> bool:
         return True
     if not _is_real(leaf) or np.prod(leaf.shape) != values.numel():
         return False
-    own = _as_tensor(leaf).to(values.device).reshape(values.shape)
-    return bool(torch.isclose(own, values.to(own.dtype), rtol=0, atol=0, equal_nan=True).all())
+    tensor = _as_tensor(leaf).to(values.device).reshape(values.shape)
+    return bool(
+        torch.isclose(tensor, values.to(tensor.dtype), rtol=0, atol=0, equal_nan=True).all()
+    )
 
 
 def _is_view(leaf: Array, whole: Array) -> bool:
     """Whether ``leaf`` lies within the memory of a tensor that has no gaps."""
-    if not all(type(each) is torch.Tensor and each.numel() for each in (leaf, whole)):
+    if not all(type(array) is torch.Tensor and array.numel() for array in (leaf, whole)):
         return False
 
     def span(tensor: torch.Tensor) -> range:

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
-from lightning_utilities import apply_to_collection
 from torch import nn
 
-from dicali.support.aliases import Array, Nested
+from dicali.support.aliases import Array, Loader, Nested
 from dicali.support.warning import warn
 from dicali.training.checks import defines
-from dicali.training.reading.batches import ARRAYS
+from dicali.training.reading.batches import arrays_in
 
 _TARGET_KEYS = ("target", "targets", "y", "label", "labels", "mask")
 
@@ -30,7 +29,7 @@ class Step(NamedTuple):
     stage: str
     module: nn.Module
     batch: Nested
-    loader: Any
+    loader: Loader
     #: What gave the outputs: the captured submodule, ``extract``, or None for the step itself.
     source: str | None
     #: Whether no batch of this loader has been read yet, and whether ``capture`` is by stage.
@@ -43,6 +42,7 @@ class Step(NamedTuple):
 
 
 def refuse_outputs(what: str, step: Step) -> NoReturn:
+    """Say that a step gave ``what`` in place of predictions, and what to write."""
     source = step.source or step.name
     callback = "HybridLossCallback" if step.stage == "train" else "KSDCalibrationCallback"
     start = f"{source} returned {what}, so {callback} has no predictions."
@@ -64,6 +64,7 @@ def refuse_outputs(what: str, step: Step) -> NoReturn:
 
 
 def refuse_calls(count: int, step: Step) -> NoReturn:
+    """Say that the captured submodule ran never, or too often, and what to write."""
     start = f"The submodule that capture names ran {count} times in one {step.name}"
     if count:
         raise ValueError(
@@ -81,8 +82,7 @@ def refuse_a_loss(preds: Array, step: Step) -> None:
     """A single number is a prediction only for a single sample with a single target."""
     if math.prod(preds.shape) != 1:
         return
-    arrays: list[Any] = []
-    apply_to_collection(step.batch, ARRAYS, arrays.append, allow_frozen=True)
+    arrays = arrays_in(step.batch)
     unbatched = getattr(step.loader, "batch_sampler", True) is None
     lengths = [len(array) for array in arrays if array.ndim]
     several = not unbatched and bool(lengths) and min(lengths) > 1

@@ -38,7 +38,8 @@ def with_state(output: Nested, key: Any, state: Tensor) -> Nested:
     if key is None:
         return state
     if isinstance(output, tuple):
-        parts, named = list(output), getattr(output, "_fields", None)
+        parts = list(output)
+        named = getattr(output, "_fields", None)
         parts[named.index(key) if named and isinstance(key, str) else key] = state
         return type(output)(*parts) if named else tuple(parts)
     if dataclasses.is_dataclass(output) and not isinstance(output, Mapping | type):

@@ -1,37 +1,38 @@
 """Stand between Lightning and a module's step for one batch, and leave the module as it was."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
-from lightning_utilities import apply_to_collection
 from torch import nn
 from torch.utils._pytree import tree_map_only
 
 from dicali.support.aliases import Nested
 from dicali.support.arguments import require_known
+from dicali.training.reading.batches import with_replaced
 
 #: What a step returned, and what the callbacks so far have made of that.
-Outputs = tuple[Any, Any]
+Outputs = tuple[Nested, Nested]
 
 
-def shadow(module: nn.Module, name: str, replacement: Callable[..., Any]) -> Callable[[], None]:
+def shadow(owner: object, name: str, replacement: Callable[..., Any]) -> Callable[[], None]:
     """Put ``replacement`` in a method's place on this one object, and return what undoes that."""
-    own = vars(module)
-    earlier = {name: own[name]} if name in own else {}
-    own[name] = replacement
+    attributes = vars(owner)
+    earlier = {name: attributes[name]} if name in attributes else {}
+    attributes[name] = replacement
 
     def undo() -> None:
-        own.pop(name, None)
-        own.update(earlier)
+        attributes.pop(name, None)
+        attributes.update(earlier)
 
     return undo
 
 
 @contextmanager
-def standing_in(owner: Any, **methods: Callable[..., Any]) -> Iterator[None]:
+def standing_in(owner: object, **methods: Callable[..., Any]) -> Iterator[None]:
     """Replace some methods of one object for a while."""
     with ExitStack() as stack:
         for name, replacement in methods.items():
@@ -39,7 +40,16 @@ def standing_in(owner: Any, **methods: Callable[..., Any]) -> Iterator[None]:
         yield
 
 
-def do_nothing(*_: Any, **__: Any) -> None:
+def run_step(step: Callable[..., Nested], batch: Nested, batch_idx: int) -> Nested:
+    """Call a module's step as Lightning does, with the batch's index only if the step takes it."""
+    parameters = inspect.signature(step).parameters.values()
+    positional = [item for item in parameters if item.kind <= item.POSITIONAL_OR_KEYWORD]
+    if len(positional) >= 2 or any(item.kind == item.VAR_POSITIONAL for item in parameters):
+        return step(batch, batch_idx)
+    return step(batch)
+
+
+def do_nothing(*_: object, **__: object) -> None:
     """Stands in for a method that must not run, such as ``log``."""
 
 
@@ -51,15 +61,11 @@ def wrap_next_step(
     Lightning lets no callback replace a step's outputs, and hands them to each in turn. Only
     from inside the step can all of them be given calibrated values.
     """
-    step, waiting = getattr(module, name), [True]
-
-    def cancel() -> None:
-        if waiting:
-            waiting.clear()
-            undo()
+    step = getattr(module, name)
+    undo = ExitStack()
 
     def both_outputs(*args: Any, **kwargs: Any) -> Outputs:
-        cancel()
+        undo.close()
 
         def run(*args: Any) -> Outputs:
             if hasattr(step, "both_outputs"):  # another callback's wrapper
@@ -69,15 +75,15 @@ def wrap_next_step(
 
         return around(run, *args)
 
-    @functools.wraps(
-        getattr(step, "__wrapped__", step), updated=()
-    )  # Lightning reads its signature
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        return both_outputs(*args, **kwargs)[1]
+    # Lightning reads the step's signature.
+    @functools.wraps(getattr(step, "__wrapped__", step), updated=())
+    def wrapper(*args: Any, **kwargs: Any) -> Nested:
+        _, outputs = both_outputs(*args, **kwargs)
+        return outputs
 
     wrapper.both_outputs = both_outputs  # type: ignore[attr-defined]
-    undo = shadow(module, name, wrapper)
-    return cancel
+    undo.callback(shadow(module, name, wrapper))
+    return undo.close
 
 
 class Call(NamedTuple):
@@ -92,11 +98,17 @@ class _EnoughCalls(BaseException):
 
 
 class _Link:
-    """A call and those before it. Compiled code can add to such a chain without being compiled
-    again for each number of calls, as it would be for a list."""
+    """A call and those before it.
 
-    def __init__(self, earlier: Any = None, live: Nested = None, copy: Nested = None) -> None:
-        self.earlier, self.live, self.copy = earlier, live, copy
+    Compiled code can add to such a chain. With a list, it would be compiled again for each length.
+    """
+
+    def __init__(
+        self, earlier: "_Link | None" = None, live: Nested = None, copy: Nested = None
+    ) -> None:
+        self.earlier = earlier
+        self.live = live
+        self.copy = copy
 
 
 class Capture:
@@ -110,17 +122,26 @@ class Capture:
             raise TypeError(f'capture is {name!r}. Give a submodule\'s dotted name, or "forward".')
         self.name = name
         self._method: Any = None
-        self._last, self._left = _Link(), 0
+        self._last = _Link()
+        self._left = 0
+
+    @property
+    def latest(self) -> Nested:
+        """The output of the last call so far, while it is watching."""
+        return self._last.live
 
     def find(self, module: nn.Module) -> nn.Module:
+        """The submodule of this name, whether or not any part of the module was compiled."""
         named = dict(module.named_modules(remove_duplicate=False))
-        found = {name.replace("._orig_mod", ""): each for name, each in reversed(named.items())}
-        found = dict(reversed(found.items())) | named | {"forward": module}
-        del found[""]
-        if self.name not in found:
-            shallow = sorted(found, key=lambda name: name.count("."))[:30]
+        submodules: dict[str, nn.Module] = {}
+        for name, submodule in named.items():
+            submodules.setdefault(name.replace("._orig_mod", ""), submodule)
+        submodules |= named | {"forward": module}
+        del submodules[""]
+        if self.name not in submodules:
+            shallow = sorted(submodules, key=lambda name: name.count("."))[:30]
             require_known([self.name], shallow, f"a submodule of {type(module).__name__}")
-        return found[self.name]
+        return submodules[self.name]
 
     def method_of(self, module: nn.Module) -> tuple[nn.Module, str]:
         """The submodule, and the name of the method to stand in for."""
@@ -134,25 +155,38 @@ class Capture:
 
         The block is cut short after ``stop_after`` calls, unless those run in compiled code.
         """
-        (watched, name), calls = self.method_of(module), list[Call]()
-        self._method, undo = getattr(watched, name), shadow(watched, name, self)
+        watched, name = self.method_of(module)
+        calls: list[Call] = []
+        self._method = getattr(watched, name)
+        undo = shadow(watched, name, self)
         self._left = stop_after
         try:
             with suppress(_EnoughCalls):
                 yield calls
         finally:
             undo()
-            link, self._method, self._last = self._last, None, _Link()
+            link = self._last
+            self._method = None
+            self._last = _Link()
             while link.earlier:
                 calls.insert(0, Call(link.live, link.copy))
                 link = link.earlier
+
+    @contextmanager
+    def overlooking(self) -> Iterator[None]:
+        """Forget the calls of a block, which are another callback's."""
+        last = self._last
+        try:
+            yield
+        finally:
+            self._last = last
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         output = self._method(*args, **kwargs)
         if torch.compiler.is_compiling():
             copy = tree_map_only(torch.Tensor, torch.clone, output)
         else:
-            copy = apply_to_collection(output, torch.Tensor, torch.clone, allow_frozen=True)
+            copy = with_replaced(output, torch.Tensor, torch.clone)
         self._last = _Link(self._last, output, copy)
         if not torch.compiler.is_compiling():
             self._left -= 1

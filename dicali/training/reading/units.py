@@ -5,21 +5,24 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import nn
 
 from dicali.core.inputs.tensors import to_tensor
+from dicali.support.aliases import Unscaling
+from dicali.support.axes import along_axis
 from dicali.training.reading.layout import Layout
 
 
 def imported(name: str, what: str) -> Callable[..., Any]:
     """The function of a dotted name, which is how YAML gives one."""
     try:
-        found = pkgutil.resolve_name(name)
+        function = pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError):
-        found = None
-    if not callable(found):
+        function = None
+    if not callable(function):
         raise ValueError(f"{what} is {name!r}, which names no function. Write package.function.")
-    return found
+    return function
 
 
 class Unscale(nn.Module):
@@ -28,7 +31,7 @@ class Unscale(nn.Module):
     #: That of the channels. A pickle of version 0.2.0 has none of its own.
     axis = 1
 
-    def __init__(self, unscale: Any, layout: Layout) -> None:
+    def __init__(self, unscale: Unscaling, layout: Layout) -> None:
         super().__init__()
         self.function = imported(unscale, "unscale") if isinstance(unscale, str) else unscale
         self.n_channels = len(layout.channels or ())
@@ -37,7 +40,7 @@ class Unscale(nn.Module):
             return
         self.function = None
         try:
-            mean, std = (to_tensor(each, "unscale").detach().cpu().double() for each in unscale)
+            mean, std = (to_tensor(moment, "unscale").detach().cpu().double() for moment in unscale)
         except (TypeError, ValueError):
             raise ValueError(f"unscale is {unscale!r}. Give (mean, std), or a function.") from None
         if mean.isinf().any() or std.isinf().any() or (std <= 0).any():
@@ -46,7 +49,13 @@ class Unscale(nn.Module):
                 "std) in that order, both finite and std positive."
             )
         # Not buffers, which a parent's .half() would round.
-        self.mean, self.std = mean, std
+        self.mean = mean
+        self.std = std
+
+    @property
+    def argument(self) -> Unscaling:
+        """What would make this again."""
+        return (self.mean, self.std) if self.function is None else self.function
 
     def forward(self, values: torch.Tensor) -> torch.Tensor:
         values = values.to(torch.promote_types(values.dtype, torch.float32))
@@ -60,26 +69,30 @@ class Unscale(nn.Module):
             )
         return torch.as_tensor(result)
 
-    def inverse(self, value: float, like: torch.Tensor) -> torch.Tensor:
-        """What the model must give for ``value``, at each place in a batch, or else NaN."""
+    def inverse(self, wanted: NDArray, like: torch.Tensor) -> torch.Tensor:
+        """What the model must give for ``wanted``, at each place in a batch, or else NaN."""
         dtype = like.dtype if self.function or like.device.type == "mps" else torch.float64
-        low, step = torch.full_like(like, -40, dtype=dtype), 80.0
+        low = torch.full_like(like, -40, dtype=dtype)
+        value = torch.from_numpy(wanted).to(low)
+        step = 80.0
         for _ in range(56):  # a bisection of the inverse hyperbolic sine, which suits any size
             step /= 2
             low = torch.where(self((low + step).sinh()) >= value, low, low + step)
         return low.sinh().where(low.abs() < 39, torch.nan)
 
     def _against(self, moment: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-        own, shape = tuple(moment.shape), tuple(values.shape)
-        if self.n_channels and own == (self.n_channels,):
-            return moment.to(values).reshape(
-                -1, *[1] * (values.dim() - 1 - self.axis % values.dim())
-            )
-        pairs = zip(own[::-1], shape[::-1], strict=False)
-        fits = len(own) <= len(shape) and all(a in (1, b) for a, b in pairs)
-        if not fits or (len(own) == 1 < own[0] and own[0] in shape[1:-1]):
+        """A mean or a std in the shape to broadcast against the values, if that is plain."""
+        moment_shape = tuple(moment.shape)
+        shape = tuple(values.shape)
+        if self.n_channels and moment_shape == (self.n_channels,):
+            return along_axis(moment.to(values), self.axis, values.dim())
+        pairs = zip(moment_shape[::-1], shape[::-1], strict=False)
+        fits = len(moment_shape) <= len(shape) and all(size in (1, full) for size, full in pairs)
+        is_vector = len(moment_shape) == 1 and moment_shape[0] > 1
+        if not fits or (is_vector and moment_shape[0] in shape[1:-1]):
             raise ValueError(
-                f"unscale has shape {own}, which does not plainly broadcast to values of shape "
-                f"{shape}. Give it as many axes, or name the channels and give a number for each."
+                f"unscale has shape {moment_shape}, which does not plainly broadcast to values of "
+                f"shape {shape}. Give it as many axes, or name the channels and give a number for "
+                "each."
             )
         return moment.to(values)
