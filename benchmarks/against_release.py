@@ -28,14 +28,15 @@ SIZES = (300, 912, 2000, 10_950)
 
 def calibrated() -> dict[str, np.ndarray]:
     """Each case's values, in standard deviations of its reference."""
-    rng, found = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    actual = {}
     for size in SIZES:
         for pair in PAIRS:
             preds, reference = (SHAPES[name](rng, (GROUPS, size)) for name in pair)
             groups = np.arange(GROUPS)[:, None]
             values = dicali.calibrate(preds, dict(enumerate(reference)), groups=groups).values
-            found[f"{size} {pair}"] = values / reference.std(axis=1, keepdims=True)
-    return found
+            actual[f"{size} {pair}"] = values / reference.std(axis=1, keepdims=True)
+    return actual
 
 
 if __name__ == "__main__" and sys.argv[1].endswith(".npz"):
@@ -45,7 +46,8 @@ elif __name__ == "__main__":
         path = Path(scratch) / "other.npz"
         environment = os.environ | {"PYTHONPATH": sys.argv[1]}
         subprocess.run([sys.executable, __file__, path], env=environment, check=True)
-        other, own = dict(np.load(path)), calibrated()
+        other = dict(np.load(path))
+        own = calibrated()
     print("| Values in a group | Mean RMS difference | Worst group | Groups over 0.06 |")
     print("| --- | --- | --- | --- |")
     for size in SIZES:

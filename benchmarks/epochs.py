@@ -27,15 +27,19 @@ class Replay(LightningModule):
 
     def __init__(self, drift: float = 0.0, size: int = BATCH) -> None:
         super().__init__()
-        rng, self.drift = np.random.default_rng(0), drift
+        rng = np.random.default_rng(0)
+        self.drift = drift
         truth = rng.gamma(6, 2, (8, 1, size // 1000, 1000)).astype(np.float32)
         noise = rng.standard_normal(truth.shape, dtype=np.float32)
-        self.target, self.preds = torch.tensor(270 + truth), torch.tensor(274 + 0.7 * truth + noise)
+        self.target = torch.tensor(270 + truth)
+        self.preds = torch.tensor(274 + 0.7 * truth + noise)
 
     def validation_step(self, batch: Any, index: int) -> dict[str, torch.Tensor]:
-        preds, target = self.preds[index % 8], self.target[index % 8]
+        preds = self.preds[index % 8]
+        target = self.target[index % 8]
         if self.drift:
-            preds, target = preds + self.drift * index, target + self.drift * index
+            preds = preds + self.drift * index
+            target = target + self.drift * index
         return {"preds": preds, "target": target}
 
 
@@ -49,9 +53,11 @@ def validate(module: Replay, batches: int, knowledge: Any = None, **arguments: A
 
 def measure(batches: int, arguments: dict[str, Any]) -> tuple[float, float, float]:
     """The epoch's seconds, those of sorting each batch, and the bytes added to the peak."""
-    module, unit = Replay(), 1 if sys.platform == "darwin" else 1024
+    module = Replay()
+    unit = 1 if sys.platform == "darwin" else 1024
     validate(Replay(size=1000), 2, memory_limit=0)  # loads the compiled code
-    before, start = resident(), time.perf_counter()
+    before = resident()
+    start = time.perf_counter()
     validate(module, batches, **arguments)
     seconds = time.perf_counter() - start
     extra = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit - before
@@ -67,16 +73,17 @@ def large_epoch() -> Iterator[Ratio]:
     with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
         # In a pool's process dicali starts no threads, so these times are for one.
         seconds, sort, extra = pool.apply(measure, (1000, {"memory_limit": "200MB"}))
-        work, basis = "An epoch of 10⁹ values under 200MB", f"{seconds:.1f} s, {sort:.2f} s"
+        work = "An epoch of 10⁹ values under 200MB"
+        basis = f"{seconds:.1f} s, {sort:.2f} s"
         yield Ratio(f"{work}, 1 thread / sorting each batch", seconds / sort, basis, high=8)
         yield Ratio(f"{work}: extra GB", extra / 1e9, f"{extra / 1e6:.0f} MB", high=1)
-        for how, arguments, high in (
+        for variant, arguments, high in (
             ("", {}, 32),
             (", in 250 groups", {"groups": np.arange(1000)[:, None] // 4}, 32),
             (", weighted", {"weights": np.linspace(0.1, 1, 1000)[:, None]}, np.inf),
         ):
             seconds, _, extra = pool.apply(measure, (50, arguments))
-            work = f"Extra bytes a value, 5 × 10⁷ values held{how}"
+            work = f"Extra bytes a value, 5 × 10⁷ values held{variant}"
             yield Ratio(
                 work, extra / 50 / BATCH, f"{extra / 1e6:.0f} MB, {seconds:.1f} s", high=high
             )
@@ -88,16 +95,17 @@ def globe() -> Iterator[Ratio]:
     def epoch(cells: int, options: dict[str, Any]) -> Callable[[], object]:
         truth = torch.randn(365, cells, generator=torch.Generator().manual_seed(0))
         batches = DataLoader(TensorDataset(truth + torch.randn_like(truth), truth), batch_size=16)
-        module, groups = dicali.RegressionModule(torch.nn.Identity()), np.arange(cells)[None]
+        module = dicali.RegressionModule(torch.nn.Identity())
+        groups = np.arange(cells)[None]
         callback = dicali.KSDCalibrationCallback(
             dicali.Knowledge.normal(0, 1), groups=groups, **options
         )
         return partial(quiet_trainer(callbacks=[callback]).test, module, batches, verbose=False)
 
-    for how, options in (("defaults", {}), ("max_steps=0", {"max_steps": 0})):
+    for variant, options in (("defaults", {}), ("max_steps=0", {"max_steps": 0})):
         with quietly():
             small, large = fastest(epoch(1000, options), epoch(64_800, options), repeats=2)
-        work = f"The callback's time for a cell, 64,800 cells / 1,000 cells, {how}"
+        work = f"The callback's time for a cell, 64,800 cells / 1,000 cells, {variant}"
         yield Ratio(work, large / 64.8 / small, f"{large:.1f} s, {small:.2f} s", high=1.3)
 
 
@@ -109,7 +117,8 @@ class Rollouts(LightningModule):
 
 
 def weather_model() -> Iterator[Ratio]:
-    rng, names = np.random.default_rng(0), [f"v{number}" for number in range(70)]
+    rng = np.random.default_rng(0)
+    names = [f"v{number}" for number in range(70)]
     truth = rng.standard_gamma(6, (8, 4, 10, 64 * 32, 70), dtype=np.float32)
     preds = 1 + 0.7 * truth + rng.standard_normal(truth.shape, dtype=np.float32)
     knowledge = {name: dicali.Knowledge.fit(truth[0, ..., n]) for n, name in enumerate(names)}
@@ -130,7 +139,8 @@ def weather_model() -> Iterator[Ratio]:
 
 def streamed_accuracy() -> Iterator[Ratio]:
     gaps = []
-    groups, weights = np.arange(300)[:, None], np.linspace(0.1, 1, 1000)[None]
+    groups = np.arange(300)[:, None]
+    weights = np.linspace(0.1, 1, 1000)[None]
     for drift, arguments in (
         (0.0, {}),
         (0.0, {"transport": 1}),
@@ -140,10 +150,8 @@ def streamed_accuracy() -> Iterator[Ratio]:
     ):
         module = Replay(drift, 300_000)
         knowledge = dicali.Knowledge.fit([module.target[i % 8] + drift * i for i in range(80)])
-        exact, streamed = (
-            validate(module, 80, knowledge, memory_limit=limit, **arguments)
-            for limit in ("2GB", "10MB")
-        )
+        exact = validate(module, 80, knowledge, memory_limit="2GB", **arguments)
+        streamed = validate(module, 80, knowledge, memory_limit="10MB", **arguments)
         mse = max(abs(streamed[key] / exact[key] - 1) for key in exact if key.endswith("mse"))
         w2sq = max(abs(streamed[key] - exact[key]) for key in exact if key.endswith("w2sq"))
         gaps.append((mse, w2sq / knowledge.std**2))

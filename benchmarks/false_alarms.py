@@ -6,7 +6,8 @@ from scipy.signal import lfilter
 
 import dicali
 
-TRIALS, SIZE = 2000, 1000
+TRIALS = 2000
+SIZE = 1000
 #: From a standard normal value to each kind of variable.
 KINDS = {
     "Normal": lambda z: z,

@@ -12,7 +12,9 @@ import dask.array
 import xarray as xr
 from timing import run_dicali
 
-DAYS, REFERENCE_DAYS, GRID = 54_750, 3650, (96, 192)
+DAYS = 54_750
+REFERENCE_DAYS = 3650
+GRID = (96, 192)
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:

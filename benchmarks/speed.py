@@ -30,12 +30,15 @@ from torch.utils.data import DataLoader
 
 import dicali
 from dicali.core.descent import descend
-from dicali.core.group import KNOTS
+from dicali.core.options import Options
+from dicali.core.prepared import KNOTS
 from dicali.core.samples.knots import knots_of
 from dicali.core.samples.pool import Pool
 from dicali.testbeds.networks import MLP
 from dicali.testbeds.tensors import Rows as TensorRows
 from dicali.training.quiet import quiet_trainer, quietly
+from dicali.xarray.arguments import FitArguments
+from dicali.xarray.checking.check import Check
 
 
 def biased_pair(*shape: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,12 +80,16 @@ def threads(count: int) -> Iterator[None]:
 
 def pairwise_gradient(x: torch.Tensor, knowledge: dicali.Knowledge) -> torch.Tensor:
     """By autograd over all pairs, in small blocks of rows, which run faster than large ones."""
-    x, h2 = x.clone().requires_grad_(), (3 * knowledge.std) ** 2
+    x = x.clone().requires_grad_()
+    h2 = (3 * knowledge.std) ** 2
     score = knowledge.score(x)
     s = score.detach().requires_grad_()
     for rows in torch.arange(len(x)).split(2**18 // len(x)):
-        r, own = x[rows, None] - x, s[rows, None]
-        u = torch.exp(-(r**2) / (2 * h2)) * (own * s + (own - s) * r / h2 + 1 / h2 - r**2 / h2**2)
+        r = x[rows, None] - x
+        row_scores = s[rows, None]
+        u = torch.exp(-(r**2) / (2 * h2)) * (
+            row_scores * s + (row_scores - s) * r / h2 + 1 / h2 - r**2 / h2**2
+        )
         (u.sum() - u[torch.arange(len(rows)), rows].sum()).backward()
     score.backward(s.grad)
     return x.grad
@@ -91,30 +98,31 @@ def pairwise_gradient(x: torch.Tensor, knowledge: dicali.Knowledge) -> torch.Ten
 def step() -> Iterator[Ratio]:
     for n, target in ((4096, 300), (15_000, 3000)):
         preds, reference = biased_pair(n)
-        knowledge, preds = dicali.Knowledge.fit(reference), np.sort(preds)
+        knowledge = dicali.Knowledge.fit(reference)
+        preds = np.sort(preds)
 
         def one_step(count: int, preds: Any = preds, knowledge: Any = knowledge) -> float:
             """The mean over a descent's first 50 steps, with all its set-up."""
             knots = knots_of(Pool.of(preds), np.array([count]))
             start = (knots.x - knots.mean) / knots.std * knowledge.std + knowledge.mean
             options = dicali.Options(max_steps=50, patience=50)
-            return (
-                fastest(partial(descend, start, knots, knowledge.stack, options, np.array([True])))[
-                    0
-                ]
-                / 50
-            )
+            work = partial(descend, start, knots, knowledge.stack, options, np.array([True]))
+            (seconds,) = fastest(work)
+            return seconds / 50
 
         (slow,) = fastest(partial(pairwise_gradient, torch.tensor(preds), knowledge), repeats=2)
-        for how, count in (("every value", n), ("knots, as calibrate does", KNOTS)):
+        for variant, count in (("every value", n), ("knots, as calibrate does", KNOTS)):
             fast = one_step(count)
             basis = f"{fast * 1e3:.3f} ms, {slow:.2f} s"
-            yield Ratio(f"Pairwise step / step on {how}, n = {n:,}", slow / fast, basis, low=target)
+            yield Ratio(
+                f"Pairwise step / step on {variant}, n = {n:,}", slow / fast, basis, low=target
+            )
 
 
 def million() -> Iterator[Ratio]:
     preds, reference = biased_pair(10**6)
-    a, b = labelled(preds), labelled(reference)
+    a = labelled(preds)
+    b = labelled(reference)
     ours, *others = fastest(
         lambda: dicali.calibrate(preds, reference),
         lambda: by_xsdba(a, b),
@@ -123,7 +131,8 @@ def million() -> Iterator[Ratio]:
         repeats=5,
     )
     for name, theirs in zip(("xsdba", "python-cmethods", "one sort"), others, strict=True):
-        basis, high = f"{ours:.3f} s, {theirs:.3f} s", 1 if name == "xsdba" else np.inf
+        basis = f"{ours:.3f} s, {theirs:.3f} s"
+        high = 1 if name == "xsdba" else np.inf
         yield Ratio(f"Fit and calibrate 10⁶ values / {name}", ours / theirs, basis, high=high)
 
 
@@ -135,11 +144,12 @@ def tuning() -> Iterator[Ratio]:
         partial(dicali.tune, preds, target, knowledge), partial(dicali.calibrate, preds, knowledge)
     )
     basis = "{:.2f} s, {:.3f} s".format(*times)
-    yield Ratio("Tune on 10⁶ pairs / calibrate them", times[0] / times[1], basis, high=30)
+    yield Ratio("Tune on 10⁶ pairs / calibrate them", times[0] / times[1], basis, high=10)
 
 
 def ten_million() -> Iterator[Ratio]:
-    small, large = biased_pair(10**6), biased_pair(10**7)
+    small = biased_pair(10**6)
+    large = biased_pair(10**7)
     times = fastest(lambda: dicali.calibrate(*large), lambda: dicali.calibrate(*small))
     yield Ratio(
         "10⁷ values / 10⁶", times[0] / times[1], "{:.2f} s, {:.3f} s".format(*times), high=13
@@ -162,26 +172,24 @@ def grid() -> Iterator[Ratio]:
     preds, reference = map(labelled, biased_pair(500, 10_950))
     by_cell = partial(dicali.calibrate_xarray, preds, reference, dim="time")
 
-    def on_threads(count: int, work: Callable[..., object], **how: Any) -> Callable[[], None]:
+    def on_threads(count: int, work: Callable[..., object], **options: Any) -> Callable[[], None]:
         def run() -> None:
             with threads(count):
-                work(**how)
+                work(**options)
 
         return run
 
     peers = {"xsdba": by_xsdba, "python-cmethods": by_cmethods}
-    for by, how, target in (("time.month", "by month", 0.6), (None, "no groups", 0.5)):
+    for by, grouping, target in (("time.month", "by month", 0.6), (None, "no groups", 0.5)):
         works = [by_cell, *(partial(peer, preds, reference) for peer in peers.values())]
         times = fastest(*(on_threads(count, work, by=by) for count in (2, 1) for work in works))
         for count, (ours, *others) in ((2, times[:3]), (1, times[3:])):
             for name, theirs in zip(peers, others, strict=True):
-                work = f"500 cells × 10,950 days, {how}, {count} thread(s) / {name}"
+                work = f"500 cells × 10,950 days, {grouping}, {count} thread(s) / {name}"
                 high = target if (name, count) == ("xsdba", 2) else np.inf
                 yield Ratio(work, ours / theirs, f"{ours:.2f} s, {theirs:.2f} s", high=high)
-        work, basis = (
-            f"500 cells × 10,950 days, {how}, 1 thread / 2 threads",
-            f"{times[3]:.2f} s, {times[0]:.2f} s",
-        )
+        work = f"500 cells × 10,950 days, {grouping}, 1 thread / 2 threads"
+        basis = f"{times[3]:.2f} s, {times[0]:.2f} s"
         yield Ratio(work, times[3] / times[0], basis, low=1.5)
     with threads(2):
         ours, theirs = fastest(
@@ -199,10 +207,11 @@ def grid() -> Iterator[Ratio]:
 
 def projection() -> Iterator[Ratio]:
     preds, reference = (
-        labelled(each).convert_calendar("noleap") for each in biased_pair(50, 10_950)
+        labelled(side).convert_calendar("noleap") for side in biased_pair(50, 10_950)
     )
-    days, how = xsdba.Grouper("time.dayofyear", window=31), {"by": "time.dayofyear", "window": 31}
-    fit = partial(dicali.XarrayMap.fit, preds, reference, dim="time", trend="additive", **how)
+    days = xsdba.Grouper("time.dayofyear", window=31)
+    arguments = {"by": "time.dayofyear", "window": 31}
+    fit = partial(dicali.XarrayMap.fit, preds, reference, dim="time", trend="additive", **arguments)
     theirs, *times = fastest(
         lambda: xsdba.QuantileDeltaMapping.train(reference, preds, group=days).adjust(preds).values,
         lambda: fit()(preds),
@@ -217,17 +226,17 @@ def projection() -> Iterator[Ratio]:
 def joint() -> Iterator[Ratio]:
     mixing = np.random.default_rng(1).random((2, 8, 8))
     preds, reference = (
-        labelled(mix @ each).convert_calendar("noleap").assign_coords(cell=list("abcdefgh"))
-        for mix, each in zip(mixing, biased_pair(8, 4380), strict=True)
+        labelled(mix @ side).convert_calendar("noleap").assign_coords(cell=list("abcdefgh"))
+        for mix, side in zip(mixing, biased_pair(8, 4380), strict=True)
     )
     sets = [
-        xr.Dataset({str(a.cell.item()): a.drop_vars("cell") for a in each})
-        for each in (preds, reference)
+        xr.Dataset({str(a.cell.item()): a.drop_vars("cell") for a in side})
+        for side in (preds, reference)
     ]
     hist, ref = map(xsdba.stack_variables, sets)
-    how = {"base_kws": {"nquantiles": 50, "group": "time"}, "n_iter": 20}
+    arguments = {"base_kws": {"nquantiles": 50, "group": "time"}, "n_iter": 20}
     theirs, *times = fastest(
-        lambda: xsdba.MBCn.train(ref, hist, **how).adjust(hist, ref, hist).values,
+        lambda: xsdba.MBCn.train(ref, hist, **arguments).adjust(hist, ref, hist).values,
         lambda: dicali.calibrate_joint(preds.values.T, reference.values.T, transport=1),
         lambda: dicali.XarrayMap.fit(*sets, joint=True, trend="additive", transport=1)(sets[0]),
         repeats=5,
@@ -248,17 +257,18 @@ def command() -> Iterator[Ratio]:
         files = preds, reference, output = [Path(scratch) / f"{name}.nc" for name in "pro"]
         for values, path in zip(biased_pair(500, 10_950), files, strict=False):
             labelled(values).to_netcdf(path)
-        how = ["--var", "tas", "--dim", "time", "--by", "time.month", "--overwrite"]
+        flags = ["--var", "tas", "--dim", "time", "--by", "time.month", "--overwrite"]
         times = fastest(
             partial(
-                run_dicali, ["calibrate", preds, "--reference", reference, "--output", output, *how]
+                run_dicali,
+                ["calibrate", preds, "--reference", reference, "--output", output, *flags],
             ),
             partial(
                 subprocess.run, [sys.executable, "-W", "ignore", "-c", script, *files], check=True
             ),
             repeats=2,
         )
-    work = "The README's command on that grid, start to finish / an xsdba script"
+    work = "`dicali calibrate` by month on that grid, start to finish / an xsdba script"
     yield Ratio(work, times[0] / times[1], "{:.2f} s, {:.2f} s".format(*times))
 
 
@@ -266,17 +276,88 @@ def callback() -> Iterator[Ratio]:
     torch.manual_seed(0)
     target = biased_pair(10**5)[1]
     rows = TensorRows(torch.randn(10**5, 6), torch.tensor(target).float())
-    loader, module = (
-        DataLoader(rows, batch_size=256, collate_fn=tuple),
-        dicali.RegressionModule(MLP(6)),
-    )
+    loader = DataLoader(rows, batch_size=256, collate_fn=tuple)
+    module = dicali.RegressionModule(MLP(6))
     with quietly():
-        trainers = quiet_trainer(callbacks=[dicali.KSDCalibrationCallback(target)]), quiet_trainer()
+        trainers = (
+            quiet_trainer(callbacks=[dicali.KSDCalibrationCallback(target)]),
+            quiet_trainer(),
+        )
         times = fastest(*(partial(t.validate, module, loader, verbose=False) for t in trainers))
     basis = "{:.2f} s, {:.2f} s".format(*times)
     yield Ratio(
         "Seconds that the callback adds to 10⁵ samples", times[0] - times[1], basis, high=0.5
     )
+
+
+def first_hybrid_step() -> Iterator[Ratio]:
+    def train(n_channels: int) -> None:
+        names = [f"channel {number}" for number in range(n_channels)]
+        knowledge = dict.fromkeys(names, dicali.Knowledge.normal(280, 10))
+        term = dicali.HybridLossCallback(
+            knowledge, capture="model", channels=names, unscale=(280.0, 10.0)
+        )
+        states = torch.randn(4, n_channels, 32, 32)
+        network = torch.nn.Conv2d(n_channels, n_channels, 1, groups=n_channels)
+        batches = DataLoader([(states, states)], batch_size=None)
+        quiet_trainer(callbacks=[term], max_steps=1).fit(dicali.RegressionModule(network), batches)
+
+    with quietly():
+        times = fastest(partial(train, 100), partial(train, 10))
+    basis = "{:.2f} s, {:.3f} s".format(*times)
+    yield Ratio("A hybrid's first step, 100 channels / 10", times[0] / times[1], basis, high=12)
+
+
+def files() -> Iterator[Ratio]:
+    """On simulated daily grids."""
+
+    def grid_of(n_rows: int, n_days: int, seed: int, spacing: float = 1.0) -> xr.DataArray:
+        coords = {
+            "time": xr.date_range("2001", periods=n_days),
+            "lat": spacing * np.arange(n_rows) / 2,
+            "lon": spacing * np.arange(20.0),
+        }
+        shared = np.random.default_rng(0).normal(size=(n_days, n_rows, 20))
+        return xr.DataArray(shared + np.random.default_rng(seed).normal(size=shared.shape), coords)
+
+    def paired(n_rows: int) -> Callable[[], object]:
+        pair = (grid_of(n_rows, 365, 1), grid_of(n_rows, 365, 2))
+        return partial(dicali.XarrayMap.fit, *pair, paired=True)
+
+    def nearest(n_rows: int) -> Callable[[], object]:
+        pair = (grid_of(n_rows, 365, 1), grid_of(n_rows, 365, 2, spacing=0.7))
+        return partial(dicali.calibrate_xarray, *pair, dim="time", cells="nearest")
+
+    for name, work in (("A paired fit", paired), ('cells="nearest"', nearest)):
+        times = fastest(work(150), work(15), repeats=2)
+        basis = "{:.2f} s, {:.3f} s".format(*times)
+        yield Ratio(f"{name}, 3,000 cells / 300", times[0] / times[1], basis, high=12)
+
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [f"{folder}/{name}.nc" for name in ("model", "reference", "out")]
+        for seed, path in enumerate(paths[:2], start=1):
+            grid_of(20, 10_950, seed).to_dataset(name="tas").to_netcdf(path)
+        words = [
+            "calibrate",
+            paths[0],
+            "--reference",
+            paths[1],
+            "--output",
+            paths[2],
+            "--overwrite",
+        ]
+        words += ["--var", "tas", "--dim", "time", "--by", "time.month"]
+        command = partial(subprocess.run, [sys.executable, "-m", "dicali", *words], check=True)
+
+        def check() -> None:
+            with xr.open_dataarray(paths[0]) as preds, xr.open_dataarray(paths[1]) as reference:
+                settings = FitArguments(options=Options(), by="time.month")
+                axes = {"pooled": ["time"], "sampled": ["time"]}
+                Check(preds, reference, conversion=(1, 0), settings=settings, **axes).run()
+
+        times = fastest(check, partial(command, capture_output=True), repeats=2)
+    basis = "{:.3f} s, {:.2f} s".format(*times)
+    yield Ratio("Comparing two files / `dicali calibrate`", times[0] / times[1], basis, high=0.05)
 
 
 def start_up() -> Iterator[Ratio]:
@@ -313,9 +394,11 @@ if __name__ == "__main__":
             projection,
             joint,
             command,
+            files,
             losses,
             guard,
             callback,
+            first_hybrid_step,
             globe,
             weather_model,
             large_epoch,

@@ -31,7 +31,8 @@ def fastest(*works: Callable[[], object], repeats: int = 3) -> list[float]:
 
 def run_dicali(arguments: Sequence[object]) -> tuple[float, float]:
     """Run the command, and return its seconds and its peak resident memory in GB."""
-    start, command = time.perf_counter(), [sys.executable, "-m", "dicali", *map(str, arguments)]
+    start = time.perf_counter()
+    command = [sys.executable, "-m", "dicali", *map(str, arguments)]
     aside = [(os.POSIX_SPAWN_DUP2, 2, 1)]  # what it prints is no part of the benchmark's table
     _, status, usage = os.wait4(
         os.posix_spawn(sys.executable, command, os.environ, file_actions=aside), 0
