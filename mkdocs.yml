@@ -5,6 +5,7 @@ theme:
   name: material
   font: false  # which would come from another host
   features: [navigation.sections, navigation.footer, content.code.copy]
+extra_css: [tables.css]
 validation:
   omitted_files: warn
   absolute_links: warn
@@ -34,6 +35,7 @@ plugins:
             show_source: false
 nav:
   - Overview: index.md
+  - changelog.md
   - Tutorials:
       - Downscaling over Iberia: tutorials/downscaling.md
       - Rain at Frankfurt: tutorials/frankfurt.md
@@ -50,6 +52,7 @@ nav:
       - guides/projections.md
       - guides/simulations.md
       - guides/comparison.md
+      - guides/contributing.md
   - Reference:
       - reference/api.md
       - reference/method.md
@@ -58,6 +61,7 @@ nav:
       - reference/comparison.md
       - reference/scaling.md
       - reference/pyqg.md
+      - reference/formats.md
       - reference/architecture.md
   - Studies:
       - studies/tuning.md
