@@ -48,6 +48,10 @@ def run(stage, module, tensors=(STATES, NEXT), size=8, **arguments):
         lambda state, output: state * (1 + 0.01 * output),
         lambda state, output: (1 - 0.01 * output) * state,
         lambda state, output: state * torch.exp(0.01 * output),
+        lambda state, output: torch.add(state, other=output, alpha=0.1),
+        lambda state, output: torch.addcdiv(state, output, torch.tensor(10.0)),
+        lambda state, output: state[:, -1:] + output,
+        lambda state, output: (state[:, None] + output[:, None].repeat(1, 3, 1).cumsum(1))[:, -1],
     ],
 )
 def test_a_captured_increment_is_warned_of_once(stage, step):
@@ -67,8 +71,9 @@ def test_a_captured_increment_is_warned_of_once(stage, step):
         (lambda state, output: LAND * state + ~LAND * output, {}),
         (lambda state, output: (1 + output) * state.sign(), {"target": None}),
         (lambda state, output: output * state.sqrt(), {"target": None}),
+        (lambda state, output: (output[:, None] + state[:, :, None]).mean(1), {"target": None}),
     ],
-    ids=["the sum", "added up", "unscaled", "noise", "a boundary", "a mask", "weights"],
+    ids=["the sum", "added up", "unscaled", "noise", "a boundary", "a mask", "weights", "pairs"],
 )
 def test_a_state_is_not_taken_for_an_increment(recwarn, stage, step, arguments):
     run(stage, Stepping(step), **arguments)
@@ -110,8 +115,12 @@ def test_an_output_that_is_scored_against_a_change_is_no_state(recwarn, stage, t
     [
         lambda output, label: ((output - label).square() * ~LAND).mean(),
         lambda output, label: nn.functional.mse_loss(output * ~LAND, label * ~LAND),
+        lambda output, label: nn.functional.mse_loss(output[:, ~LAND], label[:, ~LAND]),
+        lambda output, label: (output[label != 0] - label[label != 0]).square().mean(),
+        lambda output, label: (output.masked_select(~LAND) - label.masked_select(~LAND)).norm(),
+        lambda output, label: (output[:, ~LAND].flatten() - label[:, ~LAND].flatten()).norm(),
     ],
-    ids=["masked errors", "masked fields"],
+    ids=["masked errors", "masked fields", "indexed", "by the label", "selected", "flattened"],
 )
 def test_land_that_only_the_loss_masks_is_warned_of_without_a_target(recwarn, stage, size, loss):
     class Masking(Plain):
@@ -131,6 +140,17 @@ def test_land_that_only_the_loss_masks_is_warned_of_without_a_target(recwarn, st
     (message,) = warnings_with(filled)
     assert message.startswith("30% of the cells of target hold 0")
     assert not warnings_with(filled, weights=(~LAND).float()[None])
+
+
+def test_a_network_of_the_sea_alone_has_no_land(recwarn):
+    class OfTheSea(Plain):
+        def training_step(self, batch, batch_idx):
+            state, later = batch
+            return nn.functional.mse_loss(self.body(state), later[:, ~LAND])
+
+    module = OfTheSea(nn.Linear(40, int((~LAND).sum())))
+    run("fit", module, tensors=(STATES, NEXT.masked_fill(LAND, 0)), target=None)
+    assert not [warning for warning in recwarn if "as land" in str(warning.message)]
 
 
 def test_land_is_found_although_rounded_anomalies_meet_its_constant():

@@ -50,11 +50,12 @@ class FirstLook:
         if watch is not None and self._shows_an_increment(watch, values):
             _warn_of_an_increment(watch, source)
         elif watch is not None and values.target is None:
-            label = watch.label
+            shape = values.preds.shape
+            label = next((label for label in watch.labels if label.shape == shape), None)
         if self._samples is None or values.preds.dim() < 2:
             return
         # A loss that masks the land leaves it only in the label, which only the watch can find.
-        if label is not None and label.shape == values.preds.shape:
+        if label is not None:
             with_label = values._replace(target=self._reader.unscaled(label))
             self._look_for_land(with_label, self._samples)
             self._must_watch = self._samples is not None

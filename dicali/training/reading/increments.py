@@ -20,8 +20,12 @@ _FROM_OUTPUT = "output"
 _FROM_CHANGE = "change"
 #: A result whose arguments have several origins takes the first of these.
 _BY_PRECEDENCE = (_FROM_OUTPUT, _FROM_CHANGE, _FROM_BATCH)
-_ADDITIONS = {"add", "add_", "__add__", "__radd__", "__iadd__", "addcmul", "addcmul_"}
+_PLAIN_ADDITIONS = {"add", "add_", "__add__", "__radd__", "__iadd__"}
+_ADDITIONS = _PLAIN_ADDITIONS | {"addcmul", "addcmul_", "addcdiv", "addcdiv_"}
 _PRODUCTS = {"mul", "mul_", "__mul__", "__rmul__", "__imul__", "multiply"}
+_SELECTIONS = {"__getitem__", "masked_select", "index_select", "gather", "take"}
+#: The keywords under which torch takes the values themselves, and not such things as weights.
+_OPERANDS = ("input", "other", "tensor1", "tensor2", "tensors")
 
 
 class IncrementWatch(TorchFunctionMode):
@@ -32,14 +36,15 @@ class IncrementWatch(TorchFunctionMode):
             is scored as a state is. Else None.
         implied_state: Where the output is scored against a difference of two of the batch's
             fields, its sum with the second. Else None.
-        label: The first of the batch's fields that the output is scored against. Else None.
+        labels: The first of the batch's fields that the output is scored against. If its cells
+            were picked with an index, as in ``label[:, sea]``, the whole field follows it.
     """
 
     def __init__(self, capture: Capture, batch: Nested) -> None:
         super().__init__()
         self.state: Tensor | None = None
         self.implied_state: Tensor | None = None
-        self.label: Tensor | None = None
+        self.labels: list[Tensor] = []
         self._subtracted: Tensor | None = None
         #: The latest ``1 + output`` or ``exp(output)``, by which a state may grow.
         self._growth: Tensor | None = None
@@ -48,19 +53,23 @@ class IncrementWatch(TorchFunctionMode):
         self._capture = capture
         self._latest: Nested = None
         self._origins = WeakIdKeyDictionary()
+        #: From what an index picked out of the batch to the whole field.
+        self._whole_fields = WeakIdKeyDictionary()
         self._mark(arrays_in(batch), _FROM_BATCH)
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         """Run one of the step's operations, and pass its arguments' origin on to its result."""
+        kwargs = kwargs or {}
         if torch.compiler.is_compiling() or self.state is not None:
-            return func(*args, **(kwargs or {}))
+            return func(*args, **kwargs)
         if self._capture.latest is not self._latest:
             self._latest = self._capture.latest
             self._mark(arrays_in(self._latest), _FROM_OUTPUT)
         name = getattr(func, "__name__", "")
-        tensors = [leaf for leaf in tree_leaves(args) if isinstance(leaf, Tensor)]
+        operands = [*args, *(kwargs[keyword] for keyword in _OPERANDS if keyword in kwargs)]
+        tensors = [leaf for leaf in tree_leaves(operands) if isinstance(leaf, Tensor)]
         by_origin = {self._origins.get(tensor): tensor for tensor in tensors}
         origins = by_origin.keys() - {None}
         output = by_origin.get(_FROM_OUTPUT)
@@ -72,10 +81,13 @@ class IncrementWatch(TorchFunctionMode):
         )
         if is_error and origins == {_FROM_OUTPUT, _FROM_CHANGE}:
             self._imply_state(by_origin[_FROM_OUTPUT])
-        if is_error and origins == {_FROM_OUTPUT, _FROM_BATCH} and self.label is None:
-            self.label = by_origin[_FROM_BATCH].detach().clone()
-        result = func(*args, **(kwargs or {}))
-        if origins == {_FROM_OUTPUT} and _makes_a_factor(name, args):
+        if is_error and origins == {_FROM_OUTPUT, _FROM_BATCH} and not self.labels:
+            self._keep_label(by_origin[_FROM_BATCH])
+        result = func(*args, **kwargs)
+        if origins == {_FROM_BATCH} and isinstance(result, Tensor):
+            is_selection = name in _SELECTIONS and len(tensors) > 1
+            self._remember_whole_field(result, by_origin[_FROM_BATCH], is_selection)
+        if origins == {_FROM_OUTPUT} and _makes_a_factor(name, operands):
             self._growth = result
         if is_update:
             self.state = result.detach().clone()
@@ -92,6 +104,18 @@ class IncrementWatch(TorchFunctionMode):
             origin = next(origin for origin in _BY_PRECEDENCE if origin in origins)
             self._mark(tree_leaves(result), origin)
         return result
+
+    def _remember_whole_field(self, result: Tensor, field: Tensor, is_selection: bool) -> None:
+        """Tie a selection, and whatever is computed from it, to the field that it came from."""
+        if field in self._whole_fields:
+            self._whole_fields[result] = self._whole_fields[field]
+        elif is_selection:
+            self._whole_fields[result] = field
+
+    def _keep_label(self, label: Tensor) -> None:
+        self.labels = [label.detach().clone()]
+        if label in self._whole_fields:
+            self.labels.append(self._whole_fields[label].detach().clone())
 
     def _grows(self, name: str, field: Tensor | None, output: Tensor | None) -> bool:
         """Whether a field is multiplied by the factor of growth. A mask is no such field."""
@@ -130,13 +154,23 @@ def can_watch(module: nn.Module) -> bool:
 def _makes_a_factor(name: str, args: Sequence[object]) -> bool:
     """Whether an operation turns a relative change into a factor near 1."""
     has_a_one = any(isinstance(argument, int | float) and argument == 1 for argument in args)
-    return name == "exp" or (has_a_one and (name in _ADDITIONS or "rsub" in name))
+    return name == "exp" or (has_a_one and (name in _PLAIN_ADDITIONS or "rsub" in name))
 
 
 def _overlap(first: Tensor | None, second: Tensor | None) -> bool:
-    """Whether two fields are added cell by cell. A boundary that is pasted in has other cells."""
-    if first is None or second is None or first.shape != second.shape or not first.dim():
+    """Whether two fields are added cell by cell. A boundary that is pasted in has other cells.
+
+    One may be repeated to fit the other, as the last state is for the increments of several leads.
+    """
+    if first is None or second is None or not first.dim() or not second.dim():
         return False
-    in_first = first != 0
-    in_second = second != 0
+    if not (_fits_into(first, second) or _fits_into(second, first)):
+        return False
+    in_first, in_second = torch.broadcast_tensors(first != 0, second != 0)
     return bool(2 * (in_first & in_second).sum() >= in_first.sum().minimum(in_second.sum()))
+
+
+def _fits_into(smaller: Tensor, larger: Tensor) -> bool:
+    """Whether ``smaller`` broadcasts to the shape of ``larger``."""
+    sizes = zip(reversed(smaller.shape), reversed(larger.shape), strict=False)
+    return smaller.dim() <= larger.dim() and all(size in (1, full) for size, full in sizes)
