@@ -80,7 +80,7 @@ class Comparison:
             title=title,
             notes=[
                 *notes,
-                *([self.plan.doubt] if self.plan.doubt else []),
+                *self.plan.warnings,
                 *self.task.data.leaks(),
                 *self.answer.caveats,
                 *self._notes_on_the_intervals(),

@@ -4,13 +4,20 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from dicali.comparison.own_loss import Difference, DifferenceWatch, are_compared, side_that_differs
+from dicali.comparison.own_loss import (
+    Difference,
+    DifferenceWatch,
+    are_compared,
+    pushes_apart,
+    side_that_differs,
+)
 from dicali.comparison.unlabelled import entry_equal_to, entry_with_labels, same_values
 from dicali.support.aliases import Array, Nested, Selector
 from dicali.training.checks import defines
@@ -31,6 +38,8 @@ class Sighting(NamedTuple):
     returned: Nested
     calls: dict[str, list[Call]]
     differences: list[Difference]
+    #: The loss's gradient at each submodule's output. It is filled by the backward pass.
+    gradients: dict[str, Tensor]
 
 
 class Probe(Callback):
@@ -65,7 +74,13 @@ class Probe(Callback):
                     name: stack.enter_context(Capture(name).watching(pl_module)) for name in names
                 }
                 returned, outputs = run(*arguments)
-            self.sightings[stage] = Sighting(before, returned, calls, watch.differences)
+            self.sightings[stage] = Sighting(
+                batch=before,
+                returned=returned,
+                calls=calls,
+                differences=watch.differences,
+                gradients=_coming_gradients(calls) if can_watch(pl_module) else {},
+            )
             return returned, outputs
 
         wrap_next_step(pl_module, STEP_NAMES[stage], around)
@@ -155,7 +170,17 @@ def doubt_about(location: Location, given: Where, sightings: Mapping[str, Sighti
     ):
         return None
     side = side_that_differs(sightings["train"].differences, *trained)
-    if side == "preds" and "capture" not in given:
+    gradient = sightings["train"].gradients.get(name)
+    is_pushed_apart = gradient is not None and pushes_apart(gradient, *trained)
+    guessed = [
+        f"{argument}={location.evaluation[argument]!r}"
+        for argument in ("capture", "target")
+        if argument not in given
+    ]
+    if side is None and is_pushed_apart and guessed:
+        guess = f"The output of {name!r} was taken to predict the labels as they are"
+        remedy = f"If that is what you want scored, give {' and '.join(guessed)}."
+    elif side == "preds" and "capture" not in given:
         guess = f"The predictions were taken to be the output of {name!r}"
         remedy = f"If that output is what you want scored, give capture={name!r}."
     elif side == "target" and "target" not in given:
@@ -167,6 +192,20 @@ def doubt_about(location: Location, given: Where, sightings: Mapping[str, Sighti
         f"{guess}, but the module's own loss has other values in their place, so every score may "
         'be wrong. Return {"loss": ..., "preds": ..., "target": ...} from its steps. ' + remedy
     )
+
+
+def _coming_gradients(calls: Mapping[str, list[Call]]) -> dict[str, Tensor]:
+    """A dictionary into which the backward pass will put the gradient at each single output."""
+    gradients: dict[str, Tensor] = {}
+
+    def keep(name: str, gradient: Tensor) -> None:
+        gradients[name] = gradient.detach().clone()
+
+    for name, calls_of_name in calls.items():
+        output = calls_of_name[0].live if len(calls_of_name) == 1 else None
+        if isinstance(output, Tensor) and output.requires_grad:
+            output.register_hook(partial(keep, name))
+    return gradients
 
 
 def _pair_in(seen: Sighting, name: str, target: Selector) -> tuple[Tensor, Tensor] | None:

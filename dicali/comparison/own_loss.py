@@ -12,6 +12,8 @@ from dicali.training.reading.batches import arrays_in
 
 #: Keeping more of a step's differences would cost memory, and its loss is among the last.
 _MOST_KEPT = 16
+#: A loss of each value against its label never pushes it away. This allows for a small other term.
+_MOST_PUSHED_AWAY = 0.05
 
 
 class Difference(NamedTuple):
@@ -21,10 +23,21 @@ class Difference(NamedTuple):
     second: Tensor
     #: Whether the first side alone has a gradient, as predictions beside their labels have.
     is_trained: bool
+    #: In how many cells both sides are 0, as they are where they were multiplied by a mask.
+    n_masked: int
+
+    def has_first(self, values: Tensor) -> bool:
+        return _holds(self.first, values, self.n_masked)
+
+    def has_second(self, values: Tensor) -> bool:
+        return _holds(self.second, values, self.n_masked)
 
 
 class DifferenceWatch(TorchFunctionMode):
-    """Keeps the last differences that a step takes between tensors of a size that its batch has."""
+    """Keeps the last differences that a step takes between tensors of a size that its batch has.
+
+    It also keeps those of other sizes that look like a loss, since a mask may have picked cells.
+    """
 
     def __init__(self, batch: Nested) -> None:
         super().__init__()
@@ -38,8 +51,11 @@ class DifferenceWatch(TorchFunctionMode):
         if (name.endswith("_loss") or "sub" in name) and self._are_two_fields(args[:2]):
             first, second = sorted(args[:2], key=lambda side: not side.requires_grad)
             is_trained = first.requires_grad and not second.requires_grad
-            self.differences.append(Difference(_sorted(first), _sorted(second), is_trained))
-            del self.differences[:-_MOST_KEPT]
+            if first.numel() in self._sizes or (is_trained and self._could_be_a_part(first)):
+                n_masked = int(((first.flatten() == 0) & (second.flatten() == 0)).sum())
+                difference = Difference(_sorted(first), _sorted(second), is_trained, n_masked)
+                self.differences.append(difference)
+                del self.differences[:-_MOST_KEPT]
         return func(*args, **(kwargs or {}))
 
     def _are_two_fields(self, sides: Sequence[object]) -> bool:
@@ -48,15 +64,18 @@ class DifferenceWatch(TorchFunctionMode):
         sizes = [
             side.numel() for side in sides if isinstance(side, Tensor) and side.is_floating_point()
         ]
-        return len(sizes) == 2 and sizes[0] == sizes[1] and sizes[0] in self._sizes
+        return len(sizes) == 2 and sizes[0] == sizes[1]
+
+    def _could_be_a_part(self, side: Tensor) -> bool:
+        return 1 < side.numel() < max(self._sizes, default=0)
 
 
 def are_compared(differences: Sequence[Difference], preds: Tensor, target: Tensor) -> bool:
     """Whether the step took the difference of these very two."""
     return any(
-        _holds(one, preds) and _holds(other, target)
-        for first, second, _ in differences
-        for one, other in ((first, second), (second, first))
+        difference.has_first(one) and difference.has_second(other)
+        for difference in differences
+        for one, other in ((preds, target), (target, preds))
     )
 
 
@@ -65,12 +84,26 @@ def side_that_differs(
 ) -> Literal["preds", "target"] | None:
     """The one of the two that a training's loss has something else in place of.
 
-    If it has neither, they may both have been masked or rescaled alike, which is no fault.
+    If it has neither, they may both have been rescaled alike: ``pushes_apart`` tells.
     """
-    for first, second, is_trained in reversed(differences):
-        if is_trained and _holds(first, preds) != _holds(second, target):
-            return "target" if _holds(first, preds) else "preds"
+    for difference in reversed(differences):
+        has_preds = difference.has_first(preds)
+        if difference.is_trained and has_preds != difference.has_second(target):
+            return "target" if has_preds else "preds"
     return None
+
+
+def pushes_apart(gradient: Tensor, preds: Tensor, target: Tensor) -> bool:
+    """Whether a notable share of the loss's gradient moves the predictions away from the labels.
+
+    No mask, weight or increasing function that both sides share can turn a gradient's sign.
+    """
+    if preds.squeeze().shape != target.squeeze().shape:
+        return False
+    errors = preds.detach().cpu().double().squeeze() - target.cpu().double().squeeze()
+    gradient = gradient.cpu().double().squeeze().nan_to_num(0.0, posinf=0.0, neginf=0.0)
+    pushed_away = gradient[gradient * errors < 0]
+    return bool(pushed_away.abs().sum() > _MOST_PUSHED_AWAY * gradient.abs().sum())
 
 
 def _sorted(values: Tensor) -> Tensor:
@@ -78,6 +111,11 @@ def _sorted(values: Tensor) -> Tensor:
     return values.detach().flatten().cpu().float().nan_to_num(0.0).sort().values
 
 
-def _holds(side: Tensor, values: Tensor) -> bool:
-    """Up to the rounding of half precision."""
-    return side.numel() == values.numel() and torch.allclose(side, _sorted(values), 2**-7, 0)
+def _holds(side: Tensor, values: Tensor, n_masked: int) -> bool:
+    """Whether a side has all the values, to half precision, or exactly those that a mask left."""
+    values = _sorted(values)
+    if side.numel() == values.numel() and torch.allclose(side, values, rtol=2**-7, atol=0):
+        return True
+    rounded = [values.to(dtype).float() for dtype in (torch.float16, torch.bfloat16)]
+    foreign = side[~torch.isin(side, torch.cat([values, *rounded]))]
+    return bool(side.any()) and not foreign.any() and len(foreign) <= n_masked

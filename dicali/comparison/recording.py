@@ -14,6 +14,7 @@ from dicali.core.inputs.arrays import as_array
 from dicali.support.aliases import Nested
 from dicali.support.axes import along_axis
 from dicali.training.reading.channels import GroupsAndWeights, by_channel
+from dicali.training.reading.first_look import FirstLook
 from dicali.training.reading.reader import Reader, StepValues
 from dicali.training.reading.watching import WatchedStep, watch_next_step
 
@@ -29,6 +30,7 @@ class Recorder(Callback):
     def __init__(self, where: dict[str, Any], channels: list[str | None]) -> None:
         self._reader = Reader(**where)
         self._groups_and_weights = GroupsAndWeights(self._reader)
+        self._first_look = FirstLook(self._reader)
         self._channels = channels
         self._columns: dict[str, list[NDArray]] = defaultdict(list)
 
@@ -62,7 +64,9 @@ class Recorder(Callback):
         def keep(watched: WatchedStep) -> Nested:
             parts = watched.batches[-1].parts
             step = reader.step(stage, pl_module, parts.batch, is_first=not self._columns)
-            self._keep(reader.read([call.copy for call in watched.calls], parts, step))
+            values = reader.read([call.copy for call in watched.calls], parts, step)
+            self._keep(values)
+            self._first_look.check(values, step.source)
             return watched.outputs
 
         watch_next_step(pl_module, reader, stage=stage, batch=batch, handle=keep)

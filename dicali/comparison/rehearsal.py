@@ -7,7 +7,7 @@ behaves, which a later run must repeat in order to resume.
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from dicali.core.inputs.groups import look_up, number_groups
 from dicali.core.knowledge.sources import KnowledgeTable
 from dicali.core.samples.pool import Pool
 from dicali.support.aliases import Nested
-from dicali.support.warning import collecting_warnings, warn
+from dicali.support.warning import collecting_warnings, warn, warning_kind
 from dicali.training import describing
 from dicali.training.checks import callbacks_of, defines, is_named, warn_of_other_units
 from dicali.training.modules import HybridLossModule
@@ -77,6 +77,19 @@ def rehearse(task: Task, protocol: Protocol) -> Rehearsal:
         )
     for leak in task.data.leaks():
         warn(leak)
+    try:
+        with collecting_warnings() as messages:
+            rehearsal = _rehearse_with_a_sound_seed(task, protocol)
+    finally:  # a warning may be what explains an error
+        warnings = tuple({warning_kind(message): message for message in messages}.values())
+        for message in warnings:
+            warn(message)
+    rehearsal.plan = replace(rehearsal.plan, warnings=warnings)
+    return rehearsal
+
+
+def _rehearse_with_a_sound_seed(task: Task, protocol: Protocol) -> Rehearsal:
+    """Take the first seed with which the module does not diverge."""
     with quietly():
         for seed in protocol.seeds:
             try:
@@ -199,10 +212,9 @@ class _Rehearser:
             batch_size=next((len(array) for array in arrays if array.ndim), None),
             labelled_split=self._labelled_split(module, location),
             has_test_step=defines(module, "test_step"),
-            doubt=doubt_about(location, task.where, probe.sightings),
         )
-        if plan.doubt:
-            warn(plan.doubt)
+        if doubt := doubt_about(location, task.where, probe.sightings):
+            warn(doubt)
         recordings = plan.record(task, module)
         if not has_diverged(module, recordings):
             self._check_against_knowledge(recordings)

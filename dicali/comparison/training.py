@@ -46,14 +46,14 @@ class Plan:
     Attributes:
         batch_size: That of training.
         labelled_split: "val" or "train", whose labels may guide a choice, or None.
-        doubt: What the report must say, if the module's own loss contradicts the location.
+        warnings: What the rehearsal warned of. The report opens with it, and no trial repeats it.
     """
 
     location: Location
     batch_size: int | None = None
     labelled_split: str | None = None
     has_test_step: bool = True
-    doubt: str | None = None
+    warnings: tuple[str, ...] = ()
 
     def obstacle_to(self, regime: Regime) -> str | None:
         """Why this training cannot be run safely, if it cannot."""

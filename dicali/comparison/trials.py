@@ -55,7 +55,7 @@ class Trials:
 
     Attributes:
         rows: In the order of the protocol's methods.
-        warnings: What dicali warned of, once for each kind.
+        warnings: What dicali warned of after the rehearsal, once for each kind.
         notes: How many trainings were reused, if any were.
         model_of: Gives the recordings and the checkpoint of a training that has a score.
     """
@@ -90,12 +90,14 @@ def run_trials(
         for trial in trials
         if trial not in units
     }
-    warnings: dict[str, str] = {}
+    warnings: list[str] = []
+    kinds_given = set(map(warning_kind, plan.warnings))
 
     def repeat_warnings(unit: Unit) -> None:
         for message in unit["warnings"]:
-            if warning_kind(message) not in warnings:
-                warnings[warning_kind(message)] = message
+            if warning_kind(message) not in kinds_given:
+                kinds_given.add(warning_kind(message))
+                warnings.append(message)
                 warn(message)
 
     for unit in units.values():
@@ -127,7 +129,7 @@ def run_trials(
     notes = []
     if n_reused:
         notes.append(f"{n_reused} of {len(trials)} trainings were reused from an earlier run.")
-    return Trials(rows, list(warnings.values()), notes, task_for, model_of)
+    return Trials(rows, warnings, notes, task_for, model_of)
 
 
 def _run_trial(task: Task, plan: Plan, protocol: Protocol, trial: Trial) -> tuple[Unit, Unit]:

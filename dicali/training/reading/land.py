@@ -31,7 +31,7 @@ def constant_cells(samples: Tensor) -> tuple[Tensor, float] | None:
     is_amid = (sea < constant).any() and (sea > constant).any()
     if (sea == constant).float().mean() > (_BY_CHANCE if is_amid else 0):
         return None
-    return land, constant.item()
+    return land, constant.item() or 0.0  # a product with a mask may leave -0
 
 
 def is_pooled_with_sea(land: Tensor, groups: Tensor | None, weights: Tensor | None) -> bool:
