@@ -9,13 +9,12 @@ import pytest
 import torch
 from lightning.pytorch import LightningDataModule
 from problems import KNOWN, TEST, Data, Module, Validated, X, Y, compare, linear, loader
-from scipy.signal import lfilter
 from torch.utils.data import TensorDataset
 
 import dicali
 from dicali.comparison.answer import Answer
 from dicali.comparison.choices import Choices
-from dicali.comparison.intervals import N_STRETCHES, relative_difference
+from dicali.comparison.intervals import N_STRETCHES
 from dicali.comparison.methods import Protocol
 from dicali.support.warning import collecting_warnings
 from dicali.training.quiet import quiet_trainer
@@ -26,44 +25,17 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-def red_noise(rng, shape, correlation):
-    shocks = rng.normal(size=(*shape[:-1], shape[-1] + 100))
-    return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], shocks)[..., 100:]
+SIMULATION = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/intervals.py"))
 
 
-def errors_by_stretch(preds, labels):
-    """MSE + 2-WD² of (trial, seed, time), in all and without each stretch."""
-    stretches = np.arange(preds.shape[-1]) * N_STRETCHES // preds.shape[-1]
-    errors = []
-    for left_out in range(-1, N_STRETCHES):
-        ours = preds[..., stretches != left_out]
-        truth = labels[..., stretches != left_out]
-        errors.append(((ours - truth) ** 2 + (np.sort(ours) - np.sort(truth)) ** 2).mean(-1))
-    return np.stack(errors, -1)
-
-
-@pytest.mark.parametrize("bias", [0.2, 0.4], ids=["better", "identical"])
-@pytest.mark.parametrize(("size", "correlation"), [(200, 0), (600, 0.8)])
-@pytest.mark.parametrize(("seed_bias", "seed_noise"), [(0, 0.01), (0.1, 0), (0.05, 0.2)])
-def test_the_interval_covers_at_about_its_rate(rng, bias, size, correlation, seed_bias, seed_noise):
+@pytest.mark.parametrize("bias", [0.2, SIMULATION["RAW_BIAS"]], ids=["better", "identical"])
+@pytest.mark.parametrize("test_set", SIMULATION["TEST_SETS"], ids=str)
+@pytest.mark.parametrize("seed_spread", SIMULATION["SEED_SPREADS"], ids=str)
+def test_the_interval_covers_at_about_its_rate(rng, bias, test_set, seed_spread):
     """Simulated test sets, each scored by three seeds of two methods."""
-    n_trials = 300
-    signal = red_noise(rng, (n_trials, 1, size), correlation)
-    labels = signal + 0.6 * red_noise(rng, signal.shape, correlation)
-
-    def method(own_bias):
-        preds = signal + own_bias + seed_bias * rng.normal(size=(n_trials, 3, 1))
-        noise = seed_noise * red_noise(rng, (n_trials, 3, size), correlation)
-        return errors_by_stretch(preds + noise, labels)
-
-    new = method(bias)
-    raw = method(0.4)
-    truth = 0 if bias == 0.4 else new[..., 0].mean() / raw[..., 0].mean() - 1
-    intervals = [
-        relative_difference(a[None], b[None], b[None]) for a, b in zip(new, raw, strict=True)
-    ]
-    coverage = np.mean([interval.low <= truth <= interval.high for interval in intervals])
-    assert 0.88 <= coverage < 1 or (coverage == 1 and bias == 0.4)
+    setting = SIMULATION["Setting"](bias, n_seeds=3, test_set=test_set, seed_spread=seed_spread)
+    coverage = SIMULATION["coverage"](setting, n_trials=300, rng=rng)
+    assert 0.88 <= coverage < 1 or (coverage == 1 and bias == SIMULATION["RAW_BIAS"])
 
 
 def answer_for(test_errors, promises, weights=(0.1, 1, 10)):
