@@ -19,6 +19,7 @@ from dicali.core.samples.repeats import summary_of
 from dicali.core.samples.torch_processes import current_processes
 from dicali.support.aliases import Array, KnowledgeSource
 from dicali.support.arguments import positive
+from dicali.support.axes import broadcasts_to
 from dicali.support.warning import warn
 
 #: The KSD keeps up to this many numbers on a device, and then summarises them on the host.
@@ -39,7 +40,7 @@ def _rows_on_device(values: Array, weights: Array) -> torch.Tensor | None:
         return flat
     if not torch.is_tensor(weights) or weights.dim() != values.dim():
         return None
-    if any(size not in (1, full) for size, full in zip(weights.shape, values.shape, strict=True)):
+    if not broadcasts_to(weights.shape, values.shape):
         return None
     return torch.stack([flat, weights.detach().to(flat).expand(values.shape).reshape(-1)], dim=1)
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dicali.core.inputs.arrays import as_array, is_a, same_when_squeezed
 from dicali.support.aliases import Array
+from dicali.support.axes import broadcasts_to
 from dicali.support.warning import warn
 
 
@@ -83,10 +84,7 @@ def fit_shape(given_shape: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int
     """The shape in which an array broadcasts to ``shape``, or None. (n,) also fits (n, 1)."""
     if same_when_squeezed(given_shape, shape):
         return shape
-    if len(given_shape) > len(shape):
-        return None
-    pairs = zip(given_shape, shape[len(shape) - len(given_shape) :], strict=True)
-    return given_shape if all(a in (1, b) for a, b in pairs) else None
+    return given_shape if broadcasts_to(given_shape, shape) else None
 
 
 def broadcast(array: NDArray, shape: tuple[int, ...], name: str, against: str = "preds") -> NDArray:

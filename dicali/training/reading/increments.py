@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.weak import WeakIdKeyDictionary
 
 from dicali.support.aliases import Nested
+from dicali.support.axes import broadcasts_to
 from dicali.training.checks import is_named
 from dicali.training.reading.batches import arrays_in
 from dicali.training.reading.steps import Capture
@@ -164,13 +165,7 @@ def _overlap(first: Tensor | None, second: Tensor | None) -> bool:
     """
     if first is None or second is None or not first.dim() or not second.dim():
         return False
-    if not (_fits_into(first, second) or _fits_into(second, first)):
+    if not (broadcasts_to(first.shape, second.shape) or broadcasts_to(second.shape, first.shape)):
         return False
     in_first, in_second = torch.broadcast_tensors(first != 0, second != 0)
     return bool(2 * (in_first & in_second).sum() >= in_first.sum().minimum(in_second.sum()))
-
-
-def _fits_into(smaller: Tensor, larger: Tensor) -> bool:
-    """Whether ``smaller`` broadcasts to the shape of ``larger``."""
-    sizes = zip(reversed(smaller.shape), reversed(larger.shape), strict=False)
-    return smaller.dim() <= larger.dim() and all(size in (1, full) for size, full in sizes)

@@ -10,7 +10,7 @@ from torch import nn
 
 from dicali.core.inputs.tensors import to_tensor
 from dicali.support.aliases import Unscaling
-from dicali.support.axes import along_axis
+from dicali.support.axes import along_axis, broadcasts_to
 from dicali.training.reading.layout import Layout
 
 
@@ -86,8 +86,7 @@ class Unscale(nn.Module):
         shape = tuple(values.shape)
         if self.n_channels and moment_shape == (self.n_channels,):
             return along_axis(moment.to(values), self.axis, values.dim())
-        pairs = zip(moment_shape[::-1], shape[::-1], strict=False)
-        fits = len(moment_shape) <= len(shape) and all(size in (1, full) for size, full in pairs)
+        fits = broadcasts_to(moment_shape, shape)
         is_vector = len(moment_shape) == 1 and moment_shape[0] > 1
         if not fits or (is_vector and moment_shape[0] in shape[1:-1]):
             raise ValueError(
