@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.seed import isolate_rng
 from numpy.typing import NDArray
 from torch.utils._pytree import tree_leaves
-from torch.utils.data import DataLoader, RandomSampler
+from torch.utils.data import RandomSampler
 
 from dicali.support.aliases import KnowledgeSource, Loader, Nested
 from dicali.support.warning import warn
@@ -266,7 +267,7 @@ class Data:
         for loader in self.loaders("train"):
             if isinstance(limit, int):
                 loader = islice(loader, max(limit, 100))
-            elif not _has_length(loader):
+            elif sized_len(loader) is None:
                 loader = islice(loader, _STREAM_BATCHES)
             streams.append(loader)
         return row_hashes(chain.from_iterable(streams))
@@ -301,11 +302,3 @@ def _digests(rows: dict[str, NDArray]) -> dict[str, int]:
 def _once(hashes: NDArray) -> NDArray:
     distinct, counts = np.unique(hashes, return_counts=True)
     return distinct[counts == 1]
-
-
-def _has_length(loader: DataLoader) -> bool:
-    try:
-        len(loader)
-    except (TypeError, NotImplementedError):
-        return False
-    return True

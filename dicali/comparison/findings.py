@@ -81,7 +81,6 @@ class Comparison:
             notes=[
                 *notes,
                 *self.plan.warnings,
-                *self.task.data.leaks(),
                 *self.answer.caveats,
                 *self._notes_on_the_intervals(),
                 *self.trials.notes,

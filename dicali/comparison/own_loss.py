@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 from dicali.support.aliases import Nested
 from dicali.training.reading.batches import arrays_in
+from dicali.training.reading.increments import takes_a_difference
 
 #: Keeping more of a step's differences would cost memory, and its loss is among the last.
 _MOST_KEPT = 16
@@ -26,11 +27,11 @@ class Difference(NamedTuple):
     #: In how many cells both sides are 0, as they are where they were multiplied by a mask.
     n_masked: int
 
-    def has_first(self, values: Tensor) -> bool:
-        return _holds(self.first, values, self.n_masked)
+    def has_first(self, sorted_values: Tensor) -> bool:
+        return _holds(self.first, sorted_values, self.n_masked)
 
-    def has_second(self, values: Tensor) -> bool:
-        return _holds(self.second, values, self.n_masked)
+    def has_second(self, sorted_values: Tensor) -> bool:
+        return _holds(self.second, sorted_values, self.n_masked)
 
 
 class DifferenceWatch(TorchFunctionMode):
@@ -48,7 +49,7 @@ class DifferenceWatch(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
-        if (name.endswith("_loss") or "sub" in name) and self._are_two_fields(args[:2]):
+        if takes_a_difference(name) and self._are_two_fields(args[:2]):
             first, second = sorted(args[:2], key=lambda side: not side.requires_grad)
             is_trained = first.requires_grad and not second.requires_grad
             if first.numel() in self._sizes or (is_trained and self._could_be_a_part(first)):
@@ -72,6 +73,8 @@ class DifferenceWatch(TorchFunctionMode):
 
 def are_compared(differences: Sequence[Difference], preds: Tensor, target: Tensor) -> bool:
     """Whether the step took the difference of these very two."""
+    preds = _sorted(preds)
+    target = _sorted(target)
     return any(
         difference.has_first(one) and difference.has_second(other)
         for difference in differences
@@ -86,6 +89,8 @@ def side_that_differs(
 
     If it has neither, they may both have been rescaled alike: ``pushes_apart`` tells.
     """
+    preds = _sorted(preds)
+    target = _sorted(target)
     for difference in reversed(differences):
         has_preds = difference.has_first(preds)
         if difference.is_trained and has_preds != difference.has_second(target):
@@ -112,8 +117,7 @@ def _sorted(values: Tensor) -> Tensor:
 
 
 def _holds(side: Tensor, values: Tensor, n_masked: int) -> bool:
-    """Whether a side has all the values, to half precision, or exactly those that a mask left."""
-    values = _sorted(values)
+    """Whether a side has all the sorted values, to half precision, or just those a mask left."""
     if side.numel() == values.numel() and torch.allclose(side, values, rtol=2**-7, atol=0):
         return True
     rounded = [values.to(dtype).float() for dtype in (torch.float16, torch.bfloat16)]

@@ -75,10 +75,10 @@ def rehearse(task: Task, protocol: Protocol) -> Rehearsal:
             f"{', '.join(needy)} need labelled validation data. Add one val_dataloader, with "
             "targets, or leave them out."
         )
-    for leak in task.data.leaks():
-        warn(leak)
     try:
         with collecting_warnings() as messages:
+            for leak in task.data.leaks():
+                warn(leak)
             rehearsal = _rehearse_with_a_sound_seed(task, protocol)
     finally:  # a warning may be what explains an error
         warnings = tuple({warning_kind(message): message for message in messages}.values())

@@ -127,8 +127,7 @@ class IncrementWatch(TorchFunctionMode):
 
     def _scores_the_difference(self, name: str, tensors: Sequence[Tensor]) -> bool:
         """A denoiser's output is taken from its input, and what is left is then scored."""
-        is_scoring = name.endswith("_loss") or "sub" in name
-        return is_scoring and any(tensor is self._difference for tensor in tensors)
+        return takes_a_difference(name) and any(tensor is self._difference for tensor in tensors)
 
     def _are_two_fields(self, tensors: Sequence[Tensor]) -> bool:
         origins = [self._origins.get(tensor) for tensor in tensors]
@@ -142,6 +141,11 @@ class IncrementWatch(TorchFunctionMode):
         for leaf in leaves:
             if isinstance(leaf, Tensor) and leaf.is_floating_point():
                 self._origins[leaf] = origin
+
+
+def takes_a_difference(name: str) -> bool:
+    """Whether torch's operation of this name is a subtraction or a loss."""
+    return name.endswith("_loss") or "sub" in name
 
 
 def can_watch(module: nn.Module) -> bool:
