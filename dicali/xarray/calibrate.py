@@ -9,8 +9,8 @@ from dicali.core.options import parse_options
 from dicali.support.aliases import Array, GivenBounds, Reference
 from dicali.xarray.arguments import FitArguments
 from dicali.xarray.chunks.operands import ChunkSettings
-from dicali.xarray.matching.labels import By, as_list
-from dicali.xarray.variables import calibrate_all, match_variables, on_cells_of, with_results
+from dicali.xarray.matching.labels import By
+from dicali.xarray.variables import calibrate_all, match_variables, on_chosen_cells, with_results
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 
@@ -86,7 +86,6 @@ def calibrate_xarray(
         n_components=n_components,
         check_fill=check_fill,
     )
-    if cells == "nearest":
-        preds = on_cells_of(preds, reference, "reference", [*as_list(by), weights])
+    preds = on_chosen_cells(preds, reference, settings)
     matched = match_variables(preds, reference, settings)
     return with_results(preds, calibrate_all(matched, ChunkSettings(memory_limit), {}))

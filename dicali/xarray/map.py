@@ -32,6 +32,7 @@ from dicali.xarray.variables import (
     fit_all,
     match_variables,
     on_cells_of,
+    on_chosen_cells,
     require_same,
     shared_variables,
     with_results,
@@ -113,8 +114,7 @@ class XarrayMap:
             paired=paired,
             check_fill=check_fill,
         )
-        if cells == "nearest":
-            preds = on_cells_of(preds, reference, "reference", [*as_list(by), weights])
+        preds = on_chosen_cells(preds, reference, settings)
         matched = match_variables(preds, reference, settings)
         return cls(fit_all(matched, ChunkSettings(memory_limit), observers={}))
 

@@ -68,6 +68,13 @@ def match_variables(
     return matched
 
 
+def on_chosen_cells(preds: Array, reference: Reference, settings: FitArguments) -> Array:
+    """``preds`` on its own cells, or with ``cells="nearest"`` on the reference's."""
+    if settings.cells == "same":
+        return preds
+    return on_cells_of(preds, reference, "reference", [*as_list(settings.by), settings.weights])
+
+
 def on_cells_of(preds: Array, other: Reference, name: str, helpers: Sequence[Any] = ()) -> Array:
     """``preds`` at the nearest cells to the other input's, which may be one for each variable.
 

@@ -180,8 +180,8 @@ def paired_coordinates(
 
 def locate(keys: Sequence[Pair]) -> xr.Variable:
     """For each of the predictions' cells, its flat index among the other's, or −1."""
-    of_preds = _broadcast([key.of_preds for key in keys])
-    other = _broadcast([key.other for key in keys])
+    of_preds = on_shared_dims([key.of_preds for key in keys])
+    other = on_shared_dims([key.other for key in keys])
     offered = [coordinate.values.ravel() for coordinate in other]
     for place, key in enumerate(keys):
         if key.kind in ("x", "y", "z") and offered[place].dtype.kind in "fiu":  # as hPa against Pa
@@ -283,7 +283,7 @@ def _doubt(failures: list[Failure], dims: Sequence[Hashable], name: str, basis: 
 
 def _no_entry(failure: Failure, name: str) -> ValueError:
     keys, positions = failure
-    of_preds = _broadcast([key.of_preds for key in keys])
+    of_preds = on_shared_dims([key.of_preds for key in keys])
     missing = positions.values < 0
     first = [coordinate.values[missing].tolist()[0] for coordinate in of_preds]
     where = ", ".join(
@@ -352,7 +352,8 @@ def _dims(coordinates: Iterator[xr.DataArray]) -> list[Hashable]:
     return list(dict.fromkeys(dim for coordinate in coordinates for dim in coordinate.dims))
 
 
-def _broadcast(coordinates: Sequence[xr.DataArray]) -> list[xr.Variable]:
+def on_shared_dims(coordinates: Sequence[xr.DataArray]) -> list[xr.Variable]:
+    """Each coordinate, repeated along the dimensions that only the others have."""
     sizes = {dim: size for coordinate in coordinates for dim, size in coordinate.sizes.items()}
     return [coordinate.variable.to_base_variable().set_dims(sizes) for coordinate in coordinates]
 

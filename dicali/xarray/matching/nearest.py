@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from dicali.support.warning import warn
 from dicali.version import __version__
 from dicali.xarray.chunks.blocks import outside
+from dicali.xarray.matching.cells import on_shared_dims
 from dicali.xarray.matching.conventions import decoded, valid_range
 from dicali.xarray.matching.meaning import in_degrees, kind_of
 from dicali.xarray.matching.table_places import stations_of
@@ -155,12 +156,8 @@ def _places(other: object, name: str) -> xr.Dataset:
 
 def _unit_vectors(data: xr.DataArray | xr.Dataset, name: str) -> xr.Variable:
     """(*places, 3): points on the sphere, between which no date line or pole comes."""
-    angles = [in_degrees(coordinate).variable for coordinate in _position(data, name)]
-    sizes = {dim: size for angle in angles for dim, size in angle.sizes.items()}
-    latitude, longitude = (
-        np.radians(angle.to_base_variable().set_dims(sizes).values.astype(np.float64))
-        for angle in angles
-    )
+    angles = on_shared_dims([in_degrees(coordinate) for coordinate in _position(data, name)])
+    latitude, longitude = (np.radians(angle.values.astype(np.float64)) for angle in angles)
     if (abs(latitude) > np.pi / 2 + 1e-6).any():
         raise ValueError(
             f"{name} has a latitude beyond 90°, of {np.degrees(np.nanmax(abs(latitude))):g}. Check "
@@ -168,7 +165,7 @@ def _unit_vectors(data: xr.DataArray | xr.Dataset, name: str) -> xr.Variable:
         )
     radius = np.cos(latitude)
     parts = [radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)]
-    return xr.Variable((*sizes, "axis of space"), np.stack(parts, -1))
+    return xr.Variable((*angles[0].dims, "axis of space"), np.stack(parts, -1))
 
 
 def _has_values(preds: xr.DataArray, dims: tuple[Hashable, ...]) -> NDArray:
