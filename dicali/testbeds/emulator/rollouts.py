@@ -94,16 +94,21 @@ def _climate_scores(states: Tensor, truth: Tensor) -> dict[str, Any]:
     before = states[:-1][::stride].flatten(0, 1)
     channels = zip(sample.unbind(1), truth.unbind(1), strict=True)
     energies = band_energies(sample)
-    wanted = band_energies(truth)
-    matters = wanted > 1e-3 * wanted.sum(-1, keepdims=True)
     distances = [float(squared_wasserstein(made, true) / true.var()) for made, true in channels]
     movement = _rms_by_channel(sample - before) / _rms_by_channel(truth.diff(dim=0))
     return {
         "w2sq": float(np.mean(distances)),
-        "spectrum_error": float(np.abs(np.log(energies / wanted))[matters].mean()),
+        "spectrum_error": spectrum_error(energies, band_energies(truth)),
         "movement": float(movement.mean()),
         "energies": energies,
     }
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # a band may have no energy
+def spectrum_error(energies: NDArray, true_energies: NDArray) -> float:
+    """The mean |log| of their ratio, over the bands that hold over 0.1% of a channel's energy."""
+    matters = true_energies > 1e-3 * true_energies.sum(-1, keepdims=True)
+    return float(np.abs(np.log(energies / true_energies))[matters].mean())
 
 
 def _rms_by_channel(states: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from dicali.core.discrepancy.differentiable import squared_wasserstein
 from dicali.fields.bands import Waves
 from dicali.testbeds.emulator.real.record import Record
+from dicali.testbeds.emulator.rollouts import spectrum_error
 
 #: The share of the true movement below which a rollout is frozen, and so not stable.
 FROZEN = 0.5
@@ -38,7 +39,6 @@ def climate_scores(record: Record, weather: Weather) -> dict[str, Any]:
     ours = _Statistics.of(record, kept)
     true = _Statistics.of(record, truth)
     movements = (ours.movements / true.movements).mean(-1)
-    matters = true.energies > 1e-3 * true.energies.sum(-1, keepdim=True)
     distances = [
         squared_wasserstein(values, wanted) / wanted.var()
         for values, wanted in zip(ours.values, true.values, strict=True)
@@ -49,7 +49,7 @@ def climate_scores(record: Record, weather: Weather) -> dict[str, Any]:
         "movement": float(movements.mean()),
         "anomalies": float((ours.anomalies / true.anomalies).mean()),
         "cycle": float((ours.cycle * true.cycle).sum() / true.cycle.square().sum()),
-        "spectrum_error": float((ours.energies / true.energies).log().abs()[matters].mean()),
+        "spectrum_error": spectrum_error(ours.energies.numpy(), true.energies.numpy()),
         "energies": ours.energies.numpy(),
     }
 
